@@ -1,0 +1,8 @@
+"""Type aliases."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Seed = int | np.random.Generator | np.random.SeedSequence | None

@@ -1,0 +1,1 @@
+"""Whatever the user brings, turned into one checked design; estimates of the noise."""

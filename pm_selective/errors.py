@@ -1,0 +1,69 @@
+"""The package's own exception and warning, and checks on scalar arguments."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class UnsupportedError(ValueError):
+    """A method, target or distribution cannot serve this selection."""
+
+
+class SelectiveWarning(UserWarning):
+    """The analysis went on, but something about it deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SelectiveWarning` that points at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SelectiveWarning, stacklevel=level)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_share(name: str, value: Any, example: float) -> float:
+    """A number strictly between 0 and 1."""
+    if not (_is_number(value) and 0 < value < 1):
+        raise ValueError(
+            f"{name} must be a number strictly between 0 and 1, got {value!r}. "
+            f"Pass a share such as {name}={example}."
+        )
+    return float(value)
+
+
+def check_positive(name: str, value: Any, *, zero: bool = False, cure: str = "") -> float:
+    """A finite number above 0, or from 0 on with ``zero=True``."""
+    if not (_is_number(value) and math.isfinite(value) and (value >= 0 if zero else value > 0)):
+        kind = "a finite number, 0 or more" if zero else "a finite positive number"
+        raise ValueError(f"{name} must be {kind}, got {value!r}. {cure}".strip())
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number from ``least`` on."""
+    if not (_is_number(value) and isinstance(value, numbers.Integral)) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """One of a few words."""
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"Unknown {name} {value!r}. Choose one of {quoted(choices)}.")
+    return value
+
+
+def quoted(names: Collection[Any], most: int = 12) -> str:
+    """Names for a message, cut short when there are many."""
+    shown = ", ".join(repr(name) for name in list(names)[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,120 @@
+"""Factorizations that do not depend on the units of the columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+Array = NDArray[np.float64]
+
+
+def cholesky(matrix: Array, tolerance: float = 1e-11) -> Array | None:
+    """The lower Cholesky factor, or None for a matrix that is singular to working precision.
+
+    A squared pivot over its diagonal entry is the share of a variable that the earlier ones
+    leave unexplained. The matrix counts as singular when a share is below ``tolerance``.
+    """
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    return factor if np.all(np.diag(factor) ** 2 > tolerance * np.diag(matrix)) else None
+
+
+def solve(factor: Array, right: Array) -> Array:
+    """Solve ``factor @ factor.T @ x = right``."""
+    return linalg.cho_solve((factor, True), right, check_finite=False)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, exactly symmetric."""
+    root = linalg.solve_triangular(
+        np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True, check_finite=False
+    )
+    return root.T @ root
+
+
+def column_norms(matrix: Array) -> Array:
+    """The length of each column, without a temporary of the matrix's size."""
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """An (n, p) matrix with what is known of its column space, each piece computed on demand.
+
+    Designs and queries share one instance, so work that depends only on the matrix is done once.
+    """
+
+    matrix: Array
+
+    @cached_property
+    def norms(self) -> Array:
+        """The length of each column."""
+        return column_norms(self.matrix)
+
+    @cached_property
+    def _gram_factor(self) -> Array | None:
+        # Ten times faster than the SVD, but it squares the condition number: easy cases only.
+        n_rows, n_columns = self.matrix.shape
+        return cholesky(self.matrix.T @ self.matrix, 1e-5) if n_columns <= n_rows else None
+
+    @cached_property
+    def _svd(self) -> tuple[Array, Array, Array, Array]:
+        scale = np.where(self.norms > 0, self.norms, 1.0)
+        left, values, right = np.linalg.svd(self.matrix / scale, full_matrices=False)
+        keep = values > 1e-7 * values.max(initial=0.0)
+        return left[:, keep], values[keep], right[keep], scale
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the column space."""
+        return self.matrix.shape[1] if self._gram_factor is not None else len(self._svd[1])
+
+    @property
+    def has_full_rank(self) -> bool:
+        """Whether the columns are linearly independent."""
+        n_rows, n_columns = self.matrix.shape
+        return n_columns <= n_rows and self.rank == n_columns
+
+    @cached_property
+    def basis(self) -> Array:
+        """An orthonormal basis of the column space, (n, rank)."""
+        if self._gram_factor is None:
+            return self._svd[0]
+        return linalg.solve_triangular(self._gram_factor, self.matrix.T, lower=True).T
+
+    def preimage(self, scores: Array) -> Array | None:
+        """The shortest ``v`` (n, k) with ``matrix.T @ v = scores``, or None if there is none."""
+        if self._gram_factor is not None:
+            return self.matrix @ solve(self._gram_factor, scores)
+        left, values, right, scale = self._svd
+        scaled = scores / scale[:, None]
+        inside = right @ scaled
+        if np.any(column_norms(scaled - right.T @ inside) > 1e-7 * column_norms(scaled)):
+            return None
+        return left @ (inside / values[:, None])
+
+    def project(self, vectors: Array) -> Array:
+        """The orthogonal projection of ``vectors``, (n,) or (n, k), on the column space."""
+        if self._gram_factor is not None:
+            return self.matrix @ solve(self._gram_factor, self.matrix.T @ vectors)
+        return self.basis @ (self.basis.T @ vectors)
+
+    @cached_property
+    def expected_max_score(self) -> float:
+        """``E max_j |x_j'z|`` for standard normal ``z``, to about 0.5%.
+
+        The draws are fixed, so the value depends on the matrix alone, and not on the order or
+        the signs of its columns. The maximum of fewer columns varies more, and gets more draws.
+        """
+        n_rows, n_columns = self.matrix.shape
+        n_batches = int(np.clip(np.ceil(120 / np.log(2 * n_columns) ** 2), 2, 40))
+        rng = np.random.default_rng(0)
+        maxima = [
+            np.abs(rng.standard_normal((128, n_rows)) @ self.matrix).max(axis=1)
+            for _ in range(n_batches)
+        ]
+        return float(np.mean(maxima))

@@ -1,0 +1,1 @@
+"""Selection rules, one a file: data in, queries out."""
