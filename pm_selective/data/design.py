@@ -2,13 +2,34 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import quoted
+from pm_selective.data.columns import Columns
+from pm_selective.data.containers import read_vector
+from pm_selective.data.kinds import read_column
+from pm_selective.data.response import encode_response, refuse_response_as_feature
+from pm_selective.data.rows import RowLabels, check_index, check_length
+from pm_selective.data.scaling import ROUNDING
+from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.numerics.linear import Span
+
+
+def _refuse_gaps(values: Any, argument: str) -> None:
+    bad = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+    if bad.any():
+        raise ValueError(
+            f"{argument} has missing (NaN) or infinite values: {bad.sum()} of {len(values)}. "
+            "Give a finite value for every row that is in use."
+        )
+
+
+def _agree(first: Array, second: Array, size: Any) -> bool:
+    return bool(np.all(np.abs(first - second) <= 16 * ROUNDING * size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +49,16 @@ class Design:
     has_rows
         False for such a stand-in: its rows are not observations, and its ``response`` is
         centred already.
+    columns
+        How the columns came from those given; None when they are the same.
+    kept_rows
+        A mask over the rows as given; None when none was dropped.
+    row_labels
+        The user's index, for the rows as given; None when the container had none.
+    container
+        "numpy", "pandas", "polars", "pyarrow", "xarray", "sparse" or "list".
+    success
+        For the binomial family, the label that counts as 1.
     """
 
     span: Span
@@ -39,6 +70,12 @@ class Design:
     n: int
     family: str = "gaussian"
     has_rows: bool = True
+    columns: Columns | None = None
+    kept_rows: np.ndarray | None = None
+    row_labels: RowLabels | None = None
+    container: str = "numpy"
+    response_name: Hashable = None
+    success: Hashable = None
 
     @property
     def X(self) -> Array:
@@ -49,37 +86,140 @@ class Design:
     def y(self) -> Array:
         """The response, centred when there is an intercept."""
         if self.intercept and self.has_rows:
-            return self.response - self.response.mean()
+            centred = self.response - self.response.mean()
+            return centred - centred.mean()  # a large mean leaves its rounding error behind
         return self.response
 
+    @property
+    def n_given(self) -> int:
+        """The number of rows as given, before any were dropped."""
+        return self.n if self.kept_rows is None else len(self.kept_rows)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        every = np.arange(len(self.names))
+        return self.columns or Columns(self.names, self.names, every, every)
+
+    @cached_property
+    def _index(self) -> pd.Index | None:
+        return None if self.row_labels is None else self.row_labels.to_pandas()
+
+    def _in_use(self, values: Any) -> Any:
+        return values if values is None or self.kept_rows is None else values[self.kept_rows]
+
+    def _need_rows(self, what: str) -> None:
+        if not self.has_rows:
+            raise UnsupportedError(
+                f"{what} needs the rows of the data, and only their sufficient statistics were "
+                "given. Pass X and y themselves."
+            )
+
     def with_response(self, y: Any) -> "Design":
-        """The same features, and their factorizations, with another checked response."""
-        return replace(self, response=np.array(y, dtype=float))
+        """The same features, and their factorizations, with another checked response.
+
+        ``y`` has one value per row as given, or one per row that was kept.
+        """
+        self._need_rows("Another response y")
+        values, name, index = read_vector(y, "y")
+        as_given = len(values) != self.n
+        if as_given:
+            check_length(len(values), self.n_given, "y")
+        if index is not None:
+            check_index(index, self._index if as_given else self._in_use(self._index), "y")
+        column = read_column(values, "y", declared=self.family == "binomial")
+        column = self._in_use(column) if as_given else column
+        _refuse_gaps(column, "y")
+        response, success = encode_response(column, self.family)
+        if isinstance(column, pd.Categorical) and np.any(column == self.success):
+            response, success = np.asarray(column == self.success, dtype=float), self.success
+        refuse_response_as_feature(self.X, self.names, response)
+        response.flags.writeable = False
+        name = self.response_name if name is None else name
+        return replace(self, response=response, response_name=name, success=success)
 
     def positions(self, columns: Any, argument: str) -> Indices:
-        """The positions in ``X`` of columns that the user names, in the order named."""
-        lookup = {name: position for position, name in enumerate(self.names)}
-        unknown = [name for name in columns if name not in lookup]
-        if unknown:
-            raise ValueError(f"{argument} names unknown columns: {quoted(unknown)}.")
-        return np.array([lookup[name] for name in columns], dtype=np.intp)
+        """The positions in ``X`` of columns that the user names, in the order named.
+
+        The name of a categorical column stands for all its indicators. Integers that are not
+        names are positions among the features as given.
+        """
+        return self._columns.positions(columns, argument, self.response_name)
 
     def per_column(self, values: Any, argument: str, default: float | None = None) -> Array:
-        """One finite number per column of ``X``, from values for the columns as given."""
-        return np.array(values, dtype=float)
+        """One finite number per column of ``X``, from values for the columns as given.
 
-    def per_row(self, values: Any, argument: str) -> Array:
-        """One entry per row of ``X``, from values for the rows as given."""
-        return np.array(values)
+        ``values`` is a sequence over the given or the expanded columns, or a mapping by name in
+        which absent names take ``default``. Indicators inherit their source's value, unless
+        ``argument`` contains "draw": noise must be independent.
+        """
+        return self._columns.per_column(values, argument, default)
+
+    def per_row(self, values: Any, argument: str) -> np.ndarray:
+        """One entry per row of ``X``, from values for the rows as given, in their own dtype."""
+        self._need_rows(argument)
+        column, _, index = read_vector(values, argument)
+        check_length(len(column), self.n_given, argument)
+        if index is not None:
+            check_index(index, self._index, argument)
+        array = np.array(self._in_use(column))
+        _refuse_gaps(array, argument)
+        return array
 
     def row_positions(self, rows: Any, argument: str) -> Indices:
-        """Sorted positions in ``X`` of rows given as positions or as a mask."""
-        return np.sort(np.arange(self.n)[rows])
+        """Sorted positions in ``X`` of rows given as positions or as a mask.
 
-    def frame(self, positions: Indices) -> Any:
+        Both refer to the rows as given. Rows that were dropped are passed over.
+        """
+        self._need_rows(argument)
+        chosen = np.asarray(read_vector(rows, argument)[0])
+        if chosen.dtype.kind == "b":
+            return np.flatnonzero(self.per_row(rows, argument))
+        cure = f"Give distinct positions from 0 to {self.n_given - 1}, or a mask of the rows."
+        if chosen.dtype.kind not in "iu" and len(chosen):
+            raise ValueError(f"{argument} must hold integers, got {chosen.dtype} values. {cure}")
+        distinct, counts = np.unique(chosen.astype(np.intp), return_counts=True)
+        for problem, bad in (
+            ("negative positions", distinct < 0),
+            ("positions out of range", distinct >= self.n_given),
+            ("repeated positions", counts > 1),
+        ):
+            if bad.any():
+                listed = quoted(distinct[bad].tolist(), 5)
+                raise ValueError(f"{argument} has {problem}: {listed}. {cure}")
+        mask = np.zeros(self.n_given, dtype=bool)
+        mask[distinct] = True
+        return np.flatnonzero(self._in_use(mask))
+
+    def _own_units(self, positions: Any) -> tuple[Array, Array]:
+        """Columns as given, up to rounding, and for each the size that the rounding scales with."""
+        values = self.X[:, positions] * self.scale[positions] + self.center[positions]
+        return values, np.abs(values).max(axis=0)
+
+    def frame(self, positions: Indices) -> pd.DataFrame:
         """The columns at ``positions`` in their own units, as a pandas DataFrame."""
-        raise NotImplementedError
+        self._need_rows("The matrix of selected columns")
+        positions = np.asarray(positions, dtype=np.intp)
+        values, size = self._own_units(positions)
+        # Indicators and counts come back as whole numbers, not with scaling's rounding error.
+        whole = np.round(values) + 0.0
+        values = np.where((np.abs(values - whole) <= ROUNDING * size).all(axis=0), whole, values)
+        index = pd.RangeIndex(self.n_given) if self._index is None else self._index.copy()
+        names = [self.names[j] for j in positions]
+        columns = pd.Index(names, tupleize_cols=False)
+        return pd.DataFrame(values, index=self._in_use(index), columns=columns)
 
     def same_data(self, other: "Design") -> bool:
         """Whether both designs hold the same data, however each is centred and scaled."""
-        raise NotImplementedError
+        shape = (self.n, self.has_rows, self.X.shape, self.names)
+        if shape != (other.n, other.has_rows, other.X.shape, other.names):
+            return False
+        if not _agree(self.response, other.response, np.abs(self.response).max()):
+            return False
+        if self.span is other.span:
+            return True
+        for start in range(0, len(self.names), 256):
+            block = slice(start, start + 256)
+            values, size = self._own_units(block)
+            if not _agree(values, other._own_units(block)[0], size):
+                return False
+        return True

@@ -1,0 +1,182 @@
+"""A formula such as ``"y ~ age + C(site) + dose:age"``, applied to a table through formulaic.
+
+The formula is the user's own code. The table's names and values are only ever looked up.
+"""
+
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from pm_selective.data.containers import Table, refuse_repeated_names
+from pm_selective.data.expansion import Expansion
+from pm_selective.data.kinds import Column, describe, observed_levels, read_column
+from pm_selective.errors import quoted
+
+_CATEGORICAL = re.compile(r"C\((?:`([^`]*)`|(\w+))(?:\)|,.*\))")
+# In a Python expression: a quoted name, a string, or a name that is not called or a keyword.
+_WORDS = re.compile(
+    r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|'[^']*'|"[^"]*"|(?<![.\w])(\w+)\b(?!\(|=[^=])"""
+)
+
+
+def _is_lookup(factor: Any) -> bool:
+    return factor.eval_method.value == "lookup"
+
+
+def _declared(factor: Any) -> str | None:
+    """The column inside ``C(...)``, if that is what this factor is."""
+    match = None if _is_lookup(factor) else _CATEGORICAL.fullmatch(factor.expr)
+    return (match[1] or match[2]) if match else None
+
+
+def _is_intercept(term: Any) -> bool:
+    return term.degree == 0
+
+
+class TableFormula:
+    """A parsed formula, with the columns of the table that it uses."""
+
+    def __init__(self, text: str, table: Table, *, intercept: bool) -> None:
+        self._text, self._table = text, table
+        self._places = {name: j for j, name in enumerate(table.names) if isinstance(name, str)}
+        self._left, right = self._parse(implied_intercept=True)
+        if intercept and not any(map(_is_intercept, right)):
+            raise ValueError(
+                f"The formula {text!r} removes the intercept, but intercept=True. Pass "
+                'intercept=False, or take "- 1" or "+ 0" out of the formula.'
+            )
+        if not intercept and any(map(_is_intercept, self._parse(implied_intercept=False)[1])):
+            raise ValueError(
+                f"The formula {text!r} asks for an intercept, but intercept=False. Pass "
+                'intercept=True, or take the "1" out of the formula.'
+            )
+        self._right = [term for term in right if intercept or not _is_intercept(term)]
+        if all(map(_is_intercept, right)):
+            raise ValueError(f"The formula {text!r} has no features. Name some after the '~'.")
+        self._features = self._variables(right)
+        self._declared = {_declared(factor) for term in right for factor in term.factors}
+        outcome = self._variables(self._left)
+        if any(set(outcome) <= set(self._variables([term])) for term in right if outcome):
+            raise ValueError(
+                f"The response is among the features: {quoted(outcome)} stands on both sides of "
+                f"the formula {text!r}. Take it out of the right side."
+            )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is reported by name afterwards
+                yield
+        except (FormulaicError, SyntaxError) as error:
+            raise ValueError(
+                f"The formula {self._text!r} cannot be applied to X, whose columns are "
+                f"{quoted(self._table.names)}. Put names that are not single words in "
+                f"backticks. {error}"
+            ) from error
+
+    def _parse(self, *, implied_intercept: bool) -> tuple[list[Any], list[Any]]:
+        with self._explained():
+            parsed = Formula.from_spec(
+                self._text,
+                parser=DefaultFormulaParser(include_intercept=implied_intercept),
+                context={
+                    "__formulaic_variables_available__": list(self._places),
+                    # "." needs this key, which the parser sets only with an implied intercept.
+                    "__formulaic_variables_used_lhs__": [],
+                },
+            )
+        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+        simple = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
+        if not simple or [len(term.factors) for term in left or ()] != [1]:
+            raise ValueError(
+                f"The formula {self._text!r} must have one response, a '~', and one sum of "
+                "features, as in 'y ~ age + C(site)'."
+            )
+        return list(left or ()), list(right or ())
+
+    def _variables(self, terms: list[Any]) -> list[str]:
+        names = []
+        for factor in (factor for term in terms for factor in term.factors):
+            if _is_lookup(factor) and factor.expr not in self._places:
+                raise ValueError(
+                    f"The formula {self._text!r} names {factor.expr!r}, which is not a column "
+                    f"of X. Its columns are {quoted(self._table.names)}."
+                )
+            if _is_lookup(factor):
+                names.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                names += ["".join(groups) for groups in _WORDS.findall(factor.expr)]
+        return [name for name in dict.fromkeys(names) if name and name in self._places]
+
+    def _read(self, names: list[str]) -> dict[Hashable, Column]:
+        return {
+            name: read_column(
+                self._table.column(self._places[name]),
+                describe(name),
+                declared=name in self._declared,
+            )
+            for name in names
+        }
+
+    def _matrix(self, terms: list[Any], columns: Mapping[Hashable, Any]) -> Any:
+        frame = pd.DataFrame(columns, index=None if columns else range(len(self._table.data)))
+        with self._explained():
+            return SimpleFormula(terms).get_model_matrix(frame, context={}, na_action="ignore")
+
+    def response(self) -> tuple[Any, Hashable]:
+        """The left side, for every row as given, and its name."""
+        factor = self._left[0].factors[0]
+        if _is_lookup(factor):
+            return self._table.column(self._places[factor.expr]), factor.expr
+        matrix = self._matrix(self._left, self._read(self._variables(self._left)))
+        if matrix.shape[1] != 1:
+            raise ValueError(
+                f"The response {factor.expr!r} of the formula makes {matrix.shape[1]} columns. "
+                "Put one column before the '~', without C()."
+            )
+        return matrix.iloc[:, 0], factor.expr
+
+    def features(self) -> dict[Hashable, Column]:
+        """The columns that the right side uses, for every row as given."""
+        return self._read(self._features)
+
+    def expand(self, columns: Mapping[Hashable, Column]) -> Expansion:
+        """The right side's matrix, from the complete rows of `features`."""
+        ready: dict[Hashable, Any] = dict(columns)
+        for name, column in columns.items():
+            if isinstance(column, pd.Categorical):
+                ready[name] = observed_levels(column, describe(name))
+            elif name in self._declared:
+                observed_levels(column, describe(name))
+                if np.all((column % 1 == 0) & (np.abs(column) < 2**53)):
+                    ready[name] = column.astype(np.int64)  # the level "2", not "2.0"
+        matrix = self._matrix(self._right, ready)
+        labels = list(matrix.model_spec.column_names)
+        refuse_repeated_names(labels, "the formula's columns")
+        values = matrix.to_numpy(dtype=float)
+        if bad := [labels[j] for j in np.flatnonzero(~np.isfinite(values).all(axis=0))]:
+            raise ValueError(
+                f"The formula makes NaN or infinite values in {quoted(bad)}. Change the "
+                "transformation, or leave out the rows where it is not defined."
+            )
+        given: list[Hashable] = []
+        blocks, names, source = [], [], []
+        for term, places in matrix.model_spec.term_indices.items():
+            if _is_intercept(term):
+                continue
+            name = ":".join(factor.expr for factor in term.factors)
+            short = _declared(term.factors[0]) if len(term.factors) == 1 else None
+            # A term without columns, such as a single level, is reported as a constant.
+            blocks.append(values[:, places] if places else np.zeros((len(values), 1)))
+            names += [labels[j] for j in places] or [name]
+            source += [len(given)] * blocks[-1].shape[1]
+            taken = short in given or short in labels
+            given.append(name if short is None or taken else short)
+        return Expansion(np.hstack(blocks), tuple(given), tuple(names), np.array(source, np.intp))

@@ -1,0 +1,136 @@
+"""The rows as given: their labels, and which of them are complete."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Indices
+from pm_selective.data.containers import is_real, plain
+from pm_selective.errors import warn
+
+FEWEST_ROWS = 3
+
+
+def _storable(level: pd.Index) -> tuple[Any, str | None]:
+    """Labels as a typed array or a tuple of plain values, and the type that restores them."""
+    if isinstance(level.dtype, pd.CategoricalDtype):
+        level = pd.Index(np.asarray(level))
+    if isinstance(level.dtype, pd.DatetimeTZDtype):
+        return level.tz_convert(None).to_numpy(copy=True), str(level.dtype)
+    if isinstance(level.dtype, pd.PeriodDtype):
+        return np.array(level.astype(str), dtype=str), str(level.dtype)
+    values = level.to_numpy(copy=True)
+    if is_real(values.dtype) or values.dtype.kind in "mM":
+        return values, None
+    kind = pd.api.types.infer_dtype(values, skipna=False)
+    if kind in ("string", "date"):
+        return (values.astype(str), None) if kind == "string" else (values.astype("M8[D]"), kind)
+    simple = str | int | float | None
+    return tuple(v if isinstance(v, simple) else str(v) for v in map(plain, values)), None
+
+
+def _restored(values: Any, dtype: str | None) -> pd.Index:
+    if dtype is None:
+        return pd.Index(values)
+    if dtype == "date":
+        return pd.Index(values.astype(object))
+    if dtype.startswith("period"):
+        return pd.PeriodIndex(values, dtype=dtype)
+    utc = pd.DatetimeIndex(values, tz="UTC")
+    try:
+        return utc.astype(dtype)
+    except TypeError:  # a time zone without a name: the instants are still the same
+        return utc
+
+
+@dataclass(frozen=True, eq=False)
+class RowLabels:
+    """A pandas index in a form that can be stored without pickle, one entry per level."""
+
+    levels: tuple[Any, ...]
+    dtypes: tuple[str | None, ...]
+    names: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, index: pd.Index) -> "RowLabels":
+        """The labels of ``index``. Labels of a type that cannot be stored become text."""
+        levels, dtypes = zip(
+            *(_storable(index.get_level_values(i)) for i in range(index.nlevels)), strict=True
+        )
+        return cls(levels, dtypes, tuple(index.names))
+
+    def to_pandas(self) -> pd.Index:
+        """The index again."""
+        levels = [_restored(*pair) for pair in zip(self.levels, self.dtypes, strict=True)]
+        if len(levels) == 1:
+            return levels[0].rename(self.names[0])
+        return pd.MultiIndex.from_arrays(levels, names=self.names)
+
+
+def check_length(size: int, wanted: int, argument: str) -> None:
+    """One value per row."""
+    if size != wanted:
+        raise ValueError(
+            f"{argument} has {size} values but X has {wanted} rows: the lengths differ. "
+            f"Give one value per row of X as given, {wanted} in all."
+        )
+
+
+def check_index(index: pd.Index | None, wanted: pd.Index | None, argument: str) -> None:
+    """Rows are paired by position, so labels that say otherwise are an error."""
+    if index is None or wanted is None or index.equals(wanted):
+        return
+    index, wanted = RowLabels.of(index).to_pandas(), RowLabels.of(wanted).to_pandas()
+    if not index.equals(wanted):
+        how = "the same labels in another order" if set(index) == set(wanted) else "other labels"
+        raise ValueError(
+            f"The index of {argument} differs from that of X: it has {how}. Align it with "
+            f"{argument}.loc[X.index], or pass {argument}.to_numpy() if its rows are in X's "
+            "order already."
+        )
+
+
+def check_enough_rows(n: int, after: str = "") -> None:
+    """A mean, a slope and a residual need three rows."""
+    if n < FEWEST_ROWS:
+        raise ValueError(
+            f"X has too few rows: {n}{after}, and at least {FEWEST_ROWS} are needed. Give more "
+            "observations, one a row."
+        )
+
+
+def _tally(flags: Mapping[str, Any]) -> str:
+    counts = [f"{flag.sum()} in {subject}" for subject, flag in flags.items() if flag.any()]
+    more = f" and some in {len(counts) - 8} more columns" if len(counts) > 8 else ""
+    return ", ".join(counts[:8]) + more
+
+
+def complete_rows(y: Any, columns: Mapping[Hashable, Any], missing: str) -> Indices | None:
+    """The rows to keep, or None for all of them. Infinity is never taken for missing."""
+    named = {"y": y} | {f"column {name!r} of X": column for name, column in columns.items()}
+    gaps = {subject: pd.isna(column) for subject, column in named.items()}
+    incomplete = np.logical_or.reduce(list(gaps.values()))
+    infinite = {
+        subject: np.isinf(column) & ~incomplete
+        for subject, column in named.items()
+        if isinstance(column, np.ndarray)
+    }
+    if incomplete.any() and missing == "raise":
+        raise ValueError(
+            f"The data have missing values (NaN): {_tally(gaps)}. Fill them in, or pass "
+            f'missing="drop" to leave out the incomplete rows, {incomplete.sum()} of {len(y)}.'
+        )
+    if tally := _tally(infinite):
+        raise ValueError(
+            f"The data have infinite values: {tally}. Replace them with finite numbers, or "
+            'with NaN and pass missing="drop".'
+        )
+    if not incomplete.any():
+        return None
+    kept = np.flatnonzero(~incomplete)
+    check_enough_rows(len(kept), f" once those with missing values are dropped ({_tally(gaps)})")
+    warn(f"Dropped {incomplete.sum()} of {len(y)} rows with missing values: {_tally(gaps)}.")
+    return kept

@@ -1,0 +1,120 @@
+"""One copy of the features, centred and scaled, without constant or repeated columns."""
+
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import quoted, warn
+
+# A spread this small beside the mean is rounding error, as between 0.3 and 0.1 + 0.2.
+ROUNDING = 4 * np.finfo(float).eps
+_BLOCK_ENTRIES = 2**16  # half a megabyte: every pass over a block after the first is in cache
+
+
+class Scaled(NamedTuple):
+    """The matrix with what was done to each column. ``spread`` is 0 for a constant one."""
+
+    matrix: Array
+    center: Array
+    scale: Array
+    mean: Array
+    spread: Array
+    fingerprint: Array
+
+
+@lru_cache(maxsize=4)
+def _probe(n: int) -> Array:
+    return np.random.default_rng(0).standard_normal(n) / np.sqrt(n)
+
+
+def _blocks(n: int, p: int) -> list[slice]:
+    width = max(_BLOCK_ENTRIES // n, 16)
+    return [slice(start, min(start + width, p)) for start in range(0, p, width)]
+
+
+def scale_columns(values: np.ndarray, *, intercept: bool, standardize: bool) -> Scaled:
+    """Copy, centre and scale. A column with NaN or infinity gets a spread that is not finite."""
+    n, p = values.shape
+    matrix = np.empty((n, p), order="F")
+    means, spreads, fingerprints, scales = np.empty(p), np.empty(p), np.empty(p), np.ones(p)
+    with np.errstate(all="ignore"):
+        for columns in _blocks(n, p):
+            block = matrix[:, columns]
+            block[...] = values[:, columns]
+            mean = block.sum(axis=0) / n
+            block -= mean
+            squares = np.vecdot(block.T, block.T)
+            if (n * mean**2 > 1e4 * squares).any():
+                # The mean's own rounding error is not small beside the spread: remove it too.
+                rest = block.sum(axis=0) / n
+                block -= rest
+                mean += rest
+                squares = np.vecdot(block.T, block.T)
+            spread = np.sqrt(squares / n)
+            if (tiny := squares < 1e-290).any():
+                spread[tiny & block.any(axis=0)] = np.nan  # its squares underflow
+            spread[spread <= ROUNDING * np.abs(mean)] = 0.0
+            means[columns], spreads[columns] = mean, spread
+            fingerprints[columns] = _probe(n) @ block / spread
+            if not intercept:
+                block[...] = values[:, columns]
+            if standardize:
+                scales[columns] = np.where(spread > 0, spread, np.abs(mean))
+                block *= 1 / scales[columns]
+    center = means if intercept else np.zeros(p)
+    return Scaled(matrix, center, scales, means, spreads, fingerprints)
+
+
+def _copies(values: np.ndarray, fingerprints: Array) -> dict[int, int]:
+    """Each column that repeats an earlier one, with the first of its kind."""
+    order = np.argsort(fingerprints)
+    close = np.diff(fingerprints[order]) < 1e-11  # BLAS may round equal columns differently
+    if not close.any():
+        return {}
+    first: dict[bytes, int] = {}
+    originals = {
+        column: first.setdefault((values[:, column] + 0.0).tobytes(), column)  # -0.0 becomes 0.0
+        for column in np.union1d(order[:-1][close], order[1:][close]).tolist()
+    }
+    return {column: original for column, original in originals.items() if column != original}
+
+
+def useful_columns(
+    values: np.ndarray, scaled: Scaled, names: Sequence[Hashable], *, intercept: bool
+) -> Indices:
+    """The columns to keep. A warning names the others."""
+    if not (finite := np.isfinite(scaled.spread)).all():
+        raise ValueError(
+            f"X has columns too large or too small to square in floating point: "
+            f"{quoted([names[j] for j in np.flatnonzero(~finite)])}. Change their units."
+        )
+    constant = scaled.spread == 0
+    copies = _copies(values, np.where(constant, np.nan, scaled.fingerprint))
+    if not intercept:
+        own_intercept = np.flatnonzero(constant & (scaled.mean != 0))[:1]
+        constant[own_intercept] = False
+    if constant.any():
+        listed = quoted([names[j] for j in np.flatnonzero(constant)])
+        if constant.all():
+            raise ValueError(f"Every column of X is constant: {listed}. Give features that vary.")
+        warn(f"Constant columns of X are left out: {listed}.")
+    keep = ~constant
+    if copies:
+        pairs = [f"{names[j]!r} (a copy of {names[i]!r})" for j, i in list(copies.items())[:12]]
+        more = f" and {len(copies) - 12} more" if len(copies) > 12 else ""
+        warn(f"Columns of X that duplicate another are left out: {', '.join(pairs)}{more}.")
+        keep[list(copies)] = False
+    return np.flatnonzero(keep)
+
+
+def compact(matrix: Array, kept: Indices) -> Array:
+    """The kept columns, moved to the front in place so that no second matrix is needed."""
+    if len(kept) == matrix.shape[1]:
+        return matrix
+    for columns in _blocks(len(matrix), len(kept)):
+        if kept[columns.stop - 1] >= columns.stop:
+            matrix[:, columns] = matrix[:, kept[columns]]
+    return matrix[:, : len(kept)]
