@@ -74,7 +74,7 @@ def refuse_repeated_names(names: Sequence[Hashable], where: str = "X") -> None:
 
 def _array(values: Any, argument: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float if is_real(values.dtype) else object).filled(np.nan)
+        return np.ma.filled(values.astype(float if is_real(values.dtype) else object), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -113,12 +113,10 @@ def _from_columnar(values: Any, argument: str) -> pd.DataFrame | pd.Series:
         elif not isinstance(values, pa.ChunkedArray):
             values = pa.table(values)
             refuse_repeated_names(values.column_names, argument)
+    for method in ("collect", "compute"):
+        if hasattr(type(values), method):
+            raise TypeError(f"{argument} is a lazy frame. Pass {argument}.{method}() instead.")
     wrapped = nw.from_native(values, allow_series=True)
-    if isinstance(wrapped, nw.LazyFrame):
-        raise TypeError(
-            f"{argument} is a lazy frame. Pass {argument}.collect(), or for Dask "
-            f"{argument}.compute()."
-        )
     if isinstance(wrapped, nw.Series):
         return _from_narwhals(wrapped)
     return pd.DataFrame({name: _from_narwhals(wrapped[name]) for name in wrapped.columns})

@@ -4,6 +4,7 @@ The formula is the user's own code. The table's names and values are only ever l
 """
 
 import re
+import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from pm_selective.data.containers import Table, refuse_repeated_names
@@ -20,6 +21,7 @@ from pm_selective.data.kinds import Column, describe, observed_levels, read_colu
 from pm_selective.errors import quoted
 
 _CATEGORICAL = re.compile(r"C\((?:`([^`]*)`|(\w+))(?:\)|,.*\))")
+_ALL_COLUMNS = re.compile(r"(?<![\w)\]])\.(?!\w)")
 # In a Python expression: a quoted name, a string, or a name that is not called or a keyword.
 _WORDS = re.compile(
     r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|'[^']*'|"[^"]*"|(?<![.\w])(\w+)\b(?!\(|=[^=])"""
@@ -61,6 +63,7 @@ class TableFormula:
         if all(map(_is_intercept, right)):
             raise ValueError(f"The formula {text!r} has no features. Name some after the '~'.")
         self._features = self._variables(right)
+        self._refuse_unusable_names()
         self._declared = {_declared(factor) for term in right for factor in term.factors}
         outcome = self._variables(self._left)
         if any(set(outcome) <= set(self._variables([term])) for term in right if outcome):
@@ -69,11 +72,33 @@ class TableFormula:
                 f"the formula {text!r}. Take it out of the right side."
             )
 
+    def _refuse_unusable_names(self) -> None:
+        """formulaic would pass over these columns, or take them for something else."""
+        names, text = self._table.names, self._text
+        every = _ALL_COLUMNS.search(re.sub("`[^`]*`", "name", text))
+        unusable = [name for name in names if every and not isinstance(name, str)]
+        unusable += ["1"] if "1" in self._places and (every or "`1`" in text) else []
+        called = set(re.findall(r"(?<![.\w])(\w+)\(", text))
+        unusable += [name for name in self._features if name in called]
+        if unusable:
+            raise ValueError(
+                f"The formula {text!r} cannot use the columns {quoted(unusable)}: a name must be "
+                "text, other than '1' and the functions that the formula calls. Rename them, or "
+                "pass the response's name as y."
+            )
+
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
-            with np.errstate(all="ignore"):  # what is not finite is reported by name afterwards
+            # What is not finite is reported by name afterwards.
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
                 yield
+        except DataMismatchWarning as error:
+            raise ValueError(
+                f"The levels in the formula {self._text!r} do not cover the data. List every "
+                f"level, or leave out the other rows. {error}"
+            ) from error
         except (FormulaicError, SyntaxError) as error:
             raise ValueError(
                 f"The formula {self._text!r} cannot be applied to X, whose columns are "

@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Hashable
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pm_selective._typing import Array
 from pm_selective.data.containers import is_real
 from pm_selective.errors import quoted, warn
 
-Column = Array | pd.Categorical
+Column: TypeAlias = Array | pd.Categorical
 
 _CURRENCY = "[$€£¥₹]"
 _NUMBER = re.compile(

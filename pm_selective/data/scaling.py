@@ -89,7 +89,7 @@ def useful_columns(
     if not (finite := np.isfinite(scaled.spread)).all():
         raise ValueError(
             f"X has columns too large or too small to square in floating point: "
-            f"{quoted([names[j] for j in np.flatnonzero(~finite)])}. Change their units."
+            f"{quoted([names[j] for j in np.flatnonzero(~finite).tolist()])}. Change their units."
         )
     constant = scaled.spread == 0
     copies = _copies(values, np.where(constant, np.nan, scaled.fingerprint))
@@ -97,7 +97,7 @@ def useful_columns(
         own_intercept = np.flatnonzero(constant & (scaled.mean != 0))[:1]
         constant[own_intercept] = False
     if constant.any():
-        listed = quoted([names[j] for j in np.flatnonzero(constant)])
+        listed = quoted([names[j] for j in np.flatnonzero(constant).tolist()])
         if constant.all():
             raise ValueError(f"Every column of X is constant: {listed}. Give features that vary.")
         warn(f"Constant columns of X are left out: {listed}.")
