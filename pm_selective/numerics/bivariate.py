@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pm_selective.numerics.compile import kernel
-from pm_selective.numerics.normal import LOG_ROOT_TWO_PI, log_interval, truncated_moments
+from pm_selective.numerics.normal import LOG_ROOT_TWO_PI, Array, log_interval, truncated_moments
 from pm_selective.numerics.roots import next_guess
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -120,3 +120,35 @@ def log_rectangle(
 def log_bivariate_cdf(x: float, y: float, rho: float) -> float:
     """``log P(X < x, Y < y)``."""
     return log_rectangle(-np.inf, x, -np.inf, y, rho)
+
+
+@kernel
+def rectangles_with_densities(
+    x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, rho: Array
+) -> Array:
+    """`log_rectangle` of n rectangles, and the cut law's density on their boundaries; (9, n).
+
+    Rows 1 to 4 are the marginal densities at the four bounds. Rows 5 to 8 are the joint densities
+    at the corners, x's lower bound first; they count as 0 at a perfect correlation.
+    """
+    rows = np.zeros((9, len(rho)))
+    for i in range(len(rho)):
+        bounds = (x_lower[i], x_upper[i], y_lower[i], y_upper[i])
+        total = rows[0, i] = log_rectangle(bounds[0], bounds[1], bounds[2], bounds[3], rho[i])
+        if not total > -np.inf:
+            for k in range(1, 9):
+                rows[k, i] = 0.0 if total == -np.inf else np.nan
+            continue
+        spread = max(math.sqrt((1.0 - rho[i]) * (1.0 + rho[i])), 1e-100)
+        for k in range(4):
+            if abs(bounds[k]) == np.inf:
+                continue
+            other, centre = 2 if k < 2 else 0, rho[i] * bounds[k]
+            low, high = (bounds[other] - centre) / spread, (bounds[other + 1] - centre) / spread
+            log_height = -0.5 * bounds[k] ** 2 - LOG_ROOT_TWO_PI - total
+            rows[1 + k, i] = math.exp(log_height + log_interval(low, high))
+            if k < 2 and abs(rho[i]) < 1.0:
+                log_height -= LOG_ROOT_TWO_PI + math.log(spread)
+                rows[5 + 2 * k, i] = math.exp(log_height - 0.5 * low * low)
+                rows[6 + 2 * k, i] = math.exp(log_height - 0.5 * high * high)
+    return rows

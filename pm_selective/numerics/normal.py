@@ -142,3 +142,14 @@ def truncated_quantiles_of(lower: Array, upper: Array, shares: Array) -> Array:
     for i in range(len(lower)):
         points[i] = truncated_quantile(lower[i], upper[i], shares[i])
     return points
+
+
+@kernel
+def intervals_with_densities(lower: Array, upper: Array) -> Array:
+    """`log_interval` and `edge_densities` of n intervals, (3, n). Empty ones have densities 0."""
+    rows = np.zeros((3, len(lower)))
+    for i in range(len(lower)):
+        rows[0, i] = log_interval(lower[i], upper[i])
+        if rows[0, i] != -np.inf:
+            rows[1, i], rows[2, i] = edge_densities(lower[i], upper[i], rows[0, i])
+    return rows

@@ -1,0 +1,247 @@
+"""The probability of a box under a multivariate normal law."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numba import types
+from pytensor.gradient import DisconnectedType, disconnected_grad
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._compat import PortableOp
+from pm_selective._typing import Array, Seed
+from pm_selective.errors import check_count
+from pm_selective.numerics import sov
+from pm_selective.numerics.box import MOST_CONSTRAINTS, Box
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.lanes import LANES
+from pm_selective.numerics.points import sobol_points
+from pm_selective.ops.box_arguments import check_constants, static_dimension
+from pm_selective.ops.graph import as_double, constant_value, is_connected
+from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
+
+# The step of the central difference behind second derivatives, in conditional standard deviations.
+_STEP = 1e-4
+_MISMATCH = (
+    "The box's mean and bounds must have one entry for each row of its square covariance, and "
+    f"no more than its table of points serves (at most {MOST_CONSTRAINTS})."
+)
+
+
+def _fit(mean: Any, factor: Any, lower: Any, upper: Any, points: Any) -> bool:
+    """Whether the kernel, which checks no index, stays inside these arrays."""
+    size = len(mean)
+    return (
+        factor.shape[0] == factor.shape[1] == len(lower) == len(upper) == size <= len(points)
+        and points.shape[1] % LANES == 0
+    )
+
+
+class LogBox(PortableOp):
+    """The log probability of a box, and its gradient in both bounds and the Cholesky factor.
+
+    The last output is zero unless ``with_factor`` is set, as it costs as much as all the rest.
+    """
+
+    __props__ = ("with_factor",)
+    gufunc_signature = "(d),(d,d),(d),(d),(r,n)->(),(d),(d),(d,d)"
+
+    def __init__(self, with_factor: bool) -> None:
+        self.with_factor = with_factor
+
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [as_double(argument) for argument in arguments]
+        lengths = (length for variable in inputs[:4] for length in variable.type.shape)
+        size = next((length for length in lengths if length is not None), None)
+        outputs = [pt.tensor(dtype="float64", shape=(size,) * ndim) for ndim in (0, 1, 1, 2)]
+        return Apply(self, inputs, outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        if not _fit(*inputs):
+            raise ValueError(_MISMATCH)
+        results = sov.log_probability_and_gradient(*map(plain, inputs), self.with_factor)
+        for storage, result in zip(outputs, results, strict=True):
+            storage[0] = np.asarray(result)
+
+    def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
+        return [(), input_shapes[0], input_shapes[0], input_shapes[1]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True] * 4] * 4 + [[False] * 4]
+
+    def _gradient(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
+        """In mean, factor, lower and upper. The second call is dropped if nothing uses it."""
+        _, by_lower, by_upper, by_factor = outputs
+        if not self.with_factor:
+            by_factor = LogBox(True)(*inputs)[3]
+        return [-(by_lower + by_upper), by_factor, by_lower, by_upper]
+
+    def _gradient_change(self, inputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        """The Hessian times the cotangents of the gradient, by a central difference along them."""
+        mean, factor, lower, upper, points = inputs
+        along_lower, along_upper, along_factor = (
+            cotangent if is_connected(cotangent) else pt.zeros_like(like)
+            for cotangent, like in zip(cotangents, (lower, upper, factor), strict=True)
+        )
+        along_lower = pt.switch(pt.isinf(lower), 0.0, along_lower)
+        along_upper = pt.switch(pt.isinf(upper), 0.0, along_upper)
+        reach = pt.maximum(abs(along_lower), abs(along_upper))
+        if moves_factor := is_connected(cotangents[2]):
+            along_factor = pt.tril(along_factor)
+            reach = pt.maximum(reach, abs(along_factor).sum(axis=1))
+        # A step must be small beside each variable's spread, and beside the width of the box.
+        narrowing = pt.switch(upper > lower, abs(along_upper - along_lower) / (upper - lower), 0.0)
+        length = pt.max(pt.maximum(reach / pt.diagonal(factor), narrowing))
+        step = disconnected_grad(_STEP / pt.switch(length > 1e-300, length, 1.0))
+        gradients = []
+        for signed in (step, -step):
+            moved = (
+                mean,
+                factor + signed * along_factor if moves_factor else factor,
+                lower + signed * along_lower,
+                upper + signed * along_upper,
+                points,
+            )
+            gradients.append(self._gradient(moved, self(*moved)))
+        return [(ahead - behind) / (2 * step) for ahead, behind in zip(*gradients, strict=True)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        parts = []
+        if is_connected(cotangents[0]):
+            parts.append([cotangents[0] * part for part in self._gradient(inputs, outputs)])
+        if any(map(is_connected, cotangents[1:])):
+            parts.append(self._gradient_change(inputs, cotangents[1:]))
+        totals = [sum(rest, first) for first, *rest in zip(*parts, strict=True)]
+        return [*totals, DisconnectedType()()]
+
+
+@register_funcify_and_cache_key(LogBox)
+def _funcify(op: LogBox, node: Apply, **_: Any) -> tuple[Any, str]:
+    kernel = linked(
+        sov.log_probability_and_gradient, VECTOR, MATRIX, VECTOR, VECTOR, MATRIX, types.boolean
+    )
+    with_factor, fit = op.with_factor, numba_njit(_fit)
+
+    @numba_njit
+    def log_box(mean: Any, factor: Any, lower: Any, upper: Any, points: Any) -> Any:
+        if not fit(mean, factor, lower, upper, points):
+            raise ValueError(_MISMATCH)
+        value, by_lower, by_upper, by_factor = kernel(
+            (
+                np.ascontiguousarray(mean),
+                np.ascontiguousarray(factor),
+                np.ascontiguousarray(lower),
+                np.ascontiguousarray(upper),
+                np.ascontiguousarray(points),
+                with_factor,
+            )
+        )
+        return np.asarray(value), by_lower, by_upper, by_factor
+
+    return log_box, cache_key(op)
+
+
+def ordered_log_probability(
+    mean: Any, factor: Any, lower: Any, upper: Any, points: Array
+) -> TensorVariable:
+    """``log P(lower < mean + factor @ z < upper)``, integrating the variables in the given order.
+
+    ``mean`` and the bounds are (..., d), and ``factor`` is (..., d, d) and lower triangular.
+    ``points`` comes from `sobol_points`, with at least d rows.
+    """
+    inputs = mean, factor, lower, upper = [as_double(x) for x in (mean, factor, lower, upper)]
+    op = LogBox(not all(isinstance(root, Constant) for root in graph_inputs([factor])))
+    batched = max(mean.ndim, factor.ndim - 1, lower.ndim, upper.ndim) > 1
+    return (Blockwise(op) if batched else op)(*inputs, pt.constant(points, name="points"))[0]
+
+
+def _ordered_box(mean: Array | None, cov: Array, lower: Array | None, upper: Array | None) -> Box:
+    """Gibson's order at the given mean, or else at a mean on the bounds."""
+    size = len(cov)
+    if lower is None or upper is None or max(lower.ndim, upper.ndim) > 1:
+        return Box.around(np.zeros(size), cov, 0.0, np.inf)
+    if mean is None or mean.ndim > 1:
+        mean = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
+    return Box.around(np.broadcast_to(mean, size), cov, lower, upper)
+
+
+def _in_order(vector: TensorVariable, size: Any, order: Any) -> TensorVariable:
+    """The vector with its last axis at full length, and in the order given, if any."""
+    known = constant_value(vector)
+    if known is not None and isinstance(size, int):
+        known = np.broadcast_to(known, (*known.shape[:-1], size))
+        return pt.constant(plain(known if order is None else known[..., order]))
+    if vector.ndim == 0 or vector.type.broadcastable[-1]:
+        return vector + pt.zeros((size,), "float64")
+    if order is None:
+        return vector
+    # Indexing alone would pass over a vector that is too long.
+    return pt.specify_shape(vector, (*[None] * (vector.ndim - 1), size))[..., order]
+
+
+def log_box_probability(
+    mean: Any,
+    cov: Any,
+    lower: Any = 0,
+    upper: Any = np.inf,
+    *,
+    n_points: int = 1024,
+    random_seed: Seed = 0,
+) -> TensorVariable:
+    """``log P(lower < X < upper)`` for ``X ~ N(mean, cov)``.
+
+    A quasi-Monte Carlo estimate, by separation of variables (Genz 1992) with minimax tilting
+    (Botev 2017), whose relative error stays small far into the tails. The points and the order
+    of the variables are fixed here, so the result is a smooth, repeatable function of the inputs.
+
+    Parameters
+    ----------
+    mean : tensor_like, (..., d)
+    cov : tensor_like, (..., d, d)
+        Positive definite. A constant one is factored once, in a good order of the variables;
+        a symbolic or batched one is integrated in the order given.
+    lower, upper : tensor_like, (..., d) or scalar
+        The bounds, which may be infinite. The default is the positive orthant.
+    n_points : int
+        The number of Sobol points, rounded up to a power of two from 64 on.
+    random_seed : int, Generator or None
+        Chooses the scrambling of the points.
+
+    Returns
+    -------
+    TensorVariable
+        In float64, with the broadcast shape of the leading axes. Symbolic inputs give minus
+        infinity where the box is empty, and NaN where ``cov`` is not positive definite.
+
+    Examples
+    --------
+    >>> round(float(log_box_probability([0, 0], [[1, 0.5], [0.5, 1]]).exp().eval()), 3)
+    0.333
+    """
+    n_points = check_count("n_points", n_points)
+    mean, cov, lower, upper = (as_double(value) for value in (mean, cov, lower, upper))
+    size = static_dimension(mean, cov, lower, upper)
+    known_mean, known_cov, known_lower, known_upper = map(constant_value, (mean, cov, lower, upper))
+    check_constants(known_mean, known_cov, known_lower, known_upper)
+    order = None
+    if known_cov is None:
+        factor = pt.linalg.cholesky((cov + cov.mT) / 2)
+    elif known_cov.ndim > 2:
+        factor = np.linalg.cholesky(known_cov)
+    else:
+        box = _ordered_box(known_mean, known_cov, known_lower, known_upper)
+        order, factor = box.order, box.factor
+    mean, lower, upper = (
+        _in_order(vector, cov.shape[-1] if size is None else size, order)
+        for vector in (mean, lower, upper)
+    )
+    if not isinstance(random_seed, int | np.integer):
+        random_seed = int(np.random.default_rng(random_seed).integers(2**63))
+    seed = check_count("random_seed", random_seed, least=0)
+    points = sobol_points(MOST_CONSTRAINTS if size is None else size, n_points, seed)
+    return ordered_log_probability(mean, factor, lower, upper, points)

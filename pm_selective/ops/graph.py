@@ -1,0 +1,43 @@
+"""Small tools for building graphs around the kernels."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Constant
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._typing import Array
+
+
+def constant_value(variable: TensorVariable) -> Array | None:
+    """The value of a constant, with or without added axes; None for anything else."""
+    if isinstance(variable, Constant):
+        return np.asarray(variable.data, np.float64)
+    if variable.owner and isinstance(op := variable.owner.op, DimShuffle):
+        value = constant_value(variable.owner.inputs[0])
+        if value is not None and op.shuffle == list(range(value.ndim)):
+            return np.expand_dims(value, tuple(op.augment))
+    return None
+
+
+def as_double(value: Any) -> TensorVariable:
+    """A float64 tensor. A constant stays a constant."""
+    if isinstance(value, int | float):
+        value = np.float64(value)
+    variable = pt.as_tensor_variable(value)
+    if variable.dtype != "float64" and (known := constant_value(variable)) is not None:
+        return pt.constant(known)
+    return variable.astype("float64")
+
+
+def finite_part(bound: TensorVariable) -> TensorVariable:
+    """The bound, or 0 where it is infinite: its density is 0 there, and 0·∞ would be NaN."""
+    return pt.switch(pt.isinf(bound), 0.0, bound)
+
+
+def is_connected(cotangent: Any) -> bool:
+    """Whether the cost depends on the output that this cotangent belongs to."""
+    return not isinstance(cotangent.type, DisconnectedType)

@@ -1,0 +1,65 @@
+"""How a graph compiled with Numba reaches the kernels."""
+
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
+
+
+@cache
+def _source_digest() -> str:
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("numerics/*.py"), *package.glob("ops/*.py")])
+    return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def cache_key(op: Any) -> str:
+    """A key for PyTensor's cache that changes with the Op, and with the kernels' source."""
+    return sha256(f"{type(op)} {op._props()} {_source_digest()}".encode()).hexdigest()
+
+
+@cache
+def linked(kernel: Any, *argument_types: Any) -> Any:
+    """The kernel, to be called from compiled code with one tuple of its arguments.
+
+    A plain call would copy the kernel into each enclosing function, and optimize it anew there,
+    which takes seconds for every model. This calls the one compiled copy through a named symbol.
+    Arrays must be C-ordered. They may be read-only, as the kernel must not write to them.
+    """
+    kernel.compile(argument_types)
+    compiled = kernel.overloads[argument_types]
+    result_type = compiled.signature.return_type
+    symbol = f"{kernel.py_func.__module__}.{kernel.py_func.__name__}"
+    binding.add_symbol(
+        symbol, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    )
+
+    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention = context.call_conv
+        function = cgutils.get_or_insert_function(
+            builder.module, convention.get_function_type(result_type, argument_types), symbol
+        )
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        status, result = convention.call_function(
+            builder, function, result_type, argument_types, values
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    @intrinsic
+    def call(typing_context: Any, arguments: Any) -> Any:
+        given = tuple(
+            kind.copy(readonly=False) if isinstance(kind, types.Array) else types.unliteral(kind)
+            for kind in arguments
+        )
+        return (result_type(arguments), codegen) if given == argument_types else None
+
+    return call
