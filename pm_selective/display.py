@@ -1,0 +1,110 @@
+"""A selection in words, as text and as HTML."""
+
+import html
+import textwrap
+
+import numpy as np
+
+from pm_selective.data.design import Design
+from pm_selective.events.outcome import Outcome, Recipe
+
+_MOST_NAMES = 40
+
+
+def has_sigma(outcome: Outcome) -> bool:
+    """Whether the data have a noise level of their own."""
+    return isinstance(outcome.data, Design) and outcome.data.family == "gaussian"
+
+
+def guarantee(outcome: Outcome) -> str:
+    """ "exact" or "asymptotic", with what it rests on."""
+    reasons = list(outcome.caveats)
+    if isinstance(outcome.data, Design) and outcome.data.family != "gaussian":
+        reasons.append(f"the {outcome.data.family} fit is only approximately normal")
+    elif outcome.covariance != "parametric":
+        reasons.append(f"the covariance is a {outcome.covariance} estimate")
+    elif has_sigma(outcome) and outcome.sigma_source != "given":
+        reasons.append("sigma is estimated")
+    noises = [query.noise for query in outcome.queries if not query.is_opaque]
+    if any(noise is not None and noise.seen_rows is not None for noise in noises):
+        reasons.append("a split of the rows is treated as normal noise")
+    if reasons:
+        return "asymptotic, because " + " and ".join(reasons)
+    if has_sigma(outcome):
+        return "exact, for independent normal errors with the given sigma"
+    return "exact, for normal estimates with the given covariance"
+
+
+def _rule(recipe: Recipe) -> str:
+    if recipe.parts:
+        return "the union of " + " and ".join(map(_rule, recipe.parts))
+    return recipe.rule if recipe.after is None else f"{_rule(recipe.after)}, then {recipe.rule}"
+
+
+def _number(value: object) -> str:
+    if np.ndim(value) == 0:
+        return f"{value:.4g}"
+    values = np.asarray(value)
+    return f"{values[0]:.4g} down to {values[-1]:.4g}" if values.size else "none"
+
+
+def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
+    count, total = len(outcome.selected), len(outcome.data.names)
+    title = (
+        f"{count} of {total} features selected"
+        if count
+        else f"nothing selected, of {total} features"
+    )
+    rows = []
+    if count:
+        names = [str(outcome.data.names[position]) for position in outcome.selected[:_MOST_NAMES]]
+        more = f", and {count - _MOST_NAMES} more" if count > _MOST_NAMES else ""
+        rows.append(("selected", ", ".join(names) + more))
+    if isinstance(outcome.data, Design) and outcome.data.family != "gaussian":
+        success = (
+            f", success is {outcome.data.success!r}" if outcome.data.family == "binomial" else ""
+        )
+        rows.append(("family", outcome.data.family + success))
+    if outcome.penalty is not None:
+        how = outcome.recipe.arguments.get("penalty")
+        rows.append(
+            ("penalty", _number(outcome.penalty) + (f" ({how})" if isinstance(how, str) else ""))
+        )
+    if outcome.ridge:
+        rows.append(("ridge", _number(outcome.ridge)))
+    if has_sigma(outcome):
+        source = outcome.sigma_source
+        rows.append(
+            (
+                "sigma",
+                f"{_number(outcome.sigma)} ({source if source == 'given' else 'from ' + source})",
+            )
+        )
+    if not outcome.recipe.parts:
+        rows.append(("randomization", str(outcome.randomization)))
+        rows.append(("random_seed", str(outcome.seed)))
+    rows.append(("guarantee", guarantee(outcome)))
+    return f"Selection by {_rule(outcome.recipe)}: {title}", rows
+
+
+def as_text(outcome: Outcome) -> str:
+    """For ``repr``."""
+    title, rows = _describe(outcome)
+    lines = [
+        textwrap.fill(value, 100, initial_indent=f"  {key:<15}", subsequent_indent=" " * 17)
+        for key, value in rows
+    ]
+    return "\n".join([title, *lines])
+
+
+def as_html(outcome: Outcome) -> str:
+    """For notebooks. Names are escaped, and kept from the notebook's typesetter of mathematics."""
+    title, rows = _describe(outcome)
+    left = 'style="text-align: left; vertical-align: top; padding: 2px 8px"'
+    body = "".join(
+        f"<tr><th {left}>{key}</th><td {left}>{html.escape(value)}</td></tr>" for key, value in rows
+    )
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{html.escape(title)}</strong></p><table>{body}</table></div>"
+    )

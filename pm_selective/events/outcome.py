@@ -1,0 +1,88 @@
+"""Everything that a rule leaves behind."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.events.query import Query
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to run the same analysis on other data: ``getattr(pms, rule)(X, y, **arguments)``.
+
+    ``after`` is the look whose result is passed as ``after=``; ``parts`` are those that
+    ``combine`` joins. The arguments are as the user gave them, less the data and the seed.
+    """
+
+    rule: str
+    arguments: dict[str, Any]
+    after: "Recipe | None" = None
+    parts: tuple["Recipe", ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """Each selected estimate was kept because it, plus noise, lay within or outside bounds.
+
+    All in the data's own units, one entry per selected feature. ``noise_scale`` is 0 without noise.
+    """
+
+    lower: Array
+    upper: Array
+    outside: bool
+    noise_scale: Array | float = 0.0
+    noise_draw: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The state behind a `Selection`: plain arrays and scalars, so that it can be stored.
+
+    Attributes
+    ----------
+    data
+        A `Design`, or other data with ``names``.
+    selected, signs
+        Ascending positions in ``data.names``, and the sign with which each was selected.
+    cuts
+        Replaces the queries where each estimate has an event of its own.
+    sigma_source
+        "given", or how sigma was estimated.
+    caveats
+        Why the guarantee is asymptotic, if the rule makes it so: phrases that follow "because".
+    details
+        Further scalars and arrays that the rule reports.
+    """
+
+    recipe: Recipe
+    data: Any
+    queries: tuple[Query, ...]
+    selected: Indices
+    signs: Array
+    seed: int
+    sigma: float | None = None
+    sigma_source: str = "given"
+    penalty: float | Array | None = None
+    ridge: float | None = None
+    randomization: Any = None
+    covariance: str = "parametric"
+    cuts: Cuts | None = None
+    caveats: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The names of what was selected."""
+        return tuple(self.data.names[position] for position in self.selected)
+
+    @property
+    def unseen_rows(self) -> Indices | None:
+        """The rows that no query saw, if every query was made on a split."""
+        seen = [None if query.noise is None else query.noise.seen_rows for query in self.queries]
+        if not seen or any(rows is None for rows in seen):
+            return None
+        return np.setdiff1d(np.arange(self.data.n), np.concatenate(seen))  # type: ignore[arg-type]

@@ -1,0 +1,208 @@
+"""A query: one look at the data, and what its outcome says about them.
+
+A rule looks at a score ``S`` plus noise ``w``. Its outcome says that
+
+    S + w = Q o + r,    lower ≤ o ≤ upper,
+
+for optimization variables ``o``. Everything is stored relative to what was observed: a change of
+the response changes ``S``, and the noise that explains the outcome is then the observed one plus
+``Q δo - δS``. So ``S`` and the fixed part of ``r`` are never needed.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.events.target import Target
+from pm_selective.numerics.linear import Span, column_norms
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The noise of one look, ``scale * draw``; the draw's entries are independent, of variance 1.
+
+    Attributes
+    ----------
+    on_rows
+        Whether it was added to the response, and so reaches the score through the loadings.
+        Otherwise it was added to the score.
+    seen_rows
+        For a split, the rows that selection saw. The noise then comes from the data, and its
+        scale follows the noise level.
+    source
+        Names the stream of random numbers, so that two looks can be told to share it.
+    """
+
+    draw: Array
+    scale: float | Array
+    on_rows: bool
+    distribution: str = "normal"
+    seen_rows: Indices | None = None
+    source: str = ""
+
+    def standardize(self, values: Array) -> Array:
+        """Columns of changes to the noise, as changes to the draw."""
+        return values / np.reshape(self.scale, (-1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """Entries of ``r`` that the outcome only bounds, such as the lasso's inactive subgradient.
+
+    ``held`` says whether inference conditions on their values. Where it cannot, for want of
+    noise that could move the score around them, they count as further variables regardless.
+    """
+
+    entries: Indices
+    value: Array
+    lower: Array
+    upper: Array
+    held: bool = True
+
+
+class Bounded(NamedTuple):
+    """Observed values with their bounds."""
+
+    value: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """One look at the data; n rows, a score of m entries, and d variables.
+
+    With no variables and no slack, the query conditions on the whole noisy score.
+
+    Attributes
+    ----------
+    loadings
+        (n, m): a change ``δy`` of the response changes the score by ``loadings' δy``.
+    directions
+        (m, d): ``Q``. Without noise, or where the noise cannot follow it, its rows outside the
+        slack must form an invertible matrix.
+    variables
+        The observed ``o``, and its bounds.
+    noise
+        None if the rule saw the score itself.
+    preimage
+        (n, d), in the column space of the loadings, with ``Q = loadings' preimage``. Optional:
+        it saves factorizing the loadings.
+    influence
+        (n, m): each row's influence on a score that is not linear in the response. Optional:
+        it replaces the loadings when covariances are estimated from the rows.
+    """
+
+    loadings: Span
+    directions: Array
+    variables: Bounded
+    noise: Noise | None = None
+    slack: Slack | None = None
+    preimage: Array | None = None
+    influence: Array | None = None
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether nothing is known of the outcome but that the noisy score determined it."""
+        return self.slack is None and len(self.variables.value) == 0
+
+    @property
+    def frees_slack(self) -> bool:
+        """Whether the slack counts among the variables by the rule's choice."""
+        return self.slack is not None and not self.slack.held
+
+    @property
+    def constraints(self) -> Bounded:
+        """The variables, followed by the slack."""
+        if self.slack is None:
+            return self.variables
+        slack = (self.slack.value, self.slack.lower, self.slack.upper)
+        return Bounded(*map(np.concatenate, zip(self.variables, slack, strict=True)))
+
+    @property
+    def box(self) -> Bounded:
+        """What is integrated over: the variables, and the slack unless it is held."""
+        return self.constraints if self.frees_slack else self.variables
+
+    def score_covariance(self, target: Target) -> Array:
+        """``Cov(S, t)``, (m, k)."""
+        if self.influence is not None and target.influence is not None:
+            return self.influence.T @ target.influence
+        return self.loadings.matrix.T @ target.covariation
+
+    def movement(self, change: Array) -> Array:
+        """How the `constraints` move under changes, (m, k), of the noisy score."""
+        if self.slack is None:
+            return np.linalg.solve(self.directions, change)
+        pinned = np.ones(len(change), dtype=bool)
+        pinned[self.slack.entries] = False
+        variables = np.linalg.solve(self.directions[pinned], change[pinned])
+        entries = self.slack.entries
+        return np.vstack([variables, change[entries] - self.directions[entries] @ variables])
+
+    def holds(self, change: Array) -> bool:
+        """Whether the outcome stays the same under a change, (m,), of the noisy score."""
+        value, lower, upper = self.constraints
+        moved = value + self.movement(change[:, None])[:, 0]
+        return bool(np.all((lower <= moved) & (moved <= upper)))
+
+    def _noise(self) -> Noise:
+        assert self.noise is not None
+        return self.noise
+
+    def noise_span(self) -> Span:
+        """For noise on the rows: the part of the draw's space that reaches the score."""
+        scale = self._noise().scale
+        if np.ndim(scale) == 0:
+            return self.loadings
+        return Span(self.loadings.matrix * np.reshape(scale, (-1, 1)))
+
+    def whitened_directions(self) -> Array | None:
+        """How the draw must move with each variable of the `box`, one a column.
+
+        None if it cannot: the noise is singular, and a direction lies outside its range.
+        """
+        noise = self._noise()
+        if noise.on_rows and self.preimage is not None and not self.frees_slack:
+            whitened = noise.standardize(self.preimage)
+            return whitened if np.ndim(noise.scale) == 0 else self.noise_span().project(whitened)
+        directions = self.directions
+        if self.slack is not None and not self.slack.held:
+            units = np.zeros((len(directions), len(self.slack.entries)))
+            units[self.slack.entries, np.arange(units.shape[1])] = 1.0
+            directions = np.hstack([directions, units])
+        if not noise.on_rows:
+            return noise.standardize(directions)
+        preimage = self.noise_span().preimage(directions)
+        if preimage is None or np.ndim(noise.scale):
+            return preimage
+        return preimage / noise.scale
+
+    def whitened_covariance(self, target: Target) -> Array:
+        """``Cov(S, t)`` in the draw's coordinates: how it would have to move to mimic the score.
+
+        For noise on the rows this may have a part outside the `noise_span`, which the score never
+        sees. Keeping that part is valid, but conditions on more than is needed.
+        """
+        noise = self._noise()
+        return noise.standardize(
+            target.covariation if noise.on_rows else self.score_covariance(target)
+        )
+
+    def slopes(self, target: Target) -> Array:
+        """The covariance of the `constraints` with the target, with rounding errors set to 0."""
+        slopes = self.movement(self.score_covariance(target))
+        if self.slack is not None:
+            slack = slopes[len(self.variables.value) :]
+            size = np.outer(
+                self.loadings.norms[self.slack.entries], column_norms(target.covariation)
+            )
+            slack[np.abs(slack) < 1e-9 * size] = 0.0
+        return slopes
+
+
+def no_variables() -> Bounded:
+    """The variables of a query that has none."""
+    return Bounded(np.empty(0), np.empty(0), np.empty(0))

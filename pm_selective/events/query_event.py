@@ -1,0 +1,188 @@
+"""The event of a target under a list of queries."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.event import SelectionEvent
+from pm_selective.events.gaussian import Block, Constraints, CutGaussian, block_of
+from pm_selective.events.lines import Axes, Lines, Room, soft_truncated
+from pm_selective.events.query import Query
+from pm_selective.events.target import Target
+from pm_selective.numerics import linear
+from pm_selective.numerics.box import MOST_CONSTRAINTS
+
+
+def require_normal_noise(queries: tuple[Query, ...]) -> None:
+    """Refuse if any query's noise has another distribution."""
+    for query in queries:
+        if query.noise is not None and query.noise.distribution != "normal":
+            raise UnsupportedError(
+                f"it needs normal noise, and the noise was {query.noise.distribution}"
+            )
+
+
+def require_few_constraints(queries: tuple[Query, ...]) -> None:
+    """Refuse a box that is too large to integrate over."""
+    count = sum(len(query.box.value) for query in queries)
+    if count > MOST_CONSTRAINTS:
+        raise UnsupportedError(
+            f"the event has {count} constraints, and the limit is {MOST_CONSTRAINTS}"
+        )
+
+
+class QueryEvent(SelectionEvent):
+    """See `SelectionEvent`. ``on_unseen_rows`` fits the target on rows that no query saw."""
+
+    def __init__(
+        self,
+        target: Target,
+        queries: tuple[Query, ...],
+        on_unseen_rows: Callable[[], Target] | None = None,
+    ) -> None:
+        super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))
+        self._target, self._queries, self._on_unseen_rows = target, queries, on_unseen_rows
+        self._variance = target.cov.diagonal()
+        self._block_cache: dict[int, Block | None] = {}
+
+    @property
+    def cov(self) -> Array:
+        return self._target.cov.copy()
+
+    @cached_property
+    def _base(self) -> "QueryEvent":
+        """The event of the coefficients whose contrasts this one holds."""
+        return self if self._target.base is None else QueryEvent(self._target.base, self._queries)
+
+    def _block(self, index: int) -> Block | None:
+        if index not in self._block_cache:
+            self._block_cache[index] = block_of(self._queries[index], self._target)
+        return self._block_cache[index]
+
+    def _require_known_outcome(self) -> None:
+        if all(query.is_opaque for query in self._queries):
+            raise UnsupportedError(
+                "it needs the selection event, and that of an arbitrary selector is not known"
+            )
+
+    def _require_noise(self) -> None:
+        if any(query.noise is None for query in self._queries):
+            raise UnsupportedError("it needs a randomized selection, and this one was not")
+
+    def _require_box(self) -> None:
+        require_normal_noise(self._queries)
+        self._require_known_outcome()
+        self._require_noise()
+        if any(query.frees_slack for query in self._queries):
+            require_few_constraints(self._queries)  # before a matrix of that size is built
+        self._blocks()
+
+    def _blocks(self) -> list[Block]:
+        blocks = [self._block(index) for index in range(len(self._queries))]
+        if any(block is None for block in blocks):
+            raise UnsupportedError(
+                "it needs an event in the form of a box, and this one is not: the noise cannot "
+                "move each constraint on its own, as with ResponseNoise or Split on dependent "
+                "columns (GradientNoise can), or more constraints than dimensions"
+            )
+        return [block for block in blocks if block is not None]
+
+    def _axes(self, blocks: list[Block]) -> Axes:
+        zeros = np.zeros(len(self._variance))
+        rest = sum((block.rest.diagonal() for block in blocks), zeros)
+        pull = sum((block.pull for block in blocks), zeros)
+        return Axes.given(
+            self._estimate, self._variance, rest / self._variance**2, pull / self._variance
+        )
+
+    def _lines(self) -> Lines:
+        require_normal_noise(self._queries)
+        self._require_known_outcome()
+        variance = self._variance
+        blocks, hard, soft = [], [], []
+        precision, pull = np.zeros(len(variance)), np.zeros(len(variance))
+        for index, query in enumerate(self._queries):
+            block = None if query.noise is None or query.frees_slack else self._block(index)
+            if block is not None:
+                # The variables move along the one direction in which the estimate moves their mean.
+                slope = block.slope / variance
+                weighted = block.precision @ slope
+                precision += np.einsum("ij,ij->j", slope, weighted)
+                pull += (block.box.value - block.centre) @ weighted
+                soft.append(Room.within(block.box, slope))
+                blocks.append(block)
+                continue
+            # The score moves with the estimate, and every constraint has to hold.
+            room = Room.within(query.constraints, query.slopes(self._target) / variance)
+            if query.noise is None:
+                hard.append(room)
+            else:
+                whitened = query.whitened_covariance(self._target) / variance
+                precision += linear.column_norms(whitened) ** 2
+                pull += query.noise.draw @ whitened
+                soft.append(room)
+        size = len(variance)
+        return soft_truncated(
+            self._axes(blocks), Room.common(hard, size), Room.common(soft, size), precision, pull
+        )
+
+    def _gaussian(self) -> CutGaussian:
+        require_normal_noise(self._queries)
+        if linear.cholesky(self._target.cov) is None:
+            raise UnsupportedError("it needs estimates that are not linearly dependent")
+        size = len(self._variance)
+        if all(query.noise is None for query in self._queries):
+            return CutGaussian.of(
+                self._target, self._hard_cut(), np.zeros((size, size)), np.zeros(size)
+            )
+        if any(query.noise is None for query in self._queries):
+            raise UnsupportedError("it needs all looks randomized or none, and these are mixed")
+        if any(query.frees_slack for query in self._queries):
+            require_few_constraints(self._queries)
+        blocks = self._blocks()
+        rest, pull = (
+            np.sum([b.rest for b in blocks], axis=0),
+            np.sum([b.pull for b in blocks], axis=0),
+        )
+        return CutGaussian.of(self._target, Constraints.stacked(blocks), rest, pull)
+
+    def _hard_cut(self) -> Constraints:
+        """Without noise: the constraints that the target moves, if they are independent."""
+        value, lower, upper = map(
+            np.concatenate, zip(*(q.constraints for q in self._queries), strict=True)
+        )
+        slope = np.vstack([query.slopes(self._target) for query in self._queries])
+        keep = np.any(slope != 0, axis=1) & (np.isfinite(lower) | np.isfinite(upper))
+        slope = slope[keep]
+        cov = (
+            slope @ linear.inverse(self._target.cov) @ slope.T
+            if len(slope) <= slope.shape[1]
+            else None
+        )
+        if cov is None or linear.cholesky(cov) is None:
+            raise UnsupportedError(
+                f"without randomization it needs the event to be a box, and here {len(slope)} "
+                f"dependent constraints bear on {slope.shape[1]} estimates. A plain lasso has "
+                "a box for the selected target and no ridge"
+            )
+        scale = np.sqrt(cov.diagonal())
+        value, lower, upper = (values[keep] / scale for values in (value, lower, upper))
+        return Constraints(value, slope / scale[:, None], None, lower, upper, (len(value),))
+
+    def _held_out(self) -> tuple[Array, Array, float]:
+        if self._on_unseen_rows is not None:
+            target = self._on_unseen_rows()
+            return target.estimate, np.sqrt(target.cov.diagonal()), target.degrees_of_freedom
+        require_normal_noise(self._queries)
+        estimate, variance = self.estimate, self._variance.copy()
+        for query in self._queries:
+            if query.noise is None:
+                return super()._held_out()
+            # Taking this multiple of the noise away leaves the estimate uncorrelated with S + w.
+            whitened = query.whitened_covariance(self._target)
+            estimate -= query.noise.draw @ whitened
+            variance += linear.column_norms(whitened) ** 2
+        return estimate, np.sqrt(variance), np.inf

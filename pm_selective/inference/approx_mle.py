@@ -1,0 +1,50 @@
+"""Approximate selective maximum likelihood (Panigrahi and Taylor 2022, Algorithm 1).
+
+The box probability is replaced by the minimum of its quadratic plus a barrier. The barrier is
+measured in each variable's own standard deviation, so the answer does not depend on units.
+"""
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.events.event import SelectionEvent
+from pm_selective.inference.likelihood import Likelihood
+from pm_selective.inference.result import Request, Result, wald
+from pm_selective.numerics import linear
+from pm_selective.numerics.barrier import minimize_barrier
+
+
+def check(event: SelectionEvent) -> None:
+    """Needs normal noise and a box."""
+    event._require_box()
+
+
+def maximize(likelihood: Likelihood) -> tuple[Array, Array]:
+    """The maximising mean, and the inverse of ``Var(t | selection)`` there; query by query."""
+    gaussian = likelihood.gaussian
+    assert gaussian.noise_cov is not None
+    pull, inverse_variance = np.zeros(len(gaussian.estimate)), likelihood.precision.copy()
+    start = 0
+    for size in gaussian.sizes:
+        part = slice(start, start := start + size)
+        centre, slope = gaussian.centre[part], gaussian.slope[part]
+        cov = gaussian.noise_cov[part, part]
+        precision = linear.inverse(cov)
+        value, point, curvature = minimize_barrier(
+            centre, precision, gaussian.lower[part], gaussian.upper[part]
+        )
+        if np.isnan(value):
+            raise RuntimeError('The barrier problem did not converge. Use method="exact".')
+        pull += slope.T @ (precision @ (centre - point))
+        # Θ⁻¹ - Θ⁻¹(Θ⁻¹ + H)⁻¹Θ⁻¹ without the subtraction: √H (I + √H Θ √H)⁻¹ √H.
+        root = np.sqrt(curvature)[:, None]
+        middle = linear.inverse(np.eye(size) + root * cov * root.T)
+        inverse_variance += (root * slope).T @ middle @ (root * slope)
+    return gaussian.cov @ pull, inverse_variance
+
+
+def infer(event: SelectionEvent, request: Request) -> Result:
+    """Wald intervals around the approximate maximum."""
+    likelihood = Likelihood(event)
+    mean, inverse_variance = maximize(likelihood)
+    return wald(likelihood.parameters(mean), likelihood.std_errors(inverse_variance), request)

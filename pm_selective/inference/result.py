@@ -1,0 +1,82 @@
+"""What a method is asked, and what it answers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pm_selective._typing import Array
+from pm_selective.errors import quoted, warn
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `Selection.summary`.
+
+    ``tails`` are the chances that the parameter lies below the lower and above the upper end
+    point; one is 0 for a one-sided interval. ``null`` has one entry per estimate. ``tolerance``
+    is None for the method's default.
+    """
+
+    tails: tuple[float, float]
+    null: Array
+    seed: int = 0
+    tolerance: float | None = None
+    progressbar: bool = False
+
+    @property
+    def odds(self) -> Array:
+        """The pivot's log odds at the estimate and at the lower and the upper end point."""
+        return np.array([0.0, special.logit(self.tails[0]), -special.logit(self.tails[1])])
+
+
+@dataclass(frozen=True)
+class Result:
+    """One entry per estimate.
+
+    ``log_odds`` are those of an estimate above the observed one, at the null: both p-values
+    follow from them with small relative error. ``columns`` and ``attrs`` go into the table.
+    """
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    log_odds: Array
+    columns: dict[str, Array] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+def wald(
+    estimate: Array,
+    std_error: Array,
+    request: Request,
+    degrees_of_freedom: float = np.inf,
+    **columns: Array,
+) -> Result:
+    """Intervals and tests for normal, or Student, estimates."""
+    statistic, tails = (estimate - request.null) / std_error, np.array(request.tails)
+    if degrees_of_freedom == np.inf:
+        below, above = special.ndtri(tails)
+        log_odds = special.log_ndtr(-statistic) - special.log_ndtr(statistic)
+    else:
+        below, above = np.where(tails > 0, special.stdtrit(degrees_of_freedom, tails), -np.inf)
+        smaller = special.stdtr(degrees_of_freedom, -np.abs(statistic))
+        log_odds = np.where(statistic > 0, 1.0, -1.0) * special.logit(smaller)
+    return Result(
+        estimate,
+        estimate + below * std_error,
+        estimate - above * std_error,
+        log_odds,
+        {"std_error": std_error, **columns},
+    )
+
+
+def warn_of_tolerance(method: str, names: list[Any], tolerance: float) -> None:
+    """Say that a Monte Carlo method stopped at its limit."""
+    if names:
+        warn(
+            f'"{method}" did not reach tolerance={tolerance:g} for {quoted(names)} within its '
+            'limit of points. The column mc_error has the error that is left; method="exact" has '
+            "none."
+        )

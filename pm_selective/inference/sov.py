@@ -1,0 +1,104 @@
+"""Liu's (2023) pivot, which integrates the optimization variables out by separation of variables.
+
+It conditions on less than "exact", so its intervals are shorter. See `numerics.profile`.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective._work import in_threads, track
+from pm_selective.events.event import SelectionEvent
+from pm_selective.events.gaussian import Constraints
+from pm_selective.events.lines import Axes
+from pm_selective.events.query_event import QueryEvent, require_few_constraints
+from pm_selective.inference import exact
+from pm_selective.inference.result import Request, Result, warn_of_tolerance
+from pm_selective.numerics import linear, profile
+from pm_selective.numerics.points import SCRAMBLES, round_up, sobol_points
+
+TOLERANCE = 0.008
+# Entries in the largest table of points; it takes 64 MB at most.
+_MOST_ENTRIES = 2**22
+
+
+def check(event: SelectionEvent) -> None:
+    """Needs normal noise, and a box of moderate size."""
+    if isinstance(event, QueryEvent):
+        require_few_constraints(event._queries)
+    event._require_box()
+
+
+def _solver(
+    event: SelectionEvent, request: Request
+) -> tuple[Axes, Callable[[int, Array, Array], profile.Solution]] | None:
+    """The axes, and a function of (index, target odds, means); None if "exact" is the same."""
+    assert isinstance(event, QueryEvent)
+    blocks = event._blocks()
+    if sum(len(block.centre) for block in blocks) <= 1:
+        return None
+    axes, constraints = event._axes(blocks), Constraints.stacked(blocks)
+    assert constraints.cov is not None
+    cov, size = constraints.cov, len(constraints.centre)
+    if size == 0:
+        return None
+    slopes = constraints.slope * (axes.scale / event._variance)
+    sharpness = np.einsum("ij,ij->j", slopes, linear.solve(np.linalg.cholesky(cov), slopes))
+    points = cache(partial(sobol_points, size, seed=request.seed, n_scrambles=SCRAMBLES))
+    tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
+
+    def solve(index: int, targets: Array, means: Array) -> profile.Solution:
+        return profile.solve(
+            constraints.centre,
+            slopes[:, index],
+            cov,
+            constraints.lower,
+            constraints.upper,
+            sharpness=sharpness[index],
+            targets=targets,
+            means=means,
+            tolerance=tolerances[index],
+            points=points,
+            most_points=min(2**17, round_up(_MOST_ENTRIES // size)),
+        )
+
+    return axes, solve
+
+
+def without_error(result: Result) -> Result:
+    """An exact result as that of a Monte Carlo method."""
+    result.columns["mc_error"] = np.zeros(len(result.estimate))
+    return result
+
+
+def infer(event: SelectionEvent, request: Request) -> Result:
+    """Invert the pivot, adding points until the tolerance is met."""
+    solver = _solver(event, request) if event.names else None
+    if solver is None:
+        return without_error(exact.infer(event, request))
+    axes, solve = solver
+    odds, at_null, count = request.odds, axes.means(request.null), len(event.names)
+    finite = np.isfinite(odds)
+    work = in_threads(lambda index: solve(index, odds[finite], at_null[index : index + 1]), count)
+    solutions = list(track(work, count, "Intervals", request.progressbar))
+
+    means = np.tile(odds[:, None], count)
+    means[finite] = np.transpose([solution.means for solution in solutions])
+    estimate, lower, upper = axes.parameters(means)
+    failed = [name for name, each in zip(event.names, solutions, strict=True) if not each.converged]
+    warn_of_tolerance("sov", failed, request.tolerance or TOLERANCE)
+    errors = np.array([solution.errors[1:].max() for solution in solutions]) * axes.gain
+    at_null = np.concatenate([solution.log_odds for solution in solutions])
+    return Result(estimate, lower, upper, at_null, {"mc_error": errors})
+
+
+def log_odds(event: SelectionEvent, index: int, parameters: Array, request: Request) -> Array:
+    """The pivot's log odds for one estimate at several parameters."""
+    solver = _solver(event, request)
+    if solver is None:
+        return exact.log_odds(event, index, parameters, request)
+    axes, solve = solver
+    odds = request.odds
+    return solve(index, odds[np.isfinite(odds)], axes.means(parameters, index)).log_odds

@@ -1,0 +1,116 @@
+"""From the user's arguments to a request, and from a method's result to the table."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pm_selective._typing import Array, Seed
+from pm_selective.errors import check_choice, check_positive, check_share, quoted
+from pm_selective.events.event import SelectionEvent
+from pm_selective.inference.methods import EXTRA_COLUMNS, choose
+from pm_selective.inference.result import Request, Result
+from pm_selective.seeds import as_seed
+
+
+def labels(names: Sequence[Hashable]) -> pd.Index:
+    """An index that keeps tuples whole."""
+    return pd.Index(list(names), name="feature", tupleize_cols=False)
+
+
+def per_estimate(values: Any, event: SelectionEvent, argument: str) -> Array:
+    """One finite number per estimate, from a number, a sequence, or values by name."""
+    names = event.names
+    if isinstance(values, pd.Series | Mapping):
+        by_name = dict(values.items())
+        absent = [name for name in names if name not in by_name]
+        if absent:
+            raise ValueError(
+                f"{argument} has no value for {quoted(absent)}. Give one for each row."
+            )
+        values = [by_name[name] for name in names]
+    try:
+        array = np.array(np.broadcast_to(np.asarray(values, dtype=float), (len(names),)))
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.all(np.isfinite(array)):
+        raise ValueError(
+            f"{argument} must be a finite number, or one for each of the {len(names)} rows of the "
+            f"table; got {values!r:.80}."
+        )
+    return array
+
+
+def make_request(
+    event: SelectionEvent,
+    *,
+    level: float = 0.95,
+    null: Any = 0.0,
+    alternative: str = "two-sided",
+    tolerance: float | None = None,
+    progressbar: bool = False,
+    random_seed: Seed = None,
+) -> Request:
+    """Check the arguments."""
+    miss = 1.0 - check_share("level", level, 0.95)
+    tails = {"two-sided": (miss / 2, miss / 2), "greater": (miss, 0.0), "less": (0.0, miss)}
+    return Request(
+        tails[check_choice("alternative", alternative, tails)],
+        per_estimate(null, event, "null"),
+        0 if random_seed is None else as_seed(random_seed),
+        None if tolerance is None else check_positive("tolerance", tolerance),
+        progressbar,
+    )
+
+
+def p_values(log_odds: Array, request: Request) -> Array:
+    """The p-values for the request's alternative. They reach 0 only by underflow."""
+    if all(request.tails):
+        return np.minimum(np.exp(special.log_expit(-np.abs(log_odds)) + np.log(2.0)), 1.0)
+    return np.exp(special.log_expit(log_odds if request.tails[0] else -log_odds))
+
+
+def run(event: SelectionEvent, method: str, request: Request) -> tuple[str, Result]:
+    """The method that was used, and its result, which holds no NaN."""
+    method, module = choose(method, event)
+    if not event.names:
+        empty = np.empty(0)
+        columns = dict.fromkeys(EXTRA_COLUMNS.get(method, ("std_error",)), empty)
+        return method, Result(empty, empty, empty, empty, columns)
+    result = module.infer(event, request)
+    broken = np.isnan([result.estimate, result.lower, result.upper, result.log_odds]).any(axis=0)
+    if broken.any():
+        names = [name for name, bad in zip(event.names, broken, strict=True) if bad]
+        raise FloatingPointError(
+            f"Method {method!r} broke down numerically for {quoted(names)}. Look for nearly "
+            "collinear columns, or try another method."
+        )
+    return method, result
+
+
+def summarize(
+    event: SelectionEvent, method: str, request: Request, adjust: str | None = None
+) -> pd.DataFrame:
+    """The table of `Selection.summary`."""
+    if adjust is not None:
+        check_choice("adjust", adjust, ("bh", "by"))
+    method, result = run(event, method, request)
+    columns = {
+        "estimate": result.estimate,
+        "lower": result.lower,
+        "upper": result.upper,
+        "p_value": p_values(result.log_odds, request),
+        "naive_estimate": event.estimate,
+        "naive_std_error": event.std_error,
+        **result.columns,
+    }
+    if adjust is not None:
+        from scipy.stats import false_discovery_control
+
+        columns["adjusted_p_value"] = false_discovery_control(columns["p_value"], method=adjust)
+    values = np.column_stack(list(columns.values()))
+    table = pd.DataFrame(values, index=labels(event.names), columns=list(columns))
+    table.attrs.update(method=method, **result.attrs)
+    return table

@@ -1,0 +1,87 @@
+"""What a rule gets to see under each randomization."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.events.query import Noise
+from pm_selective.randomization import GradientNoise, ResponseNoise, noise_ratio, standard_draw
+from pm_selective.rules.look import Look
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The rule minimises ``|y - Xb|²/2 - tilt'b`` plus its penalty, or looks at the `score`.
+
+    A split's rows are centred anew and scaled up, so that their sums stand for all rows.
+    """
+
+    look: Look
+    X: Array
+    y: Array
+    tilt: Array | float
+    _noise: Noise | None
+
+    @property
+    def score(self) -> Array:
+        """The noisy score, ``S + w``."""
+        return self.X.T @ self.y + self.tilt
+
+    def noise(self, coefficients: Array | None = None) -> Noise | None:
+        """The query's noise. That of a split depends on the rule's fit, by default none.
+
+        It is then the gap between the gradients of the loss on the seen rows and on all.
+        """
+        noise, look = self._noise, self.look
+        if noise is None or noise.seen_rows is None:
+            return noise
+        seen, everywhere = self.y, look.design.y
+        if coefficients is not None:
+            seen, everywhere = (
+                seen - self.X @ coefficients,
+                everywhere - look.span.matrix @ coefficients,
+            )
+        gap = -everywhere
+        gap[noise.seen_rows] += seen * np.sqrt(look.design.n / len(seen))
+        return replace(noise, draw=gap / noise.scale)
+
+
+def view_of(look: Look, randomization: Any, purpose: int = 0) -> View:
+    """Draw the randomization from the look's stream for this purpose."""
+    design, X = look.design, look.span.matrix
+    if randomization is None:
+        return View(look, X, design.y, 0.0, None)
+    scale = noise_ratio(randomization.fraction) * look.sigma
+    given = getattr(randomization, "draw", getattr(randomization, "rows", None))
+    source = look.source(purpose) if given is None else ""
+
+    if isinstance(randomization, ResponseNoise):
+        if given is None:
+            draw = look.rng(purpose).standard_normal(len(X))
+        else:
+            draw = design.per_row(given, "draw")
+        return View(look, X, design.y + scale * draw, 0.0, Noise(draw, scale, True, source=source))
+
+    if isinstance(randomization, GradientNoise):
+        if given is None:
+            draw = standard_draw(randomization.distribution, X.shape[1], look.rng(purpose))
+        else:
+            draw = design.per_column(given, "draw")[look.columns]
+        scale *= float(np.sqrt(np.mean(look.span.norms**2))) if X.shape[1] else 1.0
+        noise = Noise(draw, scale, False, randomization.distribution, source=source)
+        return View(look, X, design.y, scale * draw, noise)
+
+    rows = randomization._seen_rows(design, look.rng(purpose))
+    if not 2 <= len(rows) < design.n:
+        raise ValueError(
+            f"The split gives selection {len(rows)} of the {design.n} rows. It needs at least 2, "
+            "and must leave some out: change fraction or rows."
+        )
+    share = len(rows) / design.n
+    X, y = X[rows], design.y[rows]
+    if design.intercept:
+        X, y = X - X.mean(axis=0), y - y.mean()
+    noise = Noise(np.empty(0), noise_ratio(share) * look.sigma, True, seen_rows=rows, source=source)
+    return View(look, X / np.sqrt(share), y / np.sqrt(share), 0.0, noise)
