@@ -18,7 +18,7 @@ def constant_value(variable: TensorVariable) -> Array | None:
         return np.asarray(variable.data, np.float64)
     if variable.owner and isinstance(op := variable.owner.op, DimShuffle):
         value = constant_value(variable.owner.inputs[0])
-        if value is not None and op.shuffle == list(range(value.ndim)):
+        if value is not None and list(op.shuffle) == list(range(value.ndim)):
             return np.expand_dims(value, tuple(op.augment))
     return None
 
