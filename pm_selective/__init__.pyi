@@ -1,14 +1,33 @@
 from . import ops as ops
+from .data.sufficient import SufficientStatistics as SufficientStatistics
 from .distributions.mv_normal import SelectiveMvNormal as SelectiveMvNormal
 from .distributions.normal import SelectiveNormal as SelectiveNormal
 from .distributions.soft_truncated import SoftTruncatedNormal as SoftTruncatedNormal
+from .distributions.steps import HitAndRun as HitAndRun
+from .distributions.steps import ProjectedLangevin as ProjectedLangevin
+from .distributions.truncated import TruncatedMvNormal as TruncatedMvNormal
 from .errors import SelectiveWarning as SelectiveWarning
 from .errors import UnsupportedError as UnsupportedError
 from .events.event import SelectionEvent as SelectionEvent
+from .loading import load as load
 from .randomization import GradientNoise as GradientNoise
 from .randomization import ResponseNoise as ResponseNoise
+from .rules.best_model import best_model as best_model
+from .rules.combine import combine as combine
+from .rules.from_sklearn import from_sklearn as from_sklearn
+from .rules.holdout import holdout as holdout
 from .rules.lasso import lasso as lasso
+from .rules.polyhedral import polyhedral as polyhedral
+from .rules.screen import screen as screen
+from .rules.slope import slope as slope
+from .rules.stepwise import stepwise as stepwise
+from .rules.winners import winners as winners
 from .selection import Selection as Selection
+from .selectors.knockoffs import Knockoffs as Knockoffs
+from .selectors.stability_selection import StabilitySelection as StabilitySelection
 from .split import Split as Split
+from .studies.calibrate import calibrate as calibrate
+from .studies.many import lasso_many as lasso_many
+from .studies.stability import stability as stability
 
 __version__: str

@@ -17,11 +17,10 @@ def track(
     items: Iterable[T], total: int | None, description: str, enabled: bool = True
 ) -> Iterator[T]:
     """Yield the items, with a bar on a terminal or in a notebook once a second has passed."""
-    iterator, start, done = iter(items), time.monotonic(), 0
+    iterator, start = iter(items), time.monotonic()
     watched = enabled and ("ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)())
-    for item in iterator:
+    for done, item in enumerate(iterator, 1):
         yield item
-        done += 1
         if watched and time.monotonic() - start > _PATIENCE:
             from rich.console import Console
             from rich.progress import Progress

@@ -1,6 +1,7 @@
 """The user's handle on a selection. It delegates, and computes nothing."""
 
-from collections.abc import Hashable
+import os
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from pm_selective import display
 from pm_selective._typing import Array, Seed
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.outcome import Outcome
@@ -15,6 +18,9 @@ from pm_selective.inference.table import make_request, summarize
 
 if TYPE_CHECKING:
     import pymc as pm
+    from matplotlib.axes import Axes
+
+    from pm_selective.events.held_out import HeldOut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +82,26 @@ class Selection:
     def guarantee(self) -> str:
         """What the coverage of the default intervals rests on, in words."""
         return display.guarantee(self._outcome)
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The selected columns in their own units, with indicators for categories."""
+        if not isinstance(self._outcome.data, Design):
+            raise UnsupportedError("This selection was made from estimates, and has no design.")
+        return self._outcome.data.frame(self._outcome.selected)
+
+    @property
+    def held_out(self) -> "HeldOut":
+        """The data that selection did not see, for a model of one's own."""
+        from pm_selective.events.held_out import held_out_data
+
+        return held_out_data(self._outcome)
+
+    @property
+    def curve(self) -> pd.DataFrame | None:
+        """The scores by which a penalty or a model was chosen; None if there was no such choice."""
+        columns = self._outcome.details.get("curve")
+        return None if columns is None else pd.DataFrame(columns).set_index(next(iter(columns)))
 
     def summary(
         self,
@@ -148,6 +174,43 @@ class Selection:
         )
         return summarize(event, method, request, adjust)
 
+    def joint_test(
+        self,
+        features: Any = None,
+        *,
+        method: str = "mle",
+        target: Any = "selected",
+        null: Any = 0.0,
+        random_seed: Seed = None,
+    ) -> pd.Series:
+        """Test that several parameters all equal ``null``, from the selective likelihood.
+
+        ``features`` names rows of the table for ``target``, by default all; ``method`` is "mle" or
+        "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The chi-squared reference is
+        approximate, like those methods' intervals.
+        """
+        from pm_selective.inference.joint import joint_test
+
+        return joint_test(self.event(target), features, method, null, random_seed)
+
+    def mcmc_draws(
+        self,
+        *,
+        level: float = 0.95,
+        target: Any = "selected",
+        null: Any = 0.0,
+        tolerance: float | None = None,
+        random_seed: Seed = None,
+    ) -> Any:
+        """The chains behind ``summary("mcmc")`` with the same arguments, for ArviZ."""
+        from pm_selective.inference.mcmc import draws_for_arviz
+
+        event = self.event(target)
+        request = make_request(
+            event, level=level, null=null, tolerance=tolerance, random_seed=random_seed
+        )
+        return draws_for_arviz(event, request)
+
     def event(self, target: Any = "selected") -> SelectionEvent:
         """The event for `SelectiveMvNormal`; ``target`` is as in `summary`."""
         return build_event(self._outcome, target)
@@ -160,6 +223,78 @@ class Selection:
         from pm_selective.distributions.model import flat_model
 
         return flat_model(self._outcome, target, normalizer)
+
+    def density(self, beta: Any = None, *, target: Any = "selected") -> "pm.Model":
+        """A PyMC model of the estimates and the optimization variables at a fixed parameter.
+
+        ``beta`` is a number or one per estimate, by default the unadjusted estimates. It cannot be
+        a random variable: for a posterior, use `SelectiveMvNormal`.
+        """
+        from pm_selective.distributions.density import density_model
+
+        return density_model(self.event(target), beta)
+
+    def plot(
+        self,
+        method: str | Sequence[str] = "auto",
+        *,
+        level: float = 0.95,
+        target: Any = "selected",
+        features: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """A forest plot of the intervals of one or more methods beside the naive ones."""
+        from pm_selective.plots.forest import plot_forest
+
+        return plot_forest(self.event(target), method, level, features, ax)
+
+    def plot_confidence_curve(
+        self,
+        feature: Hashable,
+        method: str | Sequence[str] = "auto",
+        *,
+        level: float = 0.95,
+        target: Any = "selected",
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot one coefficient's p-value against the value tested, beside the naive one."""
+        from pm_selective.plots.coefficient import plot_confidence_curve
+
+        return plot_confidence_curve(self.event(target), feature, method, level, ax)
+
+    def plot_density(
+        self,
+        feature: Hashable,
+        *,
+        beta: float | None = None,
+        target: Any = "selected",
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot one estimate's soft-truncated density beside the plain normal one.
+
+        Both are at the parameter ``beta``, by default the adjusted estimate.
+        """
+        from pm_selective.plots.coefficient import plot_density
+
+        return plot_density(self.event(target), feature, beta, ax)
+
+    def plot_curve(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot `curve`, with and without its noise, and mark the choice."""
+        from pm_selective.plots.curve import plot_curve
+
+        return plot_curve(self.curve, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the selection, with its data, to a netCDF file that `load` reads.
+
+        The write is atomic: a failure leaves an older file whole.
+        """
+        from pm_selective.storage.file import write
+
+        write(self._outcome, path)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._outcome)
 
     def __repr__(self) -> str:
         return display.as_text(self._outcome)

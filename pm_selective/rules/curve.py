@@ -1,0 +1,41 @@
+"""Choosing the smallest of several noisy scores, as a query (Markovic, Xia and Taylor 2017)."""
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
+from pm_selective.numerics.linear import Span
+
+
+def smallest(
+    noisy: Array,
+    loadings: Array,
+    noise: Noise | None,
+    *,
+    count: int = 1,
+    influence: Array | None = None,
+) -> Query:
+    """The query that these ``count`` of the L noisy scores are the smallest.
+
+    ``loadings``, (n, L), are the scores' derivatives in the response. The one variable is the
+    last score to be chosen, and the slack is each other score's gap to it. With ``noise=None``,
+    inference conditions on whatever noise the scores hold.
+    """
+    order = np.argsort(noisy, kind="stable")
+    last, others = order[count - 1], np.delete(order, count - 1)
+    chosen = np.arange(len(others)) < count - 1
+    gaps = Slack(
+        others,
+        noisy[others] - noisy[last],
+        np.where(chosen, -np.inf, 0.0),
+        np.where(chosen, 0.0, np.inf),
+        held=False,
+    )
+    level = Bounded(noisy[[last]], np.array([-np.inf]), np.array([np.inf]))
+    return Query(Span(loadings), np.ones((len(noisy), 1)), level, noise, gaps, influence=influence)
+
+
+def whole(loadings: Array, noise: Noise, *, influence: Array | None = None) -> Query:
+    """The query that conditions on all the noisy scores, and so allows any choice from them."""
+    directions = np.empty((loadings.shape[1], 0))
+    return Query(Span(loadings), directions, no_variables(), noise, influence=influence)

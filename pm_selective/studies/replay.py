@@ -1,0 +1,35 @@
+"""Running the analysis behind a selection again, with fresh noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import pm_selective
+from pm_selective.data.design import Design
+from pm_selective.events.outcome import Recipe
+from pm_selective.seeds import as_seed, stream
+from pm_selective.selection import Selection
+from pm_selective.split import Split
+
+
+def _fresh(randomization: Any, design: Design) -> Any:
+    """The same randomization without the draw that it replays."""
+    if isinstance(randomization, Split) and randomization.rows is not None:
+        share = len(design.row_positions(randomization.rows, "rows")) / design.n
+        return replace(randomization, fraction=share, rows=None)
+    if getattr(randomization, "draw", None) is not None:
+        return replace(randomization, draw=None)
+    return randomization
+
+
+def replay(recipe: Recipe, design: Design, seed: int, **changes: Any) -> Selection:
+    """Follow the recipe on this design. ``changes`` replace arguments of each look that has them."""
+    if recipe.parts:
+        seeds = (as_seed(stream(seed, index)) for index in range(len(recipe.parts)))
+        parts = [replay(part, design, next(seeds), **changes) for part in recipe.parts]
+        return pm_selective.combine(*parts)
+    arguments = {name: changes.get(name, value) for name, value in recipe.arguments.items()}
+    if "randomization" in arguments:
+        arguments["randomization"] = _fresh(arguments["randomization"], design)
+    if recipe.after is not None:
+        arguments["after"] = replay(recipe.after, design, seed, **changes)
+    return getattr(pm_selective, recipe.rule)(X=design, y=None, **arguments, random_seed=seed)
