@@ -1,0 +1,47 @@
+"""The calibration loop that the tests of all rules share."""
+
+import numpy as np
+
+from tests.support import assert_uniform, oriented_pivots, rate
+
+LEVEL = 0.9
+PIVOTS = ("sov", "exact", "mcmc", "holdout")
+# These intervals rest on a normal approximation, so only their coverage is tested.
+LEAST_COVERAGE = {"mle": 0.87, "approx_mle": 0.84}
+
+
+def simulate(analyse, methods, repeats, seed=0, **summary_arguments):
+    """Sign-oriented pivots at the truth: per method, and "naive", one array for each data set.
+
+    ``analyse(rng)`` draws data, selects, and returns the selection and the target's true value.
+    """
+    pivots = {method: [] for method in (*methods, "naive")}
+    for repeat in range(repeats):
+        selection, truth = analyse(np.random.default_rng([seed, repeat]))
+        if not selection.selected:
+            continue
+        for method, found in pivots.items():
+            table = selection.summary(method, level=LEVEL, null=truth, **summary_arguments)
+            found.append(oriented_pivots(table, selection.signs, truth))
+            # The interval must agree with the test, so that uniform pivots imply coverage.
+            covers = (table["lower"].to_numpy() < truth) & (truth < table["upper"].to_numpy())
+            off_level = np.abs(found[-1] - 0.5) - LEVEL / 2
+            assert np.all((covers == (off_level < 0)) | (np.abs(off_level) < 0.01))
+    return pivots
+
+
+def coverage(pivots):
+    """Of the 90% intervals, and its standard error across data sets."""
+    return rate([np.abs(each - 0.5) < LEVEL / 2 for each in pivots])
+
+
+def assert_calibrated(pivots, slack=0.0):
+    """Every method is calibrated, and "naive" is not. ``slack`` is for asymptotic guarantees."""
+    for method, found in pivots.items():
+        share, error = coverage(found)
+        if method == "naive":
+            assert share < LEVEL - 3 * error, ("naive covers, so the test cannot fail", share)
+        elif method in PIVOTS:
+            assert_uniform(found, slack)
+        else:
+            assert share > LEAST_COVERAGE[method], (method, share, error)
