@@ -1,0 +1,159 @@
+"""What the two selective distributions share: a random vector that carries its own law."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._typing import Array
+from pm_selective.distributions._random import PythonRandomVariable
+from pm_selective.numerics import sov
+from pm_selective.numerics.box import Box
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.points import round_up, sobol_points
+from pm_selective.ops.box import ordered_log_probability
+from pm_selective.ops.graph import as_double, constant_value
+
+N_POINTS = 256
+"""The default number of points in a normaliser."""
+
+DATA_POINTS = 16
+"""How many times more points a probability gets that depends on the data alone."""
+
+
+class Law(ABC):
+    """The law of a vector given a selection. Its parameters are a mean vector, then scalars.
+
+    `logp` gets each constant as an array, so that what depends only on the data is computed
+    once, in NumPy, and never enters the graph.
+    """
+
+    observed: Array
+
+    @abstractmethod
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        """The log density; any argument may have leading axes."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
+        """Independent draws, one a row, for one value of the parameters."""
+
+
+class LawRV(PythonRandomVariable):
+    """A random vector with a `Law`. The law is state of the Op, as no part of it is symbolic."""
+
+    __props__ = ("name", "signature", "dtype", "inplace", "law")
+    dtype = "float64"
+
+    def __init__(self, law: Law, **properties: Any) -> None:
+        super().__init__(**properties)
+        self.law = law
+
+    def rng_fn(self, rng: np.random.Generator, mu: Array, *arguments: Any) -> Array:
+        *scalars, size = arguments
+        length = len(self.law.observed)
+        batch = np.broadcast_shapes(mu.shape[:-1], *map(np.shape, scalars))
+        shape = batch if size is None else tuple(size)
+        means = np.broadcast_to(mu, (*batch, length)).reshape(-1, length)
+        columns = [np.broadcast_to(scalar, batch).ravel() for scalar in scalars]
+        if not (np.isfinite(means).all() and all(np.all((c > 0) & (c < np.inf)) for c in columns)):
+            raise ValueError("Draws need a finite mu, and any sigma finite and above 0.")
+        # Draws that share their parameters share the set-up of the sampler too.
+        owner = np.broadcast_to(np.arange(len(means)).reshape(batch), shape).ravel()
+        draws = np.empty((len(owner), length))
+        if len(owner):
+            groups = np.argsort(owner, kind="stable").reshape(len(means), -1)
+            for rows, *parameters in zip(groups, means, *columns, strict=True):
+                draws[rows] = self.law.draw(rng, len(rows), *parameters)
+        return draws.reshape(*shape, length)
+
+
+def as_vectors(values: Any, length: int, argument: str, each: str) -> TensorVariable:
+    """A tensor with this many entries on its last axis. A single number is repeated."""
+    tensor = as_double(values)
+    known = constant_value(tensor)
+    if tensor.type.shape in ((), (1,)):
+        if known is not None:
+            return pt.constant(np.full(length, known.item()))
+        return pt.broadcast_to(tensor, (length,))
+    if tensor.type.shape[-1] not in (None, length):
+        raise ValueError(
+            f"{argument} has shape {tensor.type.shape}, but its last axis must have {length} "
+            f"entries, one for each {each}."
+        )
+    if tensor.type.shape[-1] is None:
+        return pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), length))
+    return tensor
+
+
+def _array_if_constant(variable: TensorVariable) -> Any:
+    known = constant_value(variable)
+    return as_double(variable) if known is None else known
+
+
+@_logprob.register(LawRV)
+def _logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+    value = as_vectors(values[0], len(op.law.observed), "The value", "entry of mu")
+    return as_double(op.law.logp(*map(_array_if_constant, (value, *parameters))))
+
+
+@_support_point.register(LawRV)
+def _observed_point(op: LawRV, rv: TensorVariable, *_: Any) -> TensorVariable:
+    """What was observed: the one point that is known to be in the support."""
+    return pt.broadcast_to(op.law.observed, tuple(rv.shape))
+
+
+def is_symbolic(*values: Any) -> bool:
+    """Whether any of these is a tensor, rather than an array or a number."""
+    return any(isinstance(value, TensorVariable) for value in values)
+
+
+def log(value: Any) -> Any:
+    """The logarithm of a tensor or of an array."""
+    return pt.log(value) if is_symbolic(value) else np.log(value)
+
+
+def log_indicator(inside: Any) -> Any:
+    """0 where all along the last axis is true, and minus infinity elsewhere."""
+    choose = pt.switch if is_symbolic(inside) else np.where
+    return choose(inside.all(axis=-1), np.float64(0.0), -np.inf)
+
+
+class FixedBox:
+    """The log probability of a box as a smooth function of the mean: fixed order, fixed points."""
+
+    def __init__(self, box: Box, n_points: int) -> None:
+        self.order, self.factor, self.n_points = box.order, box.factor, round_up(n_points)
+        lower, upper = box.lower[box.order], box.upper[box.order]
+        # Measured from a bound, a one-sided constraint is the same in any scale.
+        self.origin = np.where(np.isfinite(lower), lower, upper)
+        self.bounds = (lower - self.origin, upper - self.origin)
+
+    def _scaled(self, bound: Array, scale: Any) -> Any:
+        finite = np.where(np.isfinite(bound), bound, 0.0)
+        return finite / scale + (bound - finite) if finite.any() else bound
+
+    def log_probability(self, mean: Any, scale: Any = None, factor: Any = None) -> Any:
+        """For a mean, (..., d), that is in `order` already, and the covariance times ``scale²``.
+
+        ``factor`` replaces the Cholesky factor of the covariance, in the same order.
+        """
+        if len(self.order) == 0:
+            return 0.0
+        mean, bounds = mean - self.origin, list(self.bounds)
+        factor = self.factor if factor is None else factor
+        if scale is not None:
+            scale = scale[..., None]
+            mean, bounds = mean / scale, [self._scaled(bound, scale) for bound in bounds]
+        points = sobol_points(len(self.order), self.n_points, 0)
+        if is_symbolic(mean, factor):
+            return ordered_log_probability(mean, factor, *bounds, points)
+
+        def one(*arguments: Array) -> float:
+            return sov.log_probability_and_gradient(*map(plain, arguments), points, False)[0]
+
+        return np.vectorize(one, [float], signature="(d),(d,d),(d),(d)->()")(mean, factor, *bounds)

@@ -1,0 +1,75 @@
+"""The model behind `Selection.model`: a flat prior, and the selective likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.transforms import Transform
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._typing import Array
+from pm_selective.distributions.mv_normal import SelectiveMvNormal
+from pm_selective.events.build import build_event
+from pm_selective.events.outcome import Outcome
+
+
+class _StartedFlatRV(FlatRV):
+    """``pm.Flat`` with its own support point.
+
+    An ``initval`` would do the same, but PyMC then refuses to copy the model, as ``pm.do`` and
+    ``pm.compute_log_likelihood`` must.
+    """
+
+    __props__ = (*FlatRV.__props__, "start")
+
+    def __init__(self, start: tuple[float, ...], **properties: Any) -> None:
+        super().__init__(**properties)
+        self.start = start
+
+
+@_support_point.register(_StartedFlatRV)
+def _start(op: _StartedFlatRV, rv: TensorVariable, *_: Any) -> TensorVariable:
+    return pt.broadcast_to(np.array(op.start, dtype=rv.dtype), tuple(rv.shape))
+
+
+class _Standardized(Transform):
+    """Lets a sampler or an optimizer work in standard errors from the estimate."""
+
+    name = "standardized"
+    ndim_supp = 0
+
+    def __init__(self, centre: Array, scale: Array) -> None:
+        self.centre, self.scale = centre, scale
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (value - self.centre) / self.scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.centre + self.scale * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value) + np.log(self.scale)
+
+
+def _suits_defaults(std_error: Array) -> bool:
+    """PyMC's jitter, first steps and tolerances assume scales that are alike, and not far from 1."""
+    least, most = std_error.min(), std_error.max()
+    return bool(least > 1e-3 and most < min(200.0, 50 * least))
+
+
+def flat_model(outcome: Outcome, target: Any, normalizer: str) -> pm.Model:
+    """A flat prior on "beta", started at the estimate, which is observed as "estimate"."""
+    event = build_event(outcome, target)
+    estimate, std_error = event.estimate, event.std_error
+    # ArviZ would read tuples as a second axis.
+    labels = [str(name) if isinstance(name, tuple) else name for name in event.names]
+    with pm.Model(coords={"feature": labels}, model=None) as model:
+        beta = _StartedFlatRV(tuple(estimate.tolist()))(size=(len(estimate),))
+        likelihood = SelectiveMvNormal.dist(beta, event, normalizer=normalizer)
+        transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
+        model.register_rv(beta, "beta", dims="feature", default_transform=transform)
+        model.register_rv(likelihood, "estimate", observed=estimate, dims="feature")
+    return model

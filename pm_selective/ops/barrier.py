@@ -1,0 +1,89 @@
+"""The barrier approximation to the probability of a box (Panigrahi and Taylor 2022, equation 15)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._compat import PortableOp
+from pm_selective._typing import Array
+from pm_selective.numerics.barrier import minimize_barrier
+from pm_selective.numerics.compile import plain
+from pm_selective.ops.graph import as_double, is_connected
+from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
+
+_WRONG_LENGTH = "The barrier's mean must have one entry for each of its constraints."
+
+
+class BarrierMinimum(PortableOp):
+    """The results of `minimize_barrier`, twice differentiable in the mean. The rest is constant."""
+
+    __props__ = ()
+    gufunc_signature = "(d),(d,d),(d),(d)->(),(d),(d)"
+
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [as_double(argument) for argument in arguments]
+        shapes = [(), inputs[2].type.shape, inputs[2].type.shape]
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        if len(inputs[0]) != len(inputs[2]):
+            raise ValueError(_WRONG_LENGTH)
+        for index, result in enumerate(minimize_barrier(*map(plain, inputs))):
+            outputs[index][0] = np.asarray(result)
+
+    def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
+        return [(), input_shapes[2], input_shapes[2]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True] * 3] + [[False] * 3] * 3
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        (mean, precision, *_), (_, point, curvature) = inputs, outputs
+        constants = [DisconnectedType()() for _ in range(3)]
+        if is_connected(cotangents[2]):
+            return [grad_not_implemented(self, 0, mean, "Third derivatives."), *constants]
+        pull = pt.zeros_like(mean)
+        if is_connected(cotangents[0]):
+            # The envelope theorem: at the minimum, the minimiser's own movement costs nothing.
+            pull += cotangents[0] * (mean - point)
+        if is_connected(cotangents[1]):
+            pull += pt.linalg.solve(precision + pt.diag(curvature), cotangents[1], b_ndim=1)
+        return [pt.dot(precision, pull), *constants]
+
+
+@register_funcify_and_cache_key(BarrierMinimum)
+def _funcify(op: BarrierMinimum, node: Apply, **_: Any) -> tuple[Any, str]:
+    kernel = linked(minimize_barrier, VECTOR, MATRIX, VECTOR, VECTOR)
+
+    @numba_njit
+    def barrier_minimum(mean: Any, precision: Any, lower: Any, upper: Any) -> Any:
+        if len(mean) != len(lower):
+            raise ValueError(_WRONG_LENGTH)
+        ends = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        value, point, curvature = kernel(
+            (np.ascontiguousarray(mean), np.ascontiguousarray(precision), ends[0], ends[1])
+        )
+        return np.asarray(value), point, curvature
+
+    return barrier_minimum, cache_key(op)
+
+
+def barrier_log_probability(
+    mean: Any, precision: Array, lower: Array, upper: Array
+) -> TensorVariable:
+    """``-min (o - mean)' precision (o - mean) / 2 + Σ log(1 + 1/gap)``, for a mean (..., d).
+
+    A gap is the distance of an entry of ``o`` from one of its finite bounds.
+    """
+    if not precision.shape == lower.shape * 2 == upper.shape * 2:
+        raise ValueError("The barrier needs a (d, d) precision, and d lower and d upper bounds.")
+    mean = as_double(mean)
+    op = Blockwise(BarrierMinimum()) if mean.ndim > 1 else BarrierMinimum()
+    return -op(mean, *(pt.constant(plain(array)) for array in (precision, lower, upper)))[0]
