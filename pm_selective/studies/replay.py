@@ -22,7 +22,7 @@ def _fresh(randomization: Any, design: Design) -> Any:
 
 
 def replay(recipe: Recipe, design: Design, seed: int, **changes: Any) -> Selection:
-    """Follow the recipe on this design. ``changes`` replace arguments of each look that has them."""
+    """Follow the recipe on this design. ``changes`` replace arguments wherever they occur."""
     if recipe.parts:
         seeds = (as_seed(stream(seed, index)) for index in range(len(recipe.parts)))
         parts = [replay(part, design, next(seeds), **changes) for part in recipe.parts]
