@@ -1,0 +1,66 @@
+"""Coverage and uniformity after the lasso, in settings where naive intervals fail."""
+
+import numpy as np
+import pytest
+
+import pm_selective as pms
+from tests.calibration import assert_calibrated, simulate
+from tests.support import correlated_design, projection, weak_mean
+
+ALL = ("sov", "exact", "mle", "approx_mle", "holdout")
+RESPONSE, GRADIENT = pms.ResponseNoise(), pms.GradientNoise()
+# Rows, columns, arguments, target, methods.
+SETTINGS = {
+    "response noise": (60, 12, {"randomization": RESPONSE}, "selected", ALL),
+    "gradient noise": (60, 12, {"randomization": GRADIENT}, "selected", ALL),
+    "split": (200, 12, {"randomization": pms.Split()}, "selected", ALL),
+    "none": (60, 12, {"randomization": None}, "selected", ("exact",)),
+    "none, ridge, full": (60, 12, {"randomization": None, "ridge": 0.3}, "full", ("exact",)),
+    "ridge, full": (60, 12, {"ridge": 0.3}, "full", ALL),
+    "wide": (40, 100, {}, "selected", ALL),
+    "wide, ridge": (40, 100, {"ridge": 0.3}, "selected", ALL),
+    "wide, ridge, response noise": (
+        40,
+        100,
+        {"ridge": 0.3, "randomization": RESPONSE},
+        "selected",
+        ("exact", "holdout"),
+    ),
+    "weighted and positive": (
+        60,
+        12,
+        {"positive": True, "penalty_weights": {1: 0.2, 2: 0.5}},
+        "selected",
+        ("sov", "exact"),
+    ),
+    "signs only": (
+        60,
+        12,
+        {"condition_on": "signs", "randomization": GRADIENT},
+        "selected",
+        ("sov", "exact", "mle"),
+    ),
+    "signs only, response noise": (60, 12, {"condition_on": "signs"}, "full", ("sov", "exact")),
+    "own variable only": (
+        60,
+        12,
+        {"condition_on": "variable", "randomization": None},
+        "full",
+        ("exact",),
+    ),
+    "estimated sigma": (120, 12, {"sigma": None}, "selected", ("sov",)),
+}
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_calibrated_where_naive_is_not(setting):
+    n, p, arguments, target, methods = SETTINGS[setting]
+    X = correlated_design(n, p, rho=0.5)
+    mean = weak_mean(X)
+    arguments = {"penalty": (1.4 if p < n else 2.2) / np.sqrt(n), "sigma": 1.0} | arguments
+
+    def analyse(rng):
+        selection = pms.lasso(X, mean + rng.standard_normal(n), random_seed=rng, **arguments)
+        return selection, projection(X, mean, selection.selected, target)
+
+    assert_calibrated(simulate(analyse, methods, repeats=400, target=target))
