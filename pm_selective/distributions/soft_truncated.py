@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.continuous import bounded_cont_transform
 from pymc.distributions.dist_math import check_parameters
@@ -21,7 +22,7 @@ from pm_selective.numerics.normal import (
     truncated_quantiles_of,
 )
 from pm_selective.ops.bivariate import log_rectangle_probability
-from pm_selective.ops.graph import as_double, constant_value, finite_part
+from pm_selective.ops.graph import as_double, as_real, constant_value, finite_part
 from pm_selective.ops.interval import LogInterval, log_interval_probability
 
 _REQUIREMENTS = (
@@ -96,9 +97,12 @@ class _Law:
         point = _standardize(as_double(value), self.mu, self.sigma)
         above, below = (
             _log_sum(
-                [log_rectangle_probability(*side, *ends, self.rho) for ends in self.standard_pieces]
+                [
+                    log_rectangle_probability(start, stop, low, high, self.rho)
+                    for low, high in self.standard_pieces
+                ]
             )
-            for side in ((point, np.inf), (-np.inf, point))
+            for start, stop in ((point, np.inf), (-np.inf, point))
         )
         return above - below
 
@@ -181,6 +185,9 @@ class SoftTruncatedNormal(Continuous):
     An unobserved variable gets an interval transform only if ``noise`` is the constant 0 and
     ``outside`` is False. With ``outside=True`` it has two modes, which NUTS may not cross.
 
+    Next to a bound, ``logcdf`` loses digits as ``(sigma/noise)²`` grows: about six are left when
+    ``noise`` is 1e-5 of ``sigma``. For so little noise, pass 0.
+
     Examples
     --------
     Estimates that were published only because they were significant:
@@ -215,7 +222,9 @@ class SoftTruncatedNormal(Continuous):
             if not np.isin(known, (0, 1)).all():
                 raise ValueError(f"outside must be True or False, got {known}.")
             outside = pt.constant(known != 0)
-        numbers = [as_double(parameter) for parameter in (mu, sigma, lower, upper, noise)]
+        numbers = [
+            as_real(number, pytensor.config.floatX) for number in (mu, sigma, lower, upper, noise)
+        ]
         return super().dist([*numbers, outside.astype("bool")], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:

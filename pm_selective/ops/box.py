@@ -10,6 +10,7 @@ from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
@@ -28,7 +29,7 @@ from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
 # The step of the central difference behind second derivatives, in conditional standard deviations.
 _STEP = 1e-4
 _MISMATCH = (
-    "The box's mean and bounds must have one entry for each row of its square covariance, and "
+    "The mean and bounds of a box must have one entry for each row of its square covariance, and "
     f"no more than its table of points serves (at most {MOST_CONSTRAINTS})."
 )
 
@@ -180,8 +181,19 @@ def _in_order(vector: TensorVariable, size: Any, order: Any) -> TensorVariable:
         return vector + pt.zeros((size,), "float64")
     if order is None:
         return vector
-    # Indexing alone would pass over a vector that is too long.
-    return pt.specify_shape(vector, (*[None] * (vector.ndim - 1), size))[..., order]
+    if vector.type.shape[-1] is None:
+        # Indexing alone would pass over a vector that is too long.
+        vector = CheckAndRaise(ValueError, _MISMATCH)(vector, pt.eq(vector.shape[-1], size))
+    return vector[..., order]
+
+
+def _points(size: int, n_points: int | None, random_seed: Seed) -> Array:
+    if n_points is None:
+        n_points = min(max(100 * size, 1024), 8192)
+    if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
+        random_seed = int(np.random.default_rng(random_seed).integers(2**63))
+    seed = check_count("random_seed", random_seed, least=0)
+    return sobol_points(size, check_count("n_points", n_points), seed)
 
 
 def log_box_probability(
@@ -190,7 +202,7 @@ def log_box_probability(
     lower: Any = 0,
     upper: Any = np.inf,
     *,
-    n_points: int = 1024,
+    n_points: int | None = None,
     random_seed: Seed = 0,
 ) -> TensorVariable:
     """``log P(lower < X < upper)`` for ``X ~ N(mean, cov)``.
@@ -207,8 +219,9 @@ def log_box_probability(
         a symbolic or batched one is integrated in the order given.
     lower, upper : tensor_like, (..., d) or scalar
         The bounds, which may be infinite. The default is the positive orthant.
-    n_points : int
-        The number of Sobol points, rounded up to a power of two from 64 on.
+    n_points : int, optional
+        The number of Sobol points, rounded up to a power of two from 64 on. The default is 100 a
+        variable, from 1,024 to 8,192, which keeps the log within about 0.01 at 50 variables.
     random_seed : int, Generator or None
         Chooses the scrambling of the points.
 
@@ -223,7 +236,6 @@ def log_box_probability(
     >>> round(float(log_box_probability([0, 0], [[1, 0.5], [0.5, 1]]).exp().eval()), 3)
     0.333
     """
-    n_points = check_count("n_points", n_points)
     mean, cov, lower, upper = (as_double(value) for value in (mean, cov, lower, upper))
     size = static_dimension(mean, cov, lower, upper)
     known_mean, known_cov, known_lower, known_upper = map(constant_value, (mean, cov, lower, upper))
@@ -240,8 +252,5 @@ def log_box_probability(
         _in_order(vector, cov.shape[-1] if size is None else size, order)
         for vector in (mean, lower, upper)
     )
-    if not isinstance(random_seed, int | np.integer):
-        random_seed = int(np.random.default_rng(random_seed).integers(2**63))
-    seed = check_count("random_seed", random_seed, least=0)
-    points = sobol_points(MOST_CONSTRAINTS if size is None else size, n_points, seed)
+    points = _points(MOST_CONSTRAINTS if size is None else size, n_points, random_seed)
     return ordered_log_probability(mean, factor, lower, upper, points)

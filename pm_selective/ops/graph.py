@@ -23,14 +23,19 @@ def constant_value(variable: TensorVariable) -> Array | None:
     return None
 
 
-def as_double(value: Any) -> TensorVariable:
-    """A float64 tensor. A constant stays a constant."""
+def as_real(value: Any, dtype: str) -> TensorVariable:
+    """A tensor of this floating-point type. A constant stays a constant."""
     if isinstance(value, int | float):
         value = np.float64(value)
     variable = pt.as_tensor_variable(value)
-    if variable.dtype != "float64" and (known := constant_value(variable)) is not None:
-        return pt.constant(known)
-    return variable.astype("float64")
+    if variable.dtype != dtype and (known := constant_value(variable)) is not None:
+        return pt.constant(known.astype(dtype))
+    return variable.astype(dtype)
+
+
+def as_double(value: Any) -> TensorVariable:
+    """A tensor in the kernels' precision."""
+    return as_real(value, "float64")
 
 
 def finite_part(bound: TensorVariable) -> TensorVariable:

@@ -151,6 +151,13 @@ def test_support_points_have_a_density():
     assert points[0, 9] == pytest.approx(stats.truncnorm.mean(-4 / 0.7, -2 / 0.7, 3, 0.7))
 
 
+@pytest.fixture(params=["float64", "float32"])
+def either_precision(request):
+    with pytensor.config.change_flags(floatX=request.param, mode=PYTHON, cxx=""):
+        yield
+
+
+@pytest.mark.usefixtures("either_precision")
 def test_as_a_prior_only_a_hard_interval_is_transformed():
     with pm.Model(coords={"side": ["left", "right"]}) as model:
         SoftTruncatedNormal("hard", 0, 1, [-inf, 1], [0, inf], dims="side")
@@ -158,9 +165,8 @@ def test_as_a_prior_only_a_hard_interval_is_transformed():
         SoftTruncatedNormal("gap", 0, 1, -1, 1, outside=True)
         SoftTruncatedNormal("free", 0, 1, lower=None)
     assert [v.name for v in model.value_vars] == ["hard_interval__", "soft", "gap", "free"]
-    with pytensor.config.change_flags(mode=PYTHON, cxx=""):
-        assert np.isfinite(model.compile_logp()(model.initial_point()))
-        prior = pm.sample_prior_predictive(20, model=model, random_seed=0).prior
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
+    prior = pm.sample_prior_predictive(20, model=model, random_seed=0).prior
     assert np.all(prior["hard"].sel(side="left") < 0) and np.all(
         prior["hard"].sel(side="right") > 1
     )

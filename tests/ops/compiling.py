@@ -18,6 +18,12 @@ def evaluate(outputs):
     return function([], outputs)()
 
 
+def verify_grad(op, point, **options):
+    with pytensor.config.change_flags(mode=PYTHON, cxx=""):
+        rng = np.random.default_rng(0)
+        pytensor.gradient.verify_grad(op, point, rng=rng, mode=PYTHON, **options)
+
+
 def differences(scalar_function, point, step):
     """Central differences along each coordinate; the derivative's index comes first."""
     moves = step * np.eye(len(point))

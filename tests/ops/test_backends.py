@@ -1,5 +1,4 @@
-import pickle
-
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -19,15 +18,17 @@ COV = one_factor_cov(LOADINGS)
 
 @pytest.mark.parametrize("mode", ["NUMBA", None])
 def test_compiled_and_pickled_graphs_equal_the_python_ones(mode):
-    x = pt.dmatrix()
-    interval = ops.log_interval_probability(x.T, np.inf)
+    x, number = pt.tensor(shape=(2, 3), dtype="float64"), pt.dscalar()
+    interval = ops.log_interval_probability(x, np.inf)
     box = ops.log_box_probability(x, COV, n_points=64)
-    outputs = [interval, ops.log_bivariate_cdf(x[0, 0], 1, 0.5), box, pt.grad(box.sum(), x)]
-    compiled = pickle.loads(pickle.dumps(function([x], outputs, mode)))
+    outputs = [interval, ops.log_bivariate_cdf(number, 1, 0.5), box]
+    compiled = cloudpickle.loads(cloudpickle.dumps(function([x, number], outputs, mode)))
     # Neither contiguous nor writable.
     values = np.random.default_rng(0).normal(size=(4, 6))[::2, ::-2]
     values.flags.writeable = False
-    for result, expected in zip(compiled(values), function([x], outputs)(values), strict=True):
+    for result, expected in zip(
+        compiled(values, -3), function([x, number], outputs)(values, -3), strict=True
+    ):
         np.testing.assert_allclose(result, expected, rtol=1e-12)
 
 

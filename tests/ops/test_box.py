@@ -1,14 +1,13 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from pytensor.gradient import verify_grad
 from pytensor.graph.replace import vectorize_graph
 from scipy import special
 
 from pm_selective.ops import log_box_probability
 from pm_selective.ops.box import LogBox
 from tests.numerics.references import log_one_factor_box, one_factor_cov
-from tests.ops.compiling import PYTHON, REWRITTEN, differences, evaluate, function
+from tests.ops.compiling import REWRITTEN, differences, evaluate, function, verify_grad
 
 inf = np.inf
 LOADINGS, MEAN = np.array([0.7, -0.4, 0.6]), np.array([0.5, -1.0, 0.2])
@@ -20,9 +19,9 @@ LOWER, UPPER = np.array([0, -inf, -0.5]), np.array([inf, -1.5, 0.4])
     ("size", "offset", "tolerance"),
     [(5, -30, 0.01), (50, 0, 0.01), (50, -8, 0.01), (200, 0, 0.05), (200, -8, 0.05)],
 )
-@pytest.mark.parametrize("low", [-0.9, 0.3])
-def test_default_settings_against_the_one_factor_integral(size, offset, tolerance, low):
-    loadings, mean = np.random.default_rng(size).uniform(low, 0.9, size), np.full(size, offset)
+@pytest.mark.parametrize("span", [(-0.9, 0.9), (0.5**0.5, 0.5**0.5), (0.95, 0.95)])
+def test_default_settings_against_the_one_factor_integral(size, offset, tolerance, span):
+    loadings, mean = np.random.default_rng(size).uniform(*span, size), np.full(size, offset)
     value = evaluate(log_box_probability(mean, one_factor_cov(loadings)))
     assert value == pytest.approx(log_one_factor_box(mean, loadings), abs=tolerance)
 
@@ -31,7 +30,9 @@ def test_constant_and_symbolic_arguments_agree_with_the_integral():
     symbols = [pt.dvector(), pt.dmatrix(), pt.dvector(), pt.dvector()]
     values = [MEAN, COV, LOWER, UPPER]
     outputs = [
-        log_box_probability(*(symbols[k] if choice >> k & 1 else values[k] for k in range(4)))
+        log_box_probability(
+            *(symbols[k] if choice >> k & 1 else values[k] for k in range(4)), n_points=1024
+        )
         for choice in range(16)
     ]
     truth = log_one_factor_box(MEAN, LOADINGS, LOWER, UPPER)
@@ -44,8 +45,7 @@ def test_verify_grad_in_every_input(offset):
         return log_box_probability(mean, cov, lower, upper, n_points=2**14)
 
     point = [MEAN + offset, COV, np.array([0, -3, -0.5]), np.array([4, -1.5, 0.4])]
-    rng = np.random.default_rng(0)
-    verify_grad(box, point, rng=rng, mode=PYTHON, eps=1e-5, abs_tol=1e-3, rel_tol=1e-3)
+    verify_grad(box, point, eps=1e-5, abs_tol=1e-3, rel_tol=1e-3)
 
 
 def test_gradient_and_hessian_in_every_input_match_the_integral():
@@ -95,7 +95,7 @@ def test_value_and_gradient_take_one_call(scaled):
 
 def test_batches_equal_single_boxes_to_the_second_derivative():
     def derivatives(mean, cov):
-        value = log_box_probability(mean, cov, LOWER, UPPER)
+        value = log_box_probability(mean, cov, LOWER, UPPER, n_points=64)
         gradient = pt.grad(value.sum(), mean)
         return [value, gradient, pt.grad(gradient[..., 0].sum(), mean)]
 
@@ -160,5 +160,5 @@ def test_bad_values_of_symbolic_arguments():
     for wrong in [(np.zeros(2), COV, 0), (np.zeros(601), np.eye(601), 0)]:
         with pytest.raises(ValueError, match="one entry for each row"):
             compiled(*wrong)
-    with pytest.raises(AssertionError, match="SpecifyShape"):
+    with pytest.raises(ValueError, match="one entry for each row"):
         function([mean], log_box_probability(mean, COV))(np.zeros(4))

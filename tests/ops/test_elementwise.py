@@ -2,14 +2,13 @@ import mpmath as mp
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from pytensor.gradient import verify_grad
 from pytensor.graph.replace import vectorize_graph
 from scipy import special
 
 from pm_selective.ops import log_bivariate_cdf, log_interval_probability
 from pm_selective.ops.bivariate import log_rectangle_probability
 from tests.numerics import references
-from tests.ops.compiling import PYTHON, REWRITTEN, differences, evaluate, function
+from tests.ops.compiling import REWRITTEN, differences, evaluate, function, verify_grad
 
 inf = np.inf
 
@@ -73,10 +72,9 @@ def test_rectangle_derivatives_match_differences():
 
 
 def test_verify_grad_with_broadcasting():
-    rng = np.random.default_rng(0)
     column, row = np.array([[-31.0], [-1.0]]), np.array([-0.5, 0.4, 3.0])
-    verify_grad(log_interval_probability, [column, row], rng=rng, mode=PYTHON)
-    verify_grad(log_bivariate_cdf, [column, row, np.array(-0.6)], rng=rng, mode=PYTHON)
+    verify_grad(log_interval_probability, [column, row])
+    verify_grad(log_bivariate_cdf, [column, row, np.array(-0.6)])
 
 
 def test_static_shapes_and_vectorize_graph():
