@@ -1,0 +1,143 @@
+"""One function over many tasks: in this process, on this machine's cores, or on a Dask cluster.
+
+Every task runs with one BLAS thread, wherever it runs, so that its rounding is the same.
+"""
+
+import numbers
+import os
+import pickle
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
+
+# Thread limits and warning filters belong to the whole process, so its tasks take turns.
+_TURN = threading.RLock()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS and OpenMP to one thread."""
+    with _TURN, threadpool_limits(1):
+        yield
+
+
+class Attempt(NamedTuple, Generic[T]):
+    """A value, or the reason why there is none; and what was warned of on the way."""
+
+    value: T | None
+    failure: str | None
+    warnings: tuple[str, ...]
+
+
+def attempt(function: Callable[..., T], *arguments: Any) -> Attempt[T]:
+    """Call the function, and hold back the errors that one data set can cause."""
+    value, failure = None, None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for category in (DeprecationWarning, FutureWarning, ImportWarning, ResourceWarning):
+            warnings.simplefilter("ignore", category)  # about the code, and not this data set
+        try:
+            value = function(*arguments)
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            failure = str(error) or type(error).__name__
+    return Attempt(value, failure, tuple(dict.fromkeys(str(each.message) for each in caught)))
+
+
+def _limited(work: Callable[[Any], T], task: Any) -> T:
+    with one_thread():
+        return work(task)
+
+
+def _on_worker(packed: bytes, task: bytes) -> Any:
+    import numba
+
+    try:
+        numba.threading_layer()  # once Numba has launched threads, it refuses another count
+    except ValueError:
+        os.environ.setdefault("NUMBA_NUM_THREADS", "1")
+    return _limited(pickle.loads(packed), pickle.loads(task))
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Where tasks run."""
+
+    n_jobs: int = 1
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        n_jobs = self.n_jobs
+        if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+            raise ValueError(
+                f"n_jobs must be a number of processes, or -1 for one on each core; got {n_jobs!r}."
+            )
+        if self.client is None:
+            return
+        if not all(hasattr(self.client, name) for name in ("submit", "nthreads")):
+            raise TypeError(
+                f"client must be a distributed.Client, got {self.client!r:.60}. Install "
+                "pm_selective[dask], and pass Client(cluster)."
+            )
+        if n_jobs != 1:
+            raise ValueError("Pass n_jobs or client, not both: a cluster has its own workers.")
+
+    @property
+    def n_workers(self) -> int:
+        """How many tasks run at once."""
+        if self.client is not None:
+            return max(len(self.client.nthreads()), 1)
+        if self.n_jobs == 1:
+            return 1
+        from joblib import effective_n_jobs
+
+        return effective_n_jobs(self.n_jobs)
+
+    def chunk_size(self, count: int, most: int) -> int:
+        """Items a task, such that each worker gets several tasks."""
+        return max(1, min(most, count // (4 * self.n_workers)))
+
+    def map(self, work: Callable[[Any], T], tasks: Iterable[Any]) -> Iterator[T]:
+        """The results in any order. Only a few tasks for each worker are read ahead."""
+        if self.client is not None:
+            return self._on_cluster(work, iter(tasks))
+        if self.n_workers == 1:
+            return (_limited(work, task) for task in tasks)
+        from joblib import Parallel, delayed, parallel_config
+
+        with parallel_config("loky", inner_max_num_threads=1):
+            parallel = Parallel(self.n_jobs, return_as="generator_unordered", batch_size=1)
+        return parallel(delayed(_limited)(work, task) for task in tasks)
+
+    def _on_cluster(self, work: Callable[[Any], T], tasks: Iterator[Any]) -> Iterator[T]:
+        import cloudpickle
+        from distributed import as_completed
+
+        def submit(function: Callable[..., Any], *arguments: Any) -> Any:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                return self.client.submit(function, *arguments, pure=False)
+
+        # A task and not scattered data: the scheduler can restore it if its workers are lost.
+        packed = submit(bytes, cloudpickle.dumps(work))
+        finished, running = as_completed(loop=self.client.loop), set[Any]()
+        try:
+            while True:
+                for task in islice(tasks, max(2 * self.n_workers - len(running), 0)):
+                    future = submit(_on_worker, packed, pickle.dumps(task))
+                    running.add(future)
+                    finished.add(future)
+                if not running:
+                    return
+                future = next(finished)
+                running.remove(future)
+                yield future.result()
+        finally:
+            self.client.cancel([*running, packed])
