@@ -24,10 +24,10 @@ Array = NDArray[np.float64]
 # The work array has one row a variable, with slots of LANES entries: with constant offsets
 # inside one row, the compiler can tell that the slots do not overlap.
 # Per variable: its draw; the derivatives of the log probability and of the draw in each bound.
-_DRAW, _BY_LOWER, _BY_UPPER, _DRAW_BY_LOWER, _DRAW_BY_UPPER, _UNIFORM, _CENTRE, _PROBABILITY = (
-    range(0, 8 * LANES, LANES)
-)
-_WIDTH = 8 * LANES
+_DRAW, _BY_LOWER, _BY_UPPER, _DRAW_BY_LOWER, _DRAW_BY_UPPER = range(0, 5 * LANES, LANES)
+_UNIFORM, _CENTRE, _PROBABILITY, _TAIL = range(5 * LANES, 9 * LANES, LANES)
+# An odd number of slots spreads one slot of successive rows over the processor's cache.
+_WIDTH = 9 * LANES
 _DENSITY = 1.0 / math.sqrt(2.0 * math.pi)
 # Beyond this, probabilities could underflow, and the careful path takes over.
 _DEEPEST = 25.0
@@ -36,9 +36,23 @@ _UNFELT = 8.5
 _CLIP = vectorized.LARGEST_DISTANCE
 
 
+@kernel
+def _draw_from_tails(row: Array) -> None:
+    """The quantiles of the smaller tails; a tail is negative if it lies below the draw."""
+    for lane in range(LANES):
+        row[_DRAW + lane] = -2.0 * vectorized.log(abs(row[_TAIL + lane]))
+    for lane in range(LANES):
+        point = vectorized.upper_quantile_of_radius(math.sqrt(row[_DRAW + lane]))
+        row[_DRAW + lane] = point if row[_TAIL + lane] > 0.0 else -point
+
+
 @inlined
 def _cut(row: Array, lower: float, upper: float, two_sided: bool) -> None:
-    """Draw one variable in every lane, for bounds that are not deep in a tail."""
+    """Draw one variable in every lane, for bounds that are not deep in a tail.
+
+    Four short loops, which hand on their results in the slots. In one long loop the processor
+    waits on a single chain of dependent operations, and takes half as long again.
+    """
     for lane in range(LANES):
         share = row[_UNIFORM + lane]
         low = lower - row[_CENTRE + lane]
@@ -51,14 +65,19 @@ def _cut(row: Array, lower: float, upper: float, two_sided: bool) -> None:
             high_tail, high_height = vectorized.tail_and_height(min(abs(high), _CLIP))
             above = high_tail if high > 0.0 else 1.0 - high_tail
             probability = probability - high_tail if high > 0.0 else high_tail - low_tail
-        draw = vectorized.quantile(below + share * probability, above + (1.0 - share) * probability)
-        per_height, per_probability = vectorized.exp(0.5 * draw * draw), _DENSITY / probability
-        row[_DRAW + lane] = draw
+        below, above = below + share * probability, above + (1.0 - share) * probability
+        row[_TAIL + lane] = above if above < below else -below
         row[_PROBABILITY + lane] = probability
-        row[_BY_LOWER + lane] = -low_height * per_probability
-        row[_BY_UPPER + lane] = high_height * per_probability
-        row[_DRAW_BY_LOWER + lane] = (1.0 - share) * low_height * per_height
-        row[_DRAW_BY_UPPER + lane] = share * high_height * per_height
+        row[_BY_LOWER + lane], row[_BY_UPPER + lane] = low_height, high_height
+    _draw_from_tails(row)
+    for lane in range(LANES):
+        share, draw = row[_UNIFORM + lane], row[_DRAW + lane]
+        per_height = vectorized.exp(0.5 * draw * draw)
+        per_probability = _DENSITY / row[_PROBABILITY + lane]
+        row[_DRAW_BY_LOWER + lane] = (1.0 - share) * row[_BY_LOWER + lane] * per_height
+        row[_DRAW_BY_UPPER + lane] = share * row[_BY_UPPER + lane] * per_height
+        row[_BY_LOWER + lane] *= -per_probability
+        row[_BY_UPPER + lane] *= per_probability
 
 
 @kernel
@@ -75,10 +94,11 @@ def _cut_both(row: Array, lower: float, upper: float) -> None:
 def _cut_nothing(row: Array) -> None:
     for lane in range(LANES):
         share = row[_UNIFORM + lane]
-        row[_DRAW + lane] = vectorized.quantile(share, 1.0 - share)
+        row[_TAIL + lane] = 1.0 - share if share > 0.5 else -share
         row[_PROBABILITY + lane] = 1.0
         row[_BY_LOWER + lane] = row[_BY_UPPER + lane] = 0.0
         row[_DRAW_BY_LOWER + lane] = row[_DRAW_BY_UPPER + lane] = 0.0
+    _draw_from_tails(row)
 
 
 @kernel
