@@ -1,0 +1,1 @@
+"""Selections on disk: netCDF with a format version, and no pickle."""

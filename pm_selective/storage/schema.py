@@ -1,0 +1,58 @@
+"""What a file may hold, and how older files are brought up to date.
+
+Tags and field names are written into files, so they are promises:
+
+- A class may move or be renamed: change its entry here, and keep its tag.
+- A new field needs a default that means what older files meant. The version stays.
+- Any other change raises `VERSION`, and adds a step to `MIGRATIONS`.
+"""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+VERSION = 1
+
+Records = list[dict[str, Any]]
+
+MIGRATIONS: dict[int, Callable[[Records], Records]] = {}
+"""From a version to the function that turns its records into those of the next."""
+
+# The only classes that a file can have built. They are imported when they are needed.
+CLASSES = {
+    "bounded": "events.query.Bounded",
+    "columns": "data.columns.Columns",
+    "cuts": "events.outcome.Cuts",
+    "design": "data.design.Design",
+    "estimates": "data.estimates.Estimates",
+    "gradient_noise": "randomization.GradientNoise",
+    "noise": "events.query.Noise",
+    "outcome": "events.outcome.Outcome",
+    "query": "events.query.Query",
+    "recipe": "events.outcome.Recipe",
+    "response_noise": "randomization.ResponseNoise",
+    "row_labels": "data.rows.RowLabels",
+    "slack": "events.query.Slack",
+    "span": "numerics.linear.Span",
+    "split": "split.Split",
+    "unavailable": "storage.unavailable.Unavailable",
+}
+_TAGS = {f"pm_selective.{path}": tag for tag, path in CLASSES.items()}
+
+
+def tag_of(kind: type) -> str | None:
+    """The tag of a class, or None if it is not among `CLASSES`."""
+    return _TAGS.get(f"{kind.__module__}.{kind.__qualname__}")
+
+
+def class_of(tag: str) -> Any:
+    """The class of a tag among `CLASSES`."""
+    module, _, name = CLASSES[tag].rpartition(".")
+    return getattr(import_module(f"pm_selective.{module}"), name)
+
+
+def migrate(records: Records, version: int) -> Records:
+    """The records of an older version as those of the current one."""
+    for step in range(version, VERSION):
+        records = MIGRATIONS[step](records)
+    return records
