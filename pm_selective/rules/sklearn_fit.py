@@ -1,0 +1,229 @@
+"""What a scikit-learn estimator says of its fit, and whether the data bear that out.
+
+On m rows, ``ElasticNet`` minimises ``|y - Zb|²/(2m) + α·ρ·|b|₁ + α·(1 - ρ)·|b|²/2`` for
+``ρ = l1_ratio``, and ``Lasso`` and ``LassoLars`` the same with ``ρ = 1``. Z holds the scaled
+features; with an intercept, Z and y are centred on those rows. ``dual_gap_`` is on that scale.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.errors import UnsupportedError
+
+_TAKEN = (
+    "from_sklearn takes a fitted Lasso, ElasticNet or LassoLars, alone or after a StandardScaler "
+    "in a Pipeline"
+)
+_DEFAULT_TOL = 1e-4  # scikit-learn's bound on the duality gap, over the mean square of y
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted model, and its scaler or None."""
+
+    model: Any
+    scaler: Any
+
+    @property
+    def coefficients(self) -> Array:
+        """Of the scaled features."""
+        return np.ravel(self.model.coef_).astype(float)
+
+    @property
+    def penalty(self) -> float:
+        """As in `lasso`."""
+        return float(self.model.alpha * getattr(self.model, "l1_ratio", 1.0))
+
+    @property
+    def ridge(self) -> float:
+        """As in `lasso`."""
+        return float(self.model.alpha * (1.0 - getattr(self.model, "l1_ratio", 1.0)))
+
+    @property
+    def centres(self) -> bool:
+        """Whether the features were centred. The response's mean then has no effect on the fit."""
+        return bool(self.model.fit_intercept or (self.scaler is not None and self.scaler.with_mean))
+
+    @property
+    def scales(self) -> bool:
+        """Whether the features were scaled."""
+        return self.scaler is not None and bool(self.scaler.with_std)
+
+    @property
+    def names(self) -> list[str] | None:
+        """Of the features, if the fit was on a data frame."""
+        names = getattr(self.scaler or self.model, "feature_names_in_", None)
+        return None if names is None else list(names)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error to allow in its arithmetic, which is float32 for float32 data."""
+        return 1e-9 if self.model.coef_.dtype == np.float64 else 1e-5
+
+    @property
+    def description(self) -> str:
+        """The steps, on one line."""
+        steps = [step for step in (self.scaler, self.model) if step is not None]
+        return ", then ".join(" ".join(repr(step).split()) for step in steps)
+
+
+def _steps(estimator: Any) -> list[Any]:
+    from sklearn.pipeline import Pipeline
+
+    if type(estimator) is not Pipeline:
+        return [estimator]
+    used = [step for _, step in estimator.steps if step is not None and step != "passthrough"]
+    return [inner for step in used for inner in _steps(step)]
+
+
+def read_fit(estimator: Any) -> Fit:
+    """The fit, or an error for an estimator whose selection is not that of one fixed lasso."""
+    from sklearn.linear_model import ElasticNet, Lasso, LassoLars, LassoLarsIC
+    from sklearn.preprocessing import StandardScaler
+
+    *before, model = _steps(estimator) or [estimator]
+    name = type(model).__name__
+    if isinstance(model, LassoLarsIC) or hasattr(model, "cv"):
+        raise UnsupportedError(
+            f"{name} tunes its penalty on the response, and intervals that ignore the tuning are "
+            "not valid, so it is refused; so would be a Lasso with the alpha that it found. Use "
+            'pms.lasso(X, y, penalty="cv"), which accounts for its own cross-validation.'
+        )
+    other = "For any other selector, use pms.holdout(selector, X, y)."
+    # Exact types: a subclass, as MultiTaskLasso is of ElasticNet, may minimise something else.
+    if type(model) not in (Lasso, ElasticNet, LassoLars):
+        raise UnsupportedError(f"{_TAKEN}; got {name}. {other}")
+    if [type(step) for step in before] not in ([], [StandardScaler]):
+        listed = ", ".join(type(step).__name__ for step in before)
+        raise UnsupportedError(
+            f"{_TAKEN}; here {name} follows {listed}. If those steps never saw y, pass "
+            f"pipeline[-1] with pipeline[:-1].transform(X). {other}"
+        )
+    if not (hasattr(model, "coef_") and all(hasattr(step, "scale_") for step in before)):
+        raise ValueError("The estimator is not fitted. Call its fit first, or use pms.lasso.")
+    if np.ndim(model.coef_) > 1 and len(model.coef_) > 1:
+        raise UnsupportedError(
+            f"The estimator was fitted to {len(model.coef_)} responses. Fit one for each."
+        )
+    if getattr(model, "jitter", None):
+        raise UnsupportedError(
+            "With jitter, LassoLars fits a response that it does not keep. Fit with jitter=None."
+        )
+    return Fit(model, before[0] if before else None)
+
+
+def _foreign(evidence: str) -> ValueError:
+    return ValueError(
+        f"The fit does not belong to these data: {evidence}. Pass the X and y that it was fitted "
+        "on, before any scaling by the pipeline. If it saw only some rows, pass their positions "
+        "(not their index labels) as rows=. A fit with sample_weight, or whose parameters were "
+        "set after fitting, cannot be served."
+    )
+
+
+def _describes(fit: Fit, features: Array) -> bool:
+    """Whether the scaler has the moments of these rows."""
+    scaler, mean, spread = fit.scaler, features.mean(axis=0), features.std(axis=0)
+    allowed = 1e-6 * spread + max(1e-12, fit.rounding / 100) * np.abs(mean)
+    return (scaler.mean_ is None or bool(np.all(np.abs(scaler.mean_ - mean) <= allowed))) and (
+        scaler.var_ is None or bool(np.all(np.abs(np.sqrt(scaler.var_) - spread) <= allowed))
+    )
+
+
+def _scaling(fit: Fit, features: Array, seen: Any) -> tuple[Array, Array]:
+    """What the scaler subtracts and divides by. It may have seen the training rows, or all."""
+    scaler, count = fit.scaler, features.shape[1]
+    if scaler is not None and not _describes(fit, features[seen]):
+        if not _describes(fit, features):
+            raise _foreign(
+                f"the scaler, which saw {np.max(scaler.n_samples_seen_):g} rows, has other means "
+                f"or variances than the {len(features[seen])} rows given for the fit"
+            )
+        if scaler.with_mean and not fit.model.fit_intercept:
+            raise UnsupportedError(
+                "The scaler centred all rows, and the model was fitted to some of them without an "
+                "intercept. Fit the whole pipeline on the training rows, or set fit_intercept=True."
+            )
+    shift = scaler.mean_ if scaler is not None and scaler.with_mean else np.zeros(count)
+    return shift, np.array(scaler.scale_, dtype=float) if fit.scales else np.ones(count)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The rows that the model is said to have seen, scaled and centred as it saw them."""
+
+    fit: Fit
+    X: Array
+    y: Array
+    scale: Array
+    rounding: float
+
+    @classmethod
+    def of(cls, fit: Fit, features: Array, response: Array, seen: Any) -> "Training":
+        """Refuses a scaler or an intercept that these rows would not give, converged or not."""
+        shift, scale = _scaling(fit, features, seen)
+        X, y = (features[seen] - shift) / scale, response[seen]
+        # The error in a fitted value, which grows with the numbers as given, before centring.
+        sizes = np.abs(features[seen]).mean(axis=0) / scale
+        rounding = fit.rounding * (np.abs(y).mean() + sizes @ np.abs(fit.coefficients))
+        if fit.model.fit_intercept:
+            intercept, own = np.mean(y - X @ fit.coefficients), np.ravel(fit.model.intercept_)[0]
+            if abs(intercept - own) > rounding + 1e-6 * y.std():
+                raise _foreign(f"its intercept is {own:.7g}, and they imply {intercept:.7g}")
+            X, y = X - X.mean(axis=0), y - y.mean()
+        return cls(fit, X, y, scale, float(rounding))
+
+    def _objective(self, coefficients: Array) -> float:
+        return float(
+            np.mean((self.y - self.X @ coefficients) ** 2) / 2
+            + self.fit.penalty * np.abs(coefficients).sum()
+            + self.fit.ridge * (coefficients @ coefficients) / 2
+        )
+
+    def _distance(self, coefficients: Array) -> float:
+        """From the fit's own coefficients, in fitted values."""
+        return float(np.sqrt(np.mean((self.X @ (coefficients - self.fit.coefficients)) ** 2)))
+
+    def _stops_here_again(self, exact: Array) -> bool:
+        """Whether the same solver on these rows stops where the fit did, if it can be repeated."""
+        from sklearn.base import clone
+
+        model = self.fit.model
+        random = getattr(model, "selection", "") == "random"
+        if getattr(model, "warm_start", False) or (
+            random and not isinstance(model.random_state, int | np.integer)
+        ):
+            return True
+        again = clone(model).set_params(copy_X=True)
+        if isinstance(again.precompute, np.ndarray):
+            again.set_params(precompute=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that it does not converge is known
+            again.fit(self.X.astype(model.coef_.dtype), self.y.astype(model.coef_.dtype))
+        return self._distance(np.ravel(again.coef_)) <= 0.5 * self._distance(exact) + self.rounding
+
+    def stopped_early(self, exact: Array, *, other_signs: bool) -> bool:
+        """Whether the fit had not converged; an error if that cannot explain its coefficients.
+
+        Coordinate descent records a bound on how far its objective is above the minimum. Where
+        that bound is too loose to tell, and for LARS, which has none, the solver is run again.
+        """
+        model, square = self.fit.model, float(np.mean(self.y**2))
+        excess = self._objective(self.fit.coefficients) - self._objective(exact)
+        negligible = self.fit.rounding * square + self.rounding**2
+        evidence = "its coefficients are not those that its solver finds on them"
+        if hasattr(model, "dual_gap_"):
+            gap = max(float(np.ravel(model.dual_gap_)[0]), 0.0)
+            if excess > 1.01 * gap + negligible:
+                raise _foreign(evidence)
+            cut_short = model.n_iter_ >= model.max_iter and gap > model.tol * square + negligible
+            early = cut_short or excess > _DEFAULT_TOL * square
+        else:
+            early = excess > negligible
+        if (early or other_signs) and excess > negligible and not self._stops_here_again(exact):
+            raise _foreign(evidence)
+        return bool(early or other_signs)
