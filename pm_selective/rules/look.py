@@ -23,6 +23,7 @@ Randomization = ResponseNoise | GradientNoise | Split | str | None
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 COVARIANCES = ("parametric", "sandwich", "bootstrap")
+_MEAN_AT_ZERO = {"gaussian": 0.0, "binomial": 0.5, "poisson": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,12 @@ class Look:
     def span(self) -> Span:
         """The columns that the rule may choose from."""
         return self.design.span if self.earlier is None else Span(self.design.X[:, self.columns])
+
+    @cached_property
+    def null_residual(self) -> Array:
+        """The response less its mean under the model without columns."""
+        design = self.design
+        return design.y if design.intercept else design.y - _MEAN_AT_ZERO[design.family]
 
     def _position(self, purpose: int) -> tuple[int, int]:
         return (0 if self.earlier is None else len(self.earlier.queries), purpose)
@@ -158,14 +165,9 @@ def _noise_level(design: Design, sigma: float | None, earlier: Outcome | None) -
     if design.family != "gaussian":
         if sigma is not None:
             raise ValueError(f"sigma has no meaning for the {design.family} family. Leave it out.")
-        mean = (
-            design.response.mean()
-            if design.intercept
-            else {"binomial": 0.5, "poisson": 1.0}[design.family]
-        )
-        return float(
-            np.sqrt(mean * (1 - mean) if design.family == "binomial" else mean)
-        ), "the null fit"
+        mean = design.response.mean() if design.intercept else _MEAN_AT_ZERO[design.family]
+        variance = mean * (1 - mean) if design.family == "binomial" else mean
+        return float(np.sqrt(variance)), "the null fit"
     if sigma is not None:
         return check_positive("sigma", sigma, cure="Leave it out to have it estimated."), "given"
     if earlier is not None and earlier.sigma is not None:
