@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
@@ -18,10 +19,10 @@ from pm_selective.numerics.points import round_up, sobol_points
 from pm_selective.ops.box import ordered_log_probability
 from pm_selective.ops.graph import as_double, constant_value
 
-N_POINTS = 256
+N_POINTS = 128
 """The default number of points in a normaliser."""
 
-DATA_POINTS = 16
+DATA_POINTS = 32
 """How many times more points a probability gets that depends on the data alone."""
 
 
@@ -52,6 +53,11 @@ class LawRV(PythonRandomVariable):
     def __init__(self, law: Law, **properties: Any) -> None:
         super().__init__(**properties)
         self.law = law
+
+    def variable(self, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        """Like a call of the Op, whose arguments and result differ between PyTensor's versions."""
+        rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+        return self.make_node(rng, size, *parameters).default_output()
 
     def rng_fn(self, rng: np.random.Generator, mu: Array, *arguments: Any) -> Array:
         *scalars, size = arguments
@@ -96,7 +102,8 @@ def _array_if_constant(variable: TensorVariable) -> Any:
 
 
 @_logprob.register(LawRV)
-def _logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+    """The law's log density, in the form that PyMC dispatches to."""
     value = as_vectors(values[0], len(op.law.observed), "The value", "entry of mu")
     return as_double(op.law.logp(*map(_array_if_constant, (value, *parameters))))
 

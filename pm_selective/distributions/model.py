@@ -55,7 +55,7 @@ class _Standardized(Transform):
 
 
 def _suits_defaults(std_error: Array) -> bool:
-    """PyMC's jitter, first steps and tolerances assume scales that are alike, and not far from 1."""
+    """PyMC's jitter, first steps and tolerances assume scales that are alike, and near 1."""
     least, most = std_error.min(), std_error.max()
     return bool(least > 1e-3 and most < min(200.0, 50 * least))
 
@@ -67,7 +67,8 @@ def flat_model(outcome: Outcome, target: Any, normalizer: str) -> pm.Model:
     # ArviZ would read tuples as a second axis.
     labels = [str(name) if isinstance(name, tuple) else name for name in event.names]
     with pm.Model(coords={"feature": labels}, model=None) as model:
-        beta = _StartedFlatRV(tuple(estimate.tolist()))(size=(len(estimate),))
+        inputs = pm.Flat.dist(size=len(estimate)).owner.inputs
+        beta = _StartedFlatRV(tuple(estimate.tolist())).make_node(*inputs).default_output()
         likelihood = SelectiveMvNormal.dist(beta, event, normalizer=normalizer)
         transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
         model.register_rv(beta, "beta", dims="feature", default_transform=transform)

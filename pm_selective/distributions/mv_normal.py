@@ -163,7 +163,7 @@ class SelectiveMvNormal(Continuous):
         The parameters that the estimates stand for, in the order of ``event.names``.
     event : SelectionEvent
         From `Selection.event`.
-    n_points : int, default 256
+    n_points : int, default 128
         The Sobol points for :math:`P(o \in B)`, rounded up to a power of two from 64 on. They are
         fixed, so the density is smooth and repeatable.
     normalizer : {"sov", "barrier"}
@@ -192,7 +192,7 @@ class SelectiveMvNormal(Continuous):
     @classmethod
     def rv_op(cls, mu: Any, *, law: Law, **kwargs: Any) -> TensorVariable:
         """The random variable of this law."""
-        return SelectiveMvNormalRV(law)(mu, **kwargs)
+        return SelectiveMvNormalRV(law).variable(mu, **kwargs)
 
     @classmethod
     def dist(

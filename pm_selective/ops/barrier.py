@@ -1,4 +1,4 @@
-"""The barrier approximation to the probability of a box (Panigrahi and Taylor 2022, equation 15)."""
+"""The barrier approximation to a box probability (Panigrahi and Taylor 2022, equation 15)."""
 
 from collections.abc import Sequence
 from typing import Any
