@@ -1,0 +1,176 @@
+"""Events for a selection among estimates, where there is no design."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.estimates import Estimates
+from pm_selective.errors import UnsupportedError, check_choice, quoted
+from pm_selective.events.contrasts import as_contrasts, is_column_list
+from pm_selective.events.event import SelectionEvent
+from pm_selective.events.lines import Lines, cut_lines
+from pm_selective.events.outcome import Cuts, Outcome
+from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
+from pm_selective.events.query_event import QueryEvent
+from pm_selective.events.target import Target
+from pm_selective.numerics import linear
+from pm_selective.numerics.linear import Span
+
+_MOST_IN_A_QUERY = 4000
+
+
+class SeparableEvent(SelectionEvent):
+    """Independent estimates, each seen because it, plus normal noise or none, passed its cut."""
+
+    _separable = True
+
+    def __init__(self, data: Estimates, positions: Indices, cuts: Cuts, signs: Array) -> None:
+        names = data.names
+        super().__init__(
+            tuple(names[j] for j in positions.tolist()),
+            data.values[positions],
+            data.std_errors[positions],
+        )
+        self._cuts, self._signs = cuts, signs
+
+    @property
+    def _is_randomized(self) -> bool:
+        return bool(np.ndim(self._cuts.noise_scale) or self._cuts.noise_scale > 0)
+
+    def _refuse(self) -> NoReturn:
+        raise UnsupportedError(
+            "it needs one joint event, and each of these independent estimates has its own"
+        )
+
+    def _lines(self) -> Lines:
+        cuts = self._cuts
+        return cut_lines(
+            self._estimate, self._std_error, cuts.lower, cuts.upper, cuts.outside, cuts.noise_scale
+        )
+
+    def _held_out(self) -> tuple[Array, Array, float]:
+        if not self._is_randomized:
+            return super()._held_out()
+        reverse = self._std_error**2 / self._cuts.noise_scale
+        estimate = self._estimate - reverse * self._cuts.noise_draw
+        return estimate, np.hypot(self._std_error, reverse), np.inf
+
+    def _signed_bounds(self) -> tuple[Array, Array]:
+        """The bounds on each noisy estimate, given also the side on which it passed."""
+        cuts, above = self._cuts, self._signs > 0
+        if not cuts.outside:
+            return cuts.lower, cuts.upper
+        return np.where(above, cuts.upper, -np.inf), np.where(above, np.inf, cuts.lower)
+
+    def _query(self, distribution: str = "normal") -> Query:
+        """The event given the signs too. Its response, and its score, are these z-scores."""
+        size, unit, cuts = len(self._names), self._std_error, self._cuts
+        if size > _MOST_IN_A_QUERY:
+            raise UnsupportedError(
+                f"Contrasts, and noise that is not normal, serve at most {_MOST_IN_A_QUERY} "
+                f"winners together, and here are {size}. Use fewer, or normal noise."
+            )
+        noisy = self._estimate + cuts.noise_scale * cuts.noise_draw
+        variables = Bounded(*(values / unit for values in (noisy, *self._signed_bounds())))
+        noise = None
+        if self._is_randomized:
+            noise = Noise(np.asarray(cuts.noise_draw), cuts.noise_scale / unit, False, distribution)
+        slack = Slack(np.empty(0, dtype=np.intp), *no_variables())
+        return Query(Span(np.eye(size)), np.eye(size), variables, noise, slack)
+
+
+def _places(outcome: Outcome, positions: Indices) -> Indices:
+    """The places of these estimates among the winners."""
+    losers = np.setdiff1d(positions, outcome.selected)
+    if len(losers):
+        raise UnsupportedError(
+            f"target involves {quoted([outcome.data.names[j] for j in losers])}, which did not "
+            "win. With independent estimates inference holds the losers fixed: name winners only."
+        )
+    return np.searchsorted(outcome.selected, positions)
+
+
+def _separable(outcome: Outcome, positions: Indices) -> SeparableEvent:
+    cuts, places = outcome.cuts, _places(outcome, positions)
+    assert cuts is not None
+    noise = [np.take(v, places) if np.ndim(v) else v for v in (cuts.noise_scale, cuts.noise_draw)]
+    part = Cuts(cuts.lower[places], cuts.upper[places], cuts.outside, *noise)
+    return SeparableEvent(outcome.data, positions, part, outcome.signs[places])
+
+
+def _target(data: Estimates, positions: Indices, estimate: Array, covariation: Array) -> Target:
+    names = tuple(data.names[j] for j in positions)
+    return Target(names, estimate, covariation.T @ covariation, covariation)
+
+
+def _as_given(outcome: Outcome, positions: Indices) -> Target:
+    """These estimates themselves. Of independent ones, only the winners form the response."""
+    data = outcome.data
+    if data.root is None:
+        units = np.zeros((len(outcome.selected), len(positions)))
+        units[_places(outcome, positions), np.arange(len(positions))] = 1.0
+    else:
+        units = data.root[:, positions]
+    return _target(data, positions, data.values[positions], units * data.std_errors[positions])
+
+
+def _selected(outcome: Outcome) -> Target:
+    """After an l1 penalty, generalized least squares with the losers' parameters taken as 0."""
+    data, selected = outcome.data, outcome.selected
+    if outcome.penalty is None or data.root is None or len(selected) == 0:
+        return _as_given(outcome, selected)
+    whitening = outcome.queries[0].loadings.matrix
+    columns = whitening[:, selected]
+    weights = columns @ linear.inverse(columns.T @ columns) * data.std_errors[selected]
+    return _target(data, selected, weights.T @ whitening @ (data.values / data.std_errors), weights)
+
+
+def _contrast_event(outcome: Outcome, target: Any) -> QueryEvent:
+    data, contrasts = outcome.data, as_contrasts(target)
+    matrix, positions = contrasts.matrix, outcome.selected
+    if contrasts.columns is not None:
+        positions = data.positions(contrasts.columns, "target")
+    elif matrix.shape[1] == len(data.values):
+        positions = np.arange(len(data.values))
+    else:
+        matrix = contrasts.over(outcome.names)
+    if data.root is None:
+        used = np.any(matrix != 0, axis=0)
+        matrix, positions = matrix[:, used], positions[used]
+
+    queries = outcome.queries
+    if outcome.cuts is not None:
+        event = _separable(outcome, positions)
+        queries = (event._query(),)
+        base = _target(data, positions, event.estimate, np.diag(event.std_error))
+    else:
+        # The likelihood methods fit all of the base, so it holds every winner.
+        fitted = np.union1d(outcome.selected, positions)
+        base = (
+            _as_given(outcome, fitted)
+            if len(fitted) > len(outcome.selected)
+            else _selected(outcome)
+        )
+        weights, matrix = matrix, np.zeros((len(matrix), len(fitted)))
+        matrix[:, np.searchsorted(fitted, positions)] = weights
+    combined = base.combined(matrix, contrasts.rows)
+    if np.any(combined.cov.diagonal() <= 1e-12 * (matrix**2 @ base.cov.diagonal())):
+        raise ValueError("A contrast in target has variance 0, as cov is singular. Remove it.")
+    return QueryEvent(combined, queries)
+
+
+def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
+    """The event for the user's ``target``."""
+    if isinstance(target, str):
+        check_choice("target", target, ("selected", "full"))
+        positions = outcome.selected
+    elif is_column_list(target):
+        positions = outcome.data.positions(target, "target")
+    else:
+        return _contrast_event(outcome, target)
+    if outcome.cuts is not None:
+        return _separable(outcome, positions)
+    if isinstance(target, str) and target == "selected":
+        return QueryEvent(_selected(outcome), outcome.queries)
+    return QueryEvent(_as_given(outcome, positions), outcome.queries)

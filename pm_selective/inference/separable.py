@@ -1,0 +1,97 @@
+"""The methods "sov", "mle" and "approx_mle" for independent estimates: one problem for each.
+
+Each works in standard errors from the observed estimate, on the file-drawer likelihood of
+Panigrahi and Taylor (2022, section 2).
+"""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pm_selective._typing import Array
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.estimates import SeparableEvent
+from pm_selective.inference import exact
+from pm_selective.inference.result import Request, Result, wald
+from pm_selective.inference.sov import without_error
+from pm_selective.numerics.normal import truncated_moments_of
+
+
+def _check(event: SeparableEvent) -> None:
+    if not event._is_randomized:
+        raise UnsupportedError("it needs a randomized selection, and this one was not")
+
+
+def _root(function: Callable[..., Array], left: Array, right: Array, *arguments: Array) -> Array:
+    """NaN where the search fails, which the table turns into an error."""
+    from scipy.optimize.elementwise import find_root
+
+    found = find_root(function, (left, right), args=arguments, tolerances={"xatol": 1e-14})
+    return np.where(found.success, found.x, np.nan)
+
+
+def _cut_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array, Array]:
+    """The mean and variance of a standard normal variable within, or outside, the bounds."""
+    if not outside:
+        _, mean, variance = truncated_moments_of(lower, upper)
+        return mean, variance
+    infinity = np.full(len(lower), np.inf)
+    below, above = truncated_moments_of(-infinity, lower), truncated_moments_of(upper, infinity)
+    shares = special.softmax(np.stack([below[0], above[0]]), axis=0)
+    mean, within = shares[0] * below[1:] + shares[1] * above[1:]
+    return mean, within + shares[0] * shares[1] * (above[1] - below[1]) ** 2
+
+
+def _mle(event: SeparableEvent, request: Request) -> Result:
+    """Solve ``E[t | selection] = t``; the information is ``Var(t | selection)``."""
+    cuts, estimate, unit = event._cuts, event.estimate, event.std_error
+    noise = cuts.noise_scale / unit
+    law = (cuts.lower - estimate) / unit, (cuts.upper - estimate) / unit, np.hypot(1.0, noise)
+
+    def moments(mean: Array, lower: Array, upper: Array, spread: Array) -> tuple[Array, Array]:
+        shift, share = _cut_moments((lower - mean) / spread, (upper - mean) / spread, cuts.outside)
+        return mean + shift / spread, share
+
+    # The expectation rises at least as fast as the variance that the noisy copy leaves.
+    least = (noise / law[2]) ** 2
+    reach = 1.0 + 2.0 * np.abs(moments(np.zeros(len(unit)), *law)[0]) / least
+    mean = _root(lambda *point: moments(*point)[0], -reach, reach, *law)
+    information = least + moments(mean, *law)[1] / law[2] ** 2
+    return wald(
+        estimate + unit * mean, unit / np.sqrt(information), request, mc_error=np.zeros(len(unit))
+    )
+
+
+def _approx_mle(event: SeparableEvent, request: Request) -> Result:
+    """The barrier needs an interval, so this one conditions on the signs too."""
+    estimate, unit, noise = event.estimate, event.std_error, event._cuts.noise_scale
+    lower, upper = event._signed_bounds()
+    # How far the estimate is inside its one bound, in standard deviations of the noise.
+    margin = np.minimum(estimate - lower, upper - estimate) / noise
+    bounded = np.isfinite(margin)
+    margin = np.where(bounded, margin, 0.0)
+    gap = _root(
+        lambda gap, margin: gap - margin - 1.0 / (gap * (gap + 1.0)),
+        0.5 / (np.abs(margin) + 2.0),
+        2.0 * np.abs(margin) + 1.0,
+        margin,
+    )
+    push = bounded / (gap * (gap + 1.0))
+    curvature, slope = (2.0 * gap + 1.0) * push**2, unit / noise
+    variance = 1.0 + slope**2 * curvature / (1.0 + curvature)
+    return wald(estimate - unit * event._signs * slope * push, unit * np.sqrt(variance), request)
+
+
+def _sov(event: SeparableEvent, request: Request) -> Result:
+    """With one variable to an estimate, "exact" already conditions on none."""
+    return without_error(exact.infer(event, request))
+
+
+BY_METHOD: dict[str, Any] = {
+    "sov": SimpleNamespace(check=_check, infer=_sov, log_odds=exact.log_odds),
+    "mle": SimpleNamespace(check=_check, infer=_mle),
+    "approx_mle": SimpleNamespace(check=_check, infer=_approx_mle),
+}

@@ -1,0 +1,119 @@
+"""Marginal screening."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices, Seed
+from pm_selective.events.fit import Refit
+from pm_selective.events.query import Noise
+from pm_selective.numerics.lasso import solve_lasso
+from pm_selective.numerics.linear import Span
+from pm_selective.rules.cutoff import Cutoff, the_one_given
+from pm_selective.rules.look import Randomization, begin
+from pm_selective.rules.view import View, view_of
+from pm_selective.selection import Selection
+
+
+def screen(
+    X: Any,
+    y: Any = None,
+    *,
+    threshold: float | None = None,
+    top: int | None = None,
+    fdr: float | None = None,
+    family: str = "gaussian",
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    standardize: bool = True,
+    missing: str = "raise",
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Select the features that are most associated with the response, each taken on its own.
+
+    Column j has ``z = (x_j'y + w_j) / (σ|x_j|)``, with ``w`` from the randomization. Pass one of
+    ``threshold``, ``top`` and ``fdr``. The default target is the joint fit on what was kept.
+
+    Parameters
+    ----------
+    X, y
+        As in `lasso`.
+    threshold
+        Keep the columns with ``|z|`` above it. The noise is not counted in z's denominator.
+    top
+        Keep this many, with the largest ``|z|``; with ``after``, at most this many.
+    fdr
+        Keep what Benjamini-Hochberg rejects at this rate. Its p-values allow for the noise.
+    family
+        As in `lasso`. Outside the Gaussian family, z is the score statistic at the null fit.
+    randomization
+        As in `lasso`. "auto" is ``ResponseNoise(0.8)`` for Gaussian data with independent columns,
+        and otherwise, as when p ≥ n, ``GradientNoise(0.8)``.
+    sigma, covariance, intercept, standardize, missing, after, random_seed
+        As in `lasso`.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> table = screen(X, y, top=3, random_seed=1).summary()
+    """
+    arguments = {"threshold": threshold, "top": top, "fdr": fdr}
+    kind = the_one_given(**arguments)
+    look = begin(
+        X,
+        y,
+        family=family,
+        sigma=sigma,
+        covariance=covariance,
+        randomization=randomization,
+        random_seed=random_seed,
+        intercept=intercept,
+        standardize=standardize,
+        after=after,
+        missing=missing,
+    )
+    cutoff = Cutoff.checked(kind, arguments[kind], len(look.design.names))
+    chosen = look.randomization(needs_full_rank=True)
+    view = view_of(look, chosen)
+    norms, noise = look.span.norms, view._noise
+    spread = 0.0 if noise is None else noise.scale * (norms if noise.on_rows else 1.0)
+    names = [look.design.names[j] for j in look.columns]
+    ranking = cutoff.apply(view.score, look.sigma * norms, spread, names)
+    if view.rows is not None:
+        noise = _split_noise(view, look.columns[ranking.selected])
+    query = ranking.query(look.span, noise)
+    return look.finish(
+        "screen", arguments, [query], ranking.selected, ranking.signs, randomization=chosen
+    )
+
+
+def _split_noise(view: View, selected: Indices) -> Noise:
+    """The gap between the scores on the seen rows and on all, less the signal's share of it.
+
+    Given the split that share is a fixed shift, and not noise. Screening has no fit of its own to
+    estimate it by, so this takes the columns that a lasso finds, whether or not they were kept.
+    """
+    look, rows = view.look, view.rows
+    design, residual = look.design, look.null_residual
+    spread: Array | float = look.sigma
+    unit = Span(design.X / design.span.norms)
+    penalties = np.full(len(design.names), look.sigma * unit.expected_max_score)
+    coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
+    residual = residual - unit.matrix @ coefficients
+    with suppress(ValueError):  # where those columns have no unpenalized fit, the lasso's serves
+        model = Refit.of(design, np.flatnonzero(coefficients))
+        residual = model.residual
+        if design.family != "gaussian":
+            spread = np.sqrt(model.variance)
+    seen, gap = residual[rows], -residual
+    gap[rows] += (seen - design.intercept * seen.mean()) * (design.n / len(seen))
+    return view.noise_from(gap, spread, selected, residual)

@@ -1,0 +1,199 @@
+"""SLOPE, the sorted l1 penalty."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from pm_selective._typing import Array, Indices, Seed
+from pm_selective.errors import UnsupportedError, check_choice, check_positive
+from pm_selective.events.query import Bounded, Query, Slack
+from pm_selective.numerics.sorted_l1 import NoUniquePattern, require_solver, solve_slope
+from pm_selective.randomization import GradientNoise
+from pm_selective.rules.lasso import default_ridge
+from pm_selective.rules.look import Look, Randomization, begin
+from pm_selective.rules.penalty import Penalty
+from pm_selective.rules.view import View, view_of
+from pm_selective.selection import Selection
+
+_THEORY_FDR = 0.1
+
+
+def slope(
+    X: Any,
+    y: Any = None,
+    *,
+    penalty: Any = "theory",
+    ridge: float | None = None,
+    family: str = "gaussian",
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    standardize: bool = True,
+    missing: str = "raise",
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Select features with SLOPE, which penalizes the largest coefficients most.
+
+    Minimises ``|y - Xb|²/(2n) + Σ penalty_j |b|_(j) + ridge·|b|²/2 - w'b/n``, where ``|b|_(j)`` is
+    the j-th largest size and ``w`` comes from the randomization. Inference conditions on the signs,
+    the clusters of equal size, their order, and the subgradient. Needs the extra ``slope``.
+
+    Parameters
+    ----------
+    X, y
+        As in `lasso`.
+    penalty
+        "theory": the Benjamini-Hochberg weights at 0.1, ``σ·Φ⁻¹(1 - 0.1·j/(2p))/√n`` for
+        standardized columns. A number: weights of that shape, of which it is the largest. Or the
+        weights themselves, one a column and never increasing; equal ones give the lasso.
+    ridge
+        As in `lasso`.
+    family
+        Only "gaussian".
+    randomization
+        As in `lasso`, but None serves only equal weights, and so do `ResponseNoise` and `Split`
+        with a ridge on dependent columns.
+    sigma, covariance, intercept, standardize, missing, after, random_seed
+        As in `lasso`. With ``after``, as many of the first weights are used as columns are left.
+
+    Returns
+    -------
+    Selection
+        Its ``penalty`` holds the weights.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> table = slope(X, y, random_seed=1).summary()
+    """
+    require_solver()
+    if family != "gaussian":
+        raise UnsupportedError(
+            f'slope serves only family="gaussian", got {family!r}. Use lasso or screen.'
+        )
+    if ridge is not None:
+        check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
+    look = begin(
+        X,
+        y,
+        after=after,
+        covariance=covariance,
+        intercept=intercept,
+        missing=missing,
+        random_seed=random_seed,
+        randomization=randomization,
+        sigma=sigma,
+        standardize=standardize,
+    )
+    if not (isinstance(penalty, str) or np.isscalar(penalty)):
+        penalty = _checked_sequence(look, penalty)
+    arguments, weights = {"penalty": penalty, "ridge": ridge}, _weights(look, penalty)
+    chosen, n = look.randomization(needs_full_rank=bool(ridge)), look.design.n
+    if ridge is None:
+        ridge = default_ridge(look, chosen)
+    view = view_of(look, chosen)
+    if np.all(weights == weights[:1]):
+        query, coefficients = _as_lasso(view, n * weights, n * ridge)
+    else:
+        _require_held_subgradient(look, chosen, ridge)
+        query, coefficients = _as_slope(view, n * weights, n * ridge)
+    active = np.flatnonzero(coefficients)
+    return look.finish(
+        "slope",
+        arguments,
+        [query],
+        active,
+        np.sign(coefficients[active]),
+        penalty=weights,
+        ridge=float(ridge),
+        randomization=chosen,
+    )
+
+
+def _checked_sequence(look: Look, penalty: Any) -> Array:
+    design = look.design
+    size = len(design.names if design.columns is None else design.columns.expanded)
+    try:
+        weights = np.array(penalty, dtype=float)
+    except (TypeError, ValueError):
+        weights = np.empty(0)
+    if weights.shape not in ((size,), (len(design.names),)):
+        raise ValueError(
+            f'penalty must be "theory", a number, or a sequence of {size} weights, one for each '
+            f"column; got {penalty!r:.60}."
+        )
+    if not (np.all(np.isfinite(weights)) and weights[0] > 0 and weights[-1] >= 0):
+        raise ValueError("The weights in penalty must be finite and 0 or more, the first above 0.")
+    if np.any(np.diff(weights) > 0):
+        raise ValueError(
+            "The weights in penalty must not increase: the first is for the largest coefficient, "
+            "not for the first column. Sort them from large to small."
+        )
+    return weights
+
+
+def _weights(look: Look, penalty: Any) -> Array:
+    size = len(look.columns)
+    if isinstance(penalty, np.ndarray):
+        return penalty[:size]
+    shape = -special.ndtri(_THEORY_FDR * np.arange(1, size + 1) / (2 * max(size, 1)))
+    if not isinstance(penalty, str):
+        largest = check_positive("penalty", penalty, cure='Pass a number, weights, or "theory".')
+        return largest * (shape / shape[:1])
+    check_choice("penalty", penalty, ("theory",))
+    length = np.sqrt(np.sum(look.span.norms**2) / max(size, 1))
+    return look.sigma * length * shape / look.design.n
+
+
+def _require_held_subgradient(look: Look, randomization: Any, ridge: float) -> None:
+    """A subgradient that moves must stay in a set with exponentially many faces, not in a box."""
+    if randomization is None:
+        raise UnsupportedError(
+            "slope needs a randomization: without noise, its event has too many constraints to "
+            'state. Leave randomization at "auto", or use lasso, which serves None.'
+        )
+    if ridge and not isinstance(randomization, GradientNoise) and not look.span.has_full_rank:
+        raise UnsupportedError(
+            f"With a ridge on dependent columns, as when p ≥ n, slope cannot use {randomization}. "
+            "Use GradientNoise, or leave the ridge out."
+        )
+
+
+def _as_lasso(view: View, weights: Array, ridge: float) -> tuple[Query, Array]:
+    """With equal weights there are no clusters, and the order need not be conditioned on."""
+    problem = Penalty(weights, ridge, np.zeros(len(weights), dtype=bool))
+    solution = problem.solve(view.look, view.X, view.score)
+    noise = view.noise(solution.coefficients)
+    return problem.query(view.look.span, solution, noise, held=True), solution.coefficients
+
+
+def _as_slope(view: View, weights: Array, ridge: float) -> tuple[Query, Array]:
+    """The optimality conditions; the variables are the gaps between the clusters' sizes."""
+    try:
+        steps, gaps, subgradient = solve_slope(view.X, view.y, view.tilt, weights, ridge)
+    except NoUniquePattern:
+        raise ValueError(
+            "SLOPE has no unique solution that can be verified: the columns are collinear, or "
+            "nearly so. Remove the redundant ones, raise the penalty, or pass a positive ridge."
+        ) from None
+    span, coefficients = view.look.span, steps @ gaps
+    preimage = span.matrix @ steps
+    directions = span.matrix.T @ preimage + ridge * steps
+    variables = Bounded(gaps, np.zeros(len(gaps)), np.full(len(gaps), np.inf))
+    # The event holds the whole subgradient where it is, up to rounding.
+    others = _other_entries(directions, np.flatnonzero(coefficients))
+    value, rounding = subgradient[others], 1e-8 * weights[0]
+    slack = Slack(others, value, value - rounding, value + rounding)
+    noise = view.noise(coefficients)
+    query = Query(span, directions, variables, noise, slack, None if ridge else preimage)
+    return query, coefficients
+
+
+def _other_entries(directions: Array, active: Indices) -> Indices:
+    """All entries of the score but a set of active ones that determines the variables."""
+    pivots = linalg.qr(directions[active].T, mode="r", pivoting=True)[1]
+    return np.setdiff1d(np.arange(len(directions)), active[pivots[: directions.shape[1]]])

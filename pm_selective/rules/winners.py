@@ -1,0 +1,215 @@
+"""The winner's curse: selecting among estimates, without the data behind them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices, Seed
+from pm_selective.data.estimates import Estimates, read_estimates
+from pm_selective.errors import check_positive, warn
+from pm_selective.events.estimates import SeparableEvent
+from pm_selective.events.outcome import Cuts, Outcome, Recipe
+from pm_selective.events.query import Noise, Query
+from pm_selective.numerics import linear
+from pm_selective.numerics.lasso import solve_lasso
+from pm_selective.numerics.linear import Span
+from pm_selective.randomization import GradientNoise, ResponseNoise, noise_ratio, standard_draw
+from pm_selective.rules.cutoff import Cutoff, Ranking, the_one_given
+from pm_selective.rules.penalty import Penalty
+from pm_selective.seeds import as_seed, stream
+from pm_selective.selection import Selection
+
+# The l1 penalty inverts the covariance, which takes this many replicates to an estimate.
+_REPLICATES_TO_INVERT = 10
+
+
+def winners(
+    estimates: Any,
+    *,
+    std_errors: Any = None,
+    cov: Any = None,
+    bootstrap: Any = None,
+    threshold: float | None = None,
+    top: int | None = None,
+    fdr: float | None = None,
+    penalty: float | None = None,
+    two_sided: bool = True,
+    randomization: ResponseNoise | GradientNoise | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Select the most significant of many normal estimates, and correct for having done so.
+
+    Pass one of ``std_errors``, ``cov`` and ``bootstrap``, and one of ``threshold``, ``top``,
+    ``fdr`` and ``penalty``. Below, z is an estimate, plus any noise, over its standard error.
+
+    Parameters
+    ----------
+    estimates
+        All the candidates, losers included. The index of a Series, or the keys of a mapping, name
+        them; other arguments with labels are matched by those.
+    std_errors
+        For independent estimates: one each, or one number for all. No matrix is formed.
+    cov
+        Their covariance matrix. It may be singular, except with ``penalty``.
+    bootstrap
+        Replicates of the estimates, one a row, which give the covariance. It needs at least 20,
+        and more than there are estimates.
+    threshold
+        Keep those with ``|z|`` above it.
+    top
+        Keep this many, with the largest ``|z|``.
+    fdr
+        Keep what Benjamini-Hochberg rejects at this rate. Its p-values allow for the noise.
+    penalty
+        Keep the support of the b that minimises ``(z - b)'R⁻¹(z - b)/2 + penalty·Σ|b_j|``, for the
+        correlation matrix R. For independent estimates it is a threshold. The target "full" is
+        then the winners' own parameters, and "selected" their generalized least-squares fit with
+        the losers' taken as 0. Under the other rules both are the winners' own.
+    two_sided
+        False puts z in place of ``|z|``, so that large positive estimates win.
+    randomization
+        None, for results that were picked already. `ResponseNoise` adds noise of covariance
+        ``γ²·cov``; with ``bootstrap`` and ``penalty`` that is γ times the deviation of a random
+        replicate. `GradientNoise` adds independent noise of variance γ² to each z; with
+        ``penalty``, to the gradient, as in `lasso`. A ``draw`` has one entry an estimate.
+    random_seed
+        For the randomization.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> selection = winners([0.3, 2.4, -1.1, -3.9], std_errors=1.0, threshold=1.96)
+    >>> selection.selected
+    [1, 3]
+    """
+    spreads = {"std_errors": std_errors, "cov": cov, "bootstrap": bootstrap}
+    rules = {"threshold": threshold, "top": top, "fdr": fdr, "penalty": penalty}
+    source, kind = the_one_given(**spreads), the_one_given(**rules)
+    if not isinstance(two_sided, bool | np.bool_):
+        raise ValueError(f"two_sided must be True or False, got {two_sided!r}.")
+    if not isinstance(randomization, ResponseNoise | GradientNoise | None):
+        raise ValueError(
+            "randomization must be None, pms.ResponseNoise(0.8) or pms.GradientNoise(0.8), as "
+            f"estimates have no rows to split; got {randomization!r}."
+        )
+    if penalty is not None:
+        penalty = check_positive("penalty", penalty, cure="It is on the scale of z, as in 1.96.")
+    seed, two_sided = as_seed(random_seed), bool(two_sided)
+    data, spreads[source] = read_estimates(estimates, source, spreads[source])
+    noise = _noise(data, randomization, seed)
+    caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
+
+    cuts, queries = None, list[Query]()
+    if penalty is not None and data.root is not None:
+        whitening = _whitening(data.root, spreads["bootstrap"])
+        if bootstrap is not None and noise is not None and noise.on_rows and noise.source:
+            deviations = (spreads[source] - spreads[source].mean(axis=0)) / data.std_errors
+            noise = replace(noise, draw=whitening.matrix @ stream(seed, 0, 1).choice(deviations))
+            caveats.append("a replicate is treated as normal noise")
+        selected, signs, query = _penalized(data, whitening, penalty, two_sided, noise)
+        queries.append(query)
+    else:
+        cutoff = Cutoff.checked(
+            kind if penalty is None else "threshold", rules[kind], len(data.values), two_sided
+        )
+        ranking = _rank(data, cutoff, noise)
+        selected, signs = ranking.selected, ranking.signs
+        if data.root is not None:
+            queries.append(ranking.query(Span(data.root), noise))
+        else:
+            cuts = _cuts(data, ranking, noise)
+            if noise is not None and noise.distribution != "normal":
+                event = SeparableEvent(data, selected, cuts, signs)
+                cuts, queries = None, [event._query(noise.distribution)]
+    arguments = spreads | rules | {"two_sided": two_sided, "randomization": randomization}
+    return Selection(
+        Outcome(
+            Recipe("winners", arguments),
+            data,
+            tuple(queries),
+            selected,
+            signs,
+            seed,
+            penalty=penalty,
+            randomization=randomization,
+            cuts=cuts,
+            caveats=tuple(caveats),
+        )
+    )
+
+
+def _noise(
+    data: Estimates, randomization: ResponseNoise | GradientNoise | None, seed: int
+) -> Noise | None:
+    """On the scale of z."""
+    if randomization is None:
+        return None
+    size, draw, source = len(data.values), randomization.draw, ""
+    distribution = getattr(randomization, "distribution", "normal")
+    if draw is None:
+        draw, source = standard_draw(distribution, size, stream(seed, 0, 0)), f"{seed}/0/0"
+    elif len(draw) != size:
+        raise ValueError(f"draw has {len(draw)} values. Give one for each of the {size} estimates.")
+    on_rows = isinstance(randomization, ResponseNoise)
+    return Noise(draw, noise_ratio(randomization.fraction), on_rows, distribution, source=source)
+
+
+def _rank(data: Estimates, cutoff: Cutoff, noise: Noise | None) -> Ranking:
+    z, scale = data.values / data.std_errors, 0.0 if noise is None else noise.scale
+    if noise is not None:
+        z += scale * (
+            noise.draw if data.root is None or not noise.on_rows else data.root @ noise.draw
+        )
+    return cutoff.apply(z, np.ones(len(z)), scale, data.names)
+
+
+def _cuts(data: Estimates, ranking: Ranking, noise: Noise | None) -> Cuts:
+    """Given the losers, each winner only has to pass the cut-off, on either side."""
+    selected = ranking.selected
+    std_errors = data.std_errors[selected]
+    bound = ranking.level * ranking.unit[selected] * std_errors
+    if ranking.rule.two_sided and ranking.level > 0:
+        cuts = Cuts(-bound, bound, True)
+    else:
+        lower = np.full(len(bound), -np.inf) if ranking.rule.two_sided else bound
+        cuts = Cuts(lower, np.full(len(bound), np.inf), False)
+    if noise is None:
+        return cuts
+    return replace(cuts, noise_scale=noise.scale * std_errors, noise_draw=noise.draw[selected])
+
+
+def _whitening(root: Array, replicates: Array | None) -> Span:
+    """``R^(-1/2)``: the design of the lasso that the l1 penalty amounts to."""
+    if linear.cholesky(root @ root, 1e-9) is None:
+        raise ValueError(
+            "penalty needs the inverse of the covariance, which is singular: some estimates are "
+            "linear combinations of others. Leave those out, or use threshold, top or fdr."
+        )
+    if replicates is not None and len(replicates) < _REPLICATES_TO_INVERT * len(root):
+        warn(
+            f"penalty inverts the covariance of {len(root)} estimates, and {len(replicates)} "
+            "bootstrap replicates are few for that: intervals will be too short. Draw at least "
+            f"{_REPLICATES_TO_INVERT * len(root)}."
+        )
+    return Span(linear.inverse(root))
+
+
+def _penalized(
+    data: Estimates, design: Span, penalty: float, two_sided: bool, noise: Noise | None
+) -> tuple[Indices, Array, Query]:
+    """Panigrahi, Fry and Taylor (2024, section 4.5), on the scale of z."""
+    X, size = design.matrix, len(data.values)
+    score = X.T @ (X @ (data.values / data.std_errors))
+    if noise is not None:
+        if not noise.on_rows:
+            noise = replace(noise, scale=noise.scale * float(np.sqrt(np.mean(design.norms**2))))
+        score += noise.scale * (X.T @ noise.draw if noise.on_rows else noise.draw)
+    problem = Penalty(np.full(size, penalty), 0.0, np.full(size, not two_sided))
+    solution = solve_lasso(X, score, problem.l1, 0.0, problem.positive)
+    active = problem.active(solution)
+    query = problem.query(design, solution, noise, held=True)
+    return active, np.sign(solution.coefficients[active]), query
