@@ -6,8 +6,8 @@ from types import ModuleType
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.events.event import SelectionEvent
 
-METHODS = ("sov", "exact", "mle", "approx_mle", "holdout", "naive")
-_PREFERENCE = ("sov", "exact", "holdout")
+METHODS = ("sov", "exact", "mle", "approx_mle", "mcmc", "holdout", "naive")
+_PREFERENCE = ("sov", "exact", "mcmc", "holdout")
 
 EXTRA_COLUMNS = {
     "sov": ("mc_error",),

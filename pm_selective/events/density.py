@@ -1,0 +1,184 @@
+"""The selective density of a target and the optimization variables, for any noise.
+
+Write u for ``Σ⁻¹(t - observed t)``. The draw that explains a query's outcome is the observed one
+plus ``directions @ δo - covariance @ u``, both whitened, and the density is that of the target
+times that of every query's draw (Markovic, Xia and Taylor 2017, equations 19 and 21). Slack that
+is free, under noise with independent entries, integrates out entry by entry (their section 5.3).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pm_selective._typing import Array
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.event import SelectionEvent
+from pm_selective.events.gaussian import Block
+from pm_selective.events.lines import Room
+from pm_selective.events.query import Bounded, Query
+from pm_selective.events.query_event import QueryEvent, require_few_constraints
+from pm_selective.events.target import Target
+from pm_selective.numerics import linear
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
+
+# Each kind of noise, and its standard deviation at scale 1.
+_KINDS = {
+    "normal": (NORMAL, 1.0),
+    "laplace": (LAPLACE, math.sqrt(2.0)),
+    "logistic": (LOGISTIC, math.pi / math.sqrt(3.0)),
+}
+
+
+class _Factor(NamedTuple):
+    """One query's part of a `Density` in (u, δo / unit). ``windows`` has a column for each row."""
+
+    box: Bounded
+    unit: Array
+    linear: Array
+    precision: Array
+    rows: Array
+    windows: Array
+
+
+def _from_block(block: Block) -> _Factor:
+    unit, size = np.sqrt(block.cov.diagonal()), len(block.pull)
+    residual = np.hstack([-block.slope, np.diag(unit)])
+    weighted = residual.T @ block.precision
+    precision, pull = weighted @ residual, weighted @ (block.centre - block.box.value)
+    precision[:size, :size] += block.rest
+    pull[:size] += block.pull
+    return _Factor(block.box, unit, pull, precision, np.empty((len(pull), 0)), np.empty((4, 0)))
+
+
+def _from_entries(query: Query, target: Target) -> _Factor | None:
+    """For noise on the score; None if the variables do not move it independently."""
+    noise = query.noise
+    assert noise is not None
+    directions = noise.standardize(query.directions)
+    gram = directions.T @ directions
+    if linear.cholesky(gram, 1e-13) is None:
+        return None
+    unit = np.sqrt(np.linalg.inv(gram).diagonal())
+    rows = np.hstack([-query.whitened_covariance(target), directions * unit]).T
+    window = np.zeros((len(noise.draw), 2))
+    if (slack := query.slack) is not None and not slack.held:
+        window[slack.entries] = np.column_stack([slack.lower, slack.upper]) - slack.value[:, None]
+    low, high = noise.standardize(window).T
+    kind, spread = _KINDS[noise.distribution]
+    gaussian = (low == high) & (kind == NORMAL)
+    other = ~gaussian & (np.isfinite(low) | np.isfinite(high))
+    windows = np.vstack([spread * np.array([noise.draw, low, high]), np.full(len(low), kind)])
+    return _Factor(
+        query.variables,
+        unit,
+        -rows[:, gaussian] @ noise.draw[gaussian],
+        rows[:, gaussian] @ rows[:, gaussian].T,
+        spread * rows[:, other],
+        windows[:, other],
+    )
+
+
+def _factor(event: QueryEvent, index: int) -> _Factor:
+    query = event._queries[index]
+    noise = query.noise
+    assert noise is not None
+    is_normal = noise.distribution == "normal"
+    if not noise.on_rows and (query.frees_slack or not is_normal):
+        factor = _from_entries(query, event._target)
+    elif is_normal:
+        require_few_constraints((query,))
+        block = event._block(index)
+        factor = None if block is None else _from_block(block)
+    else:
+        raise UnsupportedError(f"it needs {noise.distribution} noise to be added to the score")
+    if factor is None:
+        raise UnsupportedError(
+            "it needs a density for the optimization variables, and they have none: the noise "
+            "cannot move each on its own, as with ResponseNoise or Split on dependent columns "
+            "(GradientNoise can)"
+        )
+    return factor
+
+
+class SelectiveDensity:
+    """Makes `Density` objects in coordinates that are 0 at the observation and free of units.
+
+    They are ``(t - estimate) / std_error``, followed by ``(o - box.value) / unit``. An event that
+    has no density raises `UnsupportedError`, with the reason.
+    """
+
+    def __init__(self, event: SelectionEvent) -> None:
+        if not isinstance(event, QueryEvent):
+            raise UnsupportedError(
+                "it needs one joint event for all estimates, and this selection has an event for "
+                "each, whose law is known in closed form"
+            )
+        event._require_known_outcome()
+        queries, target = event._queries, event._target
+        hard = [query for query in queries if query.noise is None]
+        if len(hard) == len(queries):
+            event._require_noise()
+        factors = [_factor(event, i) for i, query in enumerate(queries) if query.noise is not None]
+        self._event, self._has_hard_cut = event, bool(hard)
+        self._scale = event.std_error
+        size = len(self._scale)
+        self._room = Room.common(
+            (Room.within(query.constraints, query.slopes(target) / self._scale) for query in hard),
+            size,
+        )
+        self.box = Bounded(*map(np.concatenate, zip(*(f.box for f in factors), strict=True)))
+        self.unit = np.concatenate([f.unit for f in factors])
+        # Queries are independent given the target, so only the parts in u overlap.
+        u, o = slice(size), slice(size, None)
+        self._pull = np.sum([f.linear[u] for f in factors], axis=0)
+        self._precision = target.cov + np.sum([f.precision[u, u] for f in factors], axis=0)
+        self._coupling = np.hstack([f.precision[u, o] for f in factors])
+        self._rows = np.hstack([f.rows[u] for f in factors])
+        offset, low, high, kinds = np.hstack([f.windows for f in factors])
+        self._variables = Density(
+            np.concatenate([f.linear[o] for f in factors]),
+            block_diag(*(f.precision[o, o] for f in factors)),
+            (self.box.lower - self.box.value) / self.unit,
+            (self.box.upper - self.box.value) / self.unit,
+            block_diag(*(f.rows[o] for f in factors)),
+            plain(offset),
+            plain(low),
+            plain(high),
+            kinds.astype(np.int64),
+        )
+
+    def _along(self, basis: Array, shift: Array, lower: Array, upper: Array) -> Density:
+        """Of x and the variables, for ``u = x @ basis`` and the parameter ``estimate + shift``."""
+        rest, coupling = self._variables, basis @ self._coupling
+        precision = [[basis @ self._precision @ basis.T, coupling], [coupling.T, rest.precision]]
+        return rest._replace(
+            linear=np.append(basis @ (self._pull + shift), rest.linear),
+            precision=plain(np.block(precision)),
+            lower=np.append(lower, rest.lower),
+            upper=np.append(upper, rest.upper),
+            rows=plain(np.vstack([basis @ self._rows, rest.rows])),
+        )
+
+    def of_one(self, index: int) -> Density:
+        """Of one estimate and the variables, given what is independent of it in the others.
+
+        The parameter is at the estimate; s standard errors above, the density gains ``exp(s·x)``.
+        """
+        basis = np.zeros((1, len(self._scale)))
+        basis[0, index] = 1.0 / self._scale[index]
+        down, up = min(self._room.down[index], -1e-12), max(self._room.up[index], 1e-12)
+        return self._along(basis, np.zeros(basis.size), np.array([down]), np.array([up]))
+
+    def of_all(self, parameter: Array) -> Density:
+        """Of all estimates and the variables."""
+        if self._has_hard_cut:
+            raise UnsupportedError("it needs every look to be randomized, and one was not")
+        correlation = self._event.cov / np.outer(self._scale, self._scale)
+        if linear.cholesky(correlation) is None:
+            raise UnsupportedError("it needs estimates that are not linearly dependent")
+        free = np.full(len(self._scale), np.inf)
+        basis = linear.inverse(correlation) / self._scale
+        return self._along(basis, parameter - self._event.estimate, -free, free)
