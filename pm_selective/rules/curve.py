@@ -39,3 +39,15 @@ def whole(loadings: Array, noise: Noise, *, influence: Array | None = None) -> Q
     """The query that conditions on all the noisy scores, and so allows any choice from them."""
     directions = np.empty((loadings.shape[1], 0))
     return Query(Span(loadings), directions, no_variables(), noise, influence=influence)
+
+
+def inequalities(loadings: Array, bounded: Bounded, noise: Noise | None) -> Query:
+    """The query that each entry of a noisy score keeps within its bounds."""
+    count = len(bounded.value)
+    slack = Slack(np.arange(count), *bounded, held=False)
+    return Query(Span(loadings), np.empty((count, 0)), no_variables(), noise, slack)
+
+
+def positive(values: Array) -> Bounded:
+    """Values that must stay above 0, and are there up to rounding."""
+    return Bounded(np.maximum(values, 0.0), np.zeros(len(values)), np.full(len(values), np.inf))
