@@ -1,0 +1,1 @@
+"""Plots, which take and return matplotlib axes."""

@@ -1,0 +1,159 @@
+"""Two views of one coefficient: its confidence curve, and the density of its estimate."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pm_selective._typing import Array
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.event import SelectionEvent
+from pm_selective.events.lines import Lines
+from pm_selective.inference import exact
+from pm_selective.inference.methods import choose
+from pm_selective.inference.result import Request, Result, wald
+from pm_selective.inference.table import make_request, p_values, run
+from pm_selective.numerics import normal, pivot
+from pm_selective.plots import style
+
+_REACH = 25.0  # naive standard errors from the estimate, that a linear axis has room for
+
+
+def plot_confidence_curve(
+    event: SelectionEvent,
+    feature: Hashable,
+    method: str | Sequence[str],
+    level: float,
+    ax: Axes | None,
+) -> Axes:
+    """See `Selection.plot_confidence_curve`."""
+    row, colours = style.row_of(feature, event), style.colours_of(method, event)
+    request = make_request(event, level=level, progressbar=True)
+    results = {name: run(event, name, request)[1] for name in colours}
+    ends = np.array([[r.lower[row], r.estimate[row], r.upper[row]] for r in results.values()])
+    ax, handles = style.axes_or_new(ax), []
+    grid, note = _grid(ax, ends, event.estimate[row], event.std_error[row])
+    low, high = ax.get_xlim()
+    for (name, colour), marks in zip(colours.items(), ends, strict=True):
+        values = np.union1d(grid, marks[np.isfinite(marks)])
+        heights = p_values(_log_odds(event, name, results[name], row, values, request), request)
+        dashes = "--" if name == "naive" else "-"
+        handles += ax.plot(values, heights, dashes, color=colour, label=name)
+    for colour, (lower, _, upper) in zip(colours.values(), ends, strict=True):
+        crossings = [end for end in (lower, upper) if np.isfinite(end)]
+        ax.plot(crossings, [1 - level] * len(crossings), "o", color=colour, markersize=4)
+    guide = ax.axhline(1 - level, color=style.GUIDE, linewidth=0.8, linestyle=":")
+    guide.set_label(f"ends of the {100 * level:g}% intervals")
+    if low < 0 < high:
+        ax.axvline(0.0, color=style.GUIDE, linewidth=0.8, zorder=1)
+    ax.set(ylim=(0.0, 1.03), ylabel="two-sided p-value")
+    ax.set_xlabel(f"value tested for {style.phrase(feature)}{note}", **style.LITERAL)
+    style.legend_above(ax, [*handles, guide])
+    return ax
+
+
+def _grid(ax: Axes, ends: Array, centre: float, std_error: float) -> tuple[Array, str]:
+    """Fit the axis to the intervals; returns values evenly along it, and a note for its caption."""
+    shown = np.where(np.isfinite(ends), ends, centre + np.sign(ends) * _REACH * std_error)
+    margin = max(0.15 * min(np.ptp(shown), _REACH * std_error), std_error)
+    low, high, note = shown.min() - margin, shown.max() + margin, ""
+    if high - low > abs(centre) + 2 * _REACH * std_error:
+        note = style.compress_axis(ax, low, high, abs(centre) + 4 * std_error)
+    else:
+        ax.set_xlim(low, high)
+    scale = ax.xaxis.get_transform()
+    left, right = scale.transform(np.array(ax.get_xlim()))
+    return scale.inverted().transform(np.linspace(left, right, 301)), note
+
+
+def _log_odds(
+    event: SelectionEvent, method: str, result: Result, row: int, values: Array, request: Request
+) -> Array:
+    """The log odds behind the p-values, with each of these values as the null."""
+    if "std_error" in result.columns:
+        degrees_of_freedom = event._held_out()[2] if method == "holdout" else np.inf
+        estimate, std_error = result.estimate[[row]], result.columns["std_error"][[row]]
+        return wald(estimate, std_error, replace(request, null=values), degrees_of_freedom).log_odds
+    return choose(method, event)[1].log_odds(event, row, values, request)
+
+
+def plot_density(
+    event: SelectionEvent, feature: Hashable, beta: float | None, ax: Axes | None
+) -> Axes:
+    """See `Selection.plot_density`. The law is that behind the method "exact"."""
+    row = style.row_of(feature, event)
+    try:
+        lines = event._lines()
+    except UnsupportedError as reason:
+        raise UnsupportedError(
+            f"The density cannot be drawn for this selection: {reason}. Use plot_confidence_curve."
+        ) from None
+    observed, std_error = event.estimate[row], event.std_error[row]
+    if beta is None:
+        beta = float(exact.infer(event, make_request(event)).estimate[row])
+    if not (isinstance(beta, int | float | np.integer | np.floating) and np.isfinite(beta)):
+        raise ValueError(f"beta must be one finite number, such as beta=0; got {beta!r:.60}.")
+
+    values, heights = soft_truncated_density(lines, row, beta)
+    shown = np.append(values[heights > 1e-3 * heights.max()], observed)
+    # A normal curve far from the estimate would squeeze the other one into a line.
+    near = abs(beta - observed) <= _REACH * std_error
+    if near:
+        shown = np.append(shown, [beta - 4 * std_error, beta + 4 * std_error])
+    low, high = shown.min() - 0.04 * np.ptp(shown), shown.max() + 0.04 * np.ptp(shown)
+    grid = np.union1d(np.linspace(low, high, 400), [observed])
+    plain = np.exp(-0.5 * ((grid - beta) / std_error) ** 2) / (std_error * np.sqrt(2 * np.pi))
+
+    ax, handles = style.axes_or_new(ax), []
+    curves = (
+        (values, heights, "-", style.ADJUSTED, "given the selection"),
+        (grid, plain, "--", style.NAIVE, "plain normal" if near else "plain normal (off the page)"),
+    )
+    for x, y, dashes, colour, name in curves:
+        handles += ax.plot(x, y, dashes, color=colour, label=name)
+        tail = x >= observed if observed >= beta else x <= observed
+        ax.fill_between(x[tail], y[tail], color=colour, alpha=0.2, linewidth=0)
+    handles.append(ax.axvline(observed, color=style.ACCENT, linewidth=1.2, label="observed"))
+    top = 1.05 * max(heights.max(), plain.max())
+    if near:  # a spike must not flatten the normal curve
+        top = min(top, 8 * plain.max())
+    ax.set(xlim=(low, high), ylim=(0.0, top), ylabel="density")
+    ax.set_xlabel(
+        f"unadjusted estimate of {style.phrase(feature)}, if the truth is {style.number(beta)}",
+        **style.LITERAL,
+    )
+    style.legend_above(ax, handles)
+    return ax
+
+
+def soft_truncated_density(lines: Lines, row: int, beta: float) -> tuple[Array, Array]:
+    """Values of one estimate, dense where its density changes fast, and the density there."""
+    axes, law = lines.axes, lines.laws[row].copy()
+    start, stop, slope, low, high, outside = law
+    mean = float(axes.means(np.array(beta), row))
+    log_mass, average = pivot._mass(mean, start, stop, law)
+    hard = slope == np.inf
+    edges = np.array([start, stop, *(np.array([low, high]) / (1.0 if hard else slope or 1.0))])
+    centres = np.append(edges[np.isfinite(edges)], 0.0)
+    # Geometric steps resolve a jump, and the spike at a bound that is far out in the tail.
+    steps = np.geomspace(1e-7, 5.0, 200)
+    x = np.unique(
+        np.concatenate(
+            [
+                centres,
+                np.add.outer(centres, np.concatenate([-steps, steps])).ravel(),
+                np.add.outer([mean, average], np.linspace(-6, 6, 401)).ravel(),
+            ]
+        )
+    )
+    if hard:
+        log_weight = np.where(((low < x) & (x < high)) != bool(outside), 0.0, -np.inf)
+    else:
+        pieces = [(-np.inf, low), (high, np.inf)] if outside else [(low, high)]
+        log_weight = np.logaddexp.reduce(
+            [[normal.log_interval(a - z, b - z) for z in slope * x] for a, b in pieces]
+        )
+    log_density = log_weight + x * (mean - x / 2) - log_mass
+    density = np.exp(np.where((start < x) & (x < stop), log_density, -np.inf))
+    return axes.estimate[row] + axes.scale[row] * x, density / axes.scale[row]

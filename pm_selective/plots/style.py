@@ -1,0 +1,124 @@
+"""What the plots share: colours, text that is shown as it is, and the arguments' checks."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+
+from pm_selective.errors import quoted
+from pm_selective.events.event import SelectionEvent
+from pm_selective.inference.methods import choose
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+ADJUSTED, ACCENT = _COLOURS[:2]
+NAIVE, GUIDE = "0.55", "0.3"
+
+# Without these, matplotlib would typeset what stands between two dollar signs.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LONGEST_LABEL = 40
+
+
+def label(name: Hashable) -> str:
+    """A name on one line; a very long one loses its middle."""
+    text, half = " ".join(str(name).splitlines()), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def phrase(name: Hashable) -> str:
+    """A name within a sentence, where a bare position would read as a value."""
+    return label(name) if isinstance(name, str) else f"feature {label(name)}"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """To so many significant digits, with a true minus sign."""
+    whole = 10**digits - 1 < abs(value) < 1e6
+    text = f"{value:.0f}" if whole else f"{value:.{digits}g}"
+    return text.replace("inf", "∞").replace("-", "−")
+
+
+def interval(lower: float, estimate: float, upper: float) -> str:
+    """With enough digits to tell the three apart."""
+    size, width = abs(estimate), upper - lower
+    digits = 3 + int(math.log10(size / width) + 0.5) if 0 < width < size < math.inf else 3
+    return f"{number(estimate, digits)}  [{number(lower, digits)}, {number(upper, digits)}]"
+
+
+def axes_or_new(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> Axes:
+    """The user's axes, or those of a new figure of this size in inches."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, or None for a new one; got {ax!r:.60}.")
+    return ax
+
+
+def compress_axis(ax: Axes, low: float, high: float, linear: float) -> str:
+    """Show low to high on an x axis that is linear to about ±``linear``, and logarithmic beyond.
+
+    Returns the note for its caption.
+    """
+    inner = MaxNLocator(2, steps=[1, 2, 3, 4, 5, 6, 8, 10]).tick_values(0, linear)
+    edge = float(inner[-1])
+    decades = math.log10(max(high / edge, 1.0)) + math.log10(max(-low / edge, 1.0))
+    ax.set_xscale("symlog", linthresh=edge, linscale=max(0.9 * decades, 0.5))
+    scale = ax.xaxis.get_transform()
+    left, right = scale.transform(np.array([low, high]))
+    width = right - left
+    limits = scale.inverted().transform(np.array([left - 0.04 * width, right + 0.04 * width]))
+    for start, stop in ((limits[0], -edge), (edge, limits[1])):
+        if start < stop:
+            ax.axvspan(start, stop, color="#E69F00", alpha=0.07, linewidth=0, zorder=0)
+
+    # Ticks in order of merit, each if it leaves room for its label.
+    powers = 10.0 ** np.arange(math.ceil(math.log10(max(high, -low))), math.log10(edge) - 1, -1)
+    ticks = [0.0]
+    for tick in np.outer([edge, *powers[powers > edge], *inner, *3 * powers], [1, -1]).ravel():
+        gaps = np.abs(scale.transform(np.array(ticks)) - scale.transform(np.array([tick])))
+        if limits[0] <= tick <= limits[1] and gaps.min() > 0.11 * width:
+            ticks.append(tick)
+    ax.xaxis.set_major_locator(FixedLocator(sorted(ticks)))
+    ax.xaxis.set_minor_locator(FixedLocator([]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    ax.set_xlim(*limits)
+    return f"\n(the axis is logarithmic beyond ±{number(edge)})"
+
+
+def legend_above(ax: Axes, handles: Sequence[Any]) -> None:
+    """A legend where it can hide nothing."""
+    ax.legend(
+        handles=handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=min(len(handles), 4),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+    )
+
+
+def colours_of(method: str | Sequence[str], event: SelectionEvent) -> dict[str, str]:
+    """The methods to draw, each with its colour: "auto" resolved, and "naive" last."""
+    asked = list(method) if isinstance(method, list | tuple) else [method]
+    names = dict.fromkeys(choose(str(each), event)[0] for each in asked)
+    names.pop("naive", None)
+    return dict(zip(names, _COLOURS, strict=False)) | {"naive": NAIVE}
+
+
+def row_of(feature: Hashable, event: SelectionEvent, argument: str = "feature") -> int:
+    """The position of a name among the event's."""
+    for row, name in enumerate(event._names):
+        if isinstance(feature, Hashable) and _is_same(name, feature):
+            return row
+    rows = f"Choose among {quoted(event.names)}." if event.names else "Nothing was selected."
+    raise ValueError(f"{argument} names {feature!r}, which is not a row of the table. {rows}")
+
+
+def _is_same(name: Hashable, other: Hashable) -> bool:
+    return other in {name}  # by hash first: NumPy would compare a tuple entry by entry
