@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,23 +14,55 @@ _PATIENCE = 1.0  # seconds before a bar appears
 _WORTH_THREADS = 0.004  # seconds an item; below it the threads would wait on the interpreter
 
 
+class _Bar(threading.Timer):
+    """Appears after a wait. A timer draws it, since the wait may be for a single item."""
+
+    def __init__(self, description: str, total: int | None) -> None:
+        super().__init__(_PATIENCE, self._show)
+        self.daemon = True
+        self.description, self.total, self.done = description, total, 0
+
+    def _show(self) -> None:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        # What the user prints to a file or a pipe has to stay there.
+        with Progress(
+            console=Console(stderr=True),
+            transient=True,
+            auto_refresh=False,
+            redirect_stdout=_is_terminal(sys.stdout),
+        ) as progress:
+            task = progress.add_task(self.description, total=self.total, completed=self.done)
+            while not self.finished.wait(0.1):
+                progress.update(task, completed=self.done, refresh=True)
+
+
+def _is_terminal(stream: object) -> bool:
+    return bool(getattr(stream, "isatty", bool)())
+
+
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
 def track(
     items: Iterable[T], total: int | None, description: str, enabled: bool = True
 ) -> Iterator[T]:
     """Yield the items, with a bar on a terminal or in a notebook once a second has passed."""
-    iterator, start = iter(items), time.monotonic()
-    watched = enabled and ("ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)())
-    for done, item in enumerate(iterator, 1):
-        yield item
-        if watched and time.monotonic() - start > _PATIENCE:
-            from rich.console import Console
-            from rich.progress import Progress
-
-            with Progress(console=Console(stderr=True), transient=True) as progress:
-                task = progress.add_task(description, total=total, completed=done)
-                for item in iterator:
-                    yield item
-                    progress.advance(task)
+    if not (enabled and (_is_terminal(sys.stderr) or _in_notebook())):
+        yield from items
+        return
+    bar = _Bar(description, total)
+    bar.start()
+    try:
+        for item in items:
+            yield item
+            bar.done += 1
+    finally:
+        bar.cancel()
+        bar.join()
 
 
 def _thread_count() -> int:

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pm_selective.data.design import Design
 from pm_selective.events.outcome import Outcome, Recipe
 
 _MOST_NAMES = 40
+# The arguments that say how a rule without a penalty chose.
+_SETTINGS = ("threshold", "top", "fdr", "steps", "criterion")
 
 
 def has_sigma(outcome: Outcome) -> bool:
@@ -48,12 +51,20 @@ def _number(value: object) -> str:
     return f"{values[0]:.4g} down to {values[-1]:.4g}" if values.size else "none"
 
 
+def _randomization(outcome: Outcome) -> str:
+    noise = outcome.queries[-1].noise if outcome.queries else None
+    if noise is None or noise.seen_rows is None:
+        return str(outcome.randomization)
+    return f"{outcome.randomization}: selection saw {len(noise.seen_rows)} of {outcome.data.n} rows"
+
+
 def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
     count, total = len(outcome.selected), len(outcome.data.names)
+    things = "features" if isinstance(outcome.data, Design) else "estimates"
     title = (
-        f"{count} of {total} features selected"
+        f"{count} of {total} {things} selected"
         if count
-        else f"nothing selected, of {total} features"
+        else f"nothing selected, of {total} {things}"
     )
     rows = []
     if count:
@@ -65,8 +76,12 @@ def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
             f", success is {outcome.data.success!r}" if outcome.data.family == "binomial" else ""
         )
         rows.append(("family", outcome.data.family + success))
+    if "estimator" in outcome.details:
+        rows.append(("estimator", outcome.details["estimator"]))
+    arguments = outcome.recipe.arguments
+    rows += [(name, str(arguments[name])) for name in _SETTINGS if arguments.get(name) is not None]
     if outcome.penalty is not None:
-        how = outcome.recipe.arguments.get("penalty")
+        how = arguments.get("penalty")
         rows.append(
             ("penalty", _number(outcome.penalty) + (f" ({how})" if isinstance(how, str) else ""))
         )
@@ -81,7 +96,7 @@ def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
             )
         )
     if not outcome.recipe.parts:
-        rows.append(("randomization", str(outcome.randomization)))
+        rows.append(("randomization", _randomization(outcome)))
         rows.append(("random_seed", str(outcome.seed)))
     rows.append(("guarantee", guarantee(outcome)))
     return f"Selection by {_rule(outcome.recipe)}: {title}", rows
@@ -90,17 +105,17 @@ def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
 def as_text(outcome: Outcome) -> str:
     """For ``repr``."""
     title, rows = _describe(outcome)
-    lines = [
-        textwrap.fill(value, 100, initial_indent=f"  {key:<15}", subsequent_indent=" " * 17)
-        for key, value in rows
-    ]
+    wrap = partial(textwrap.fill, width=100, subsequent_indent=" " * 17, break_on_hyphens=False)
+    lines = [wrap(value, initial_indent=f"  {key:<15}") for key, value in rows]
     return "\n".join([title, *lines])
 
 
 def as_html(outcome: Outcome) -> str:
     """For notebooks. Names are escaped, and kept from the notebook's typesetter of mathematics."""
     title, rows = _describe(outcome)
-    left = 'style="text-align: left; vertical-align: top; padding: 2px 8px"'
+    left = (
+        'style="text-align: left; vertical-align: top; padding: 2px 8px; overflow-wrap: break-word"'
+    )
     body = "".join(
         f"<tr><th {left}>{key}</th><td {left}>{html.escape(value)}</td></tr>" for key, value in rows
     )
