@@ -1,4 +1,5 @@
 import copy
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import pm_selective as pms
 from tests.calibration import assert_calibrated, simulate
-from tests.support import correlated_design, projection, weak_data, weak_mean
+from tests.support import ROOT, correlated_design, projection, weak_data, weak_mean
 
 pytestmark = [
     pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning"),
@@ -209,6 +210,16 @@ def test_tuning_is_refused(estimator):
 def test_other_estimators_are_refused(estimator, message):
     with pytest.raises(ValueError, match=message):
         pms.from_sklearn(estimator, X, y)
+
+
+def test_the_example():
+    import matplotlib.pyplot as plt
+
+    selection = runpy.run_path(str(ROOT / "examples" / "sklearn_pipeline.py"))["main"]()
+    plt.close("all")
+    carved, held_out = (selection.summary(method) for method in ("auto", "holdout"))
+    assert carved.loc["bmi", "lower"] > 0
+    assert np.all(carved["upper"] - carved["lower"] < held_out["upper"] - held_out["lower"])
 
 
 @pytest.mark.filterwarnings("ignore:The estimator had not converged")
