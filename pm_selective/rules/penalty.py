@@ -1,5 +1,7 @@
 """The lasso's penalty: its solution, and the query that the solution amounts to."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,20 @@ from pm_selective.events.query import Bounded, Noise, Query, Slack
 from pm_selective.numerics.lasso import NoUniqueSolution, Solution, solve_lasso
 from pm_selective.numerics.linear import Span
 from pm_selective.rules.look import Look
+
+
+@contextmanager
+def naming_collinear(look: Look) -> Iterator[None]:
+    """Turn a solver's `NoUniqueSolution` into an error that names the columns."""
+    try:
+        yield
+    except NoUniqueSolution as failure:
+        names = [look.design.names[j] for j in look.columns[failure.args[0]]]
+        raise ValueError(
+            f"The lasso has no unique solution: the {len(names)} columns that it selects are "
+            f"collinear ({quoted(names)}). Remove the redundant columns, raise the penalty, "
+            "or pass a small positive ridge."
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,27 +44,31 @@ class Penalty:
 
     def solve(self, look: Look, X: Array, score: Array) -> Solution:
         """The exact solution, or an error that names the columns that stand in its way."""
-        try:
+        with naming_collinear(look):
             return solve_lasso(X, score, self.l1, self.l2, self.positive)
-        except NoUniqueSolution as failure:
-            names = [look.design.names[j] for j in look.columns[failure.args[0]]]
-            raise ValueError(
-                f"The lasso has no unique solution: the {len(names)} columns that it selects are "
-                f"collinear ({quoted(names)}). Remove the redundant columns, raise the penalty, "
-                "or pass a small positive ridge."
-            ) from None
 
     def active(self, solution: Solution) -> Indices:
         """The positions of the selected columns."""
         return np.flatnonzero((solution.coefficients != 0) | self._free)
 
-    def query(self, span: Span, solution: Solution, noise: Noise | None, *, held: bool) -> Query:
-        """The optimality conditions; the variables are the sizes of the active coefficients."""
+    def query(
+        self,
+        span: Span,
+        solution: Solution,
+        noise: Noise | None,
+        *,
+        held: bool,
+        variance: Array | float = 1.0,
+    ) -> Query:
+        """The optimality conditions; the variables are the sizes of the active coefficients.
+
+        ``variance`` is the slope of each row's mean in its linear predictor.
+        """
         active = self.active(solution)
         inactive = np.setdiff1d(np.arange(len(self.l1)), active, assume_unique=True)
         coefficients = solution.coefficients[active]
         signs = np.where(coefficients < 0, -1.0, 1.0)
-        preimage = span.matrix[:, active] * signs
+        preimage = span.matrix[:, active] * signs * np.reshape(variance, (-1, 1))
         directions = span.matrix.T @ preimage
         directions[active, np.arange(len(active))] += self.l2 * signs
         lower = np.where(self._free[active], -np.inf, 0.0)

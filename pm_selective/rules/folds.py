@@ -1,0 +1,92 @@
+"""The folds of a cross-validation, from the user's ``cv`` argument."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Indices
+from pm_selective.data.design import Design
+from pm_selective.errors import check_count
+
+Folds = list[tuple[Indices, Indices]]
+
+
+def storable(cv: Any, design: Design) -> int | Folds:
+    """The number of folds, or the training and test rows of each among the rows as given."""
+    if not design.has_rows:
+        raise ValueError(
+            "Cross-validation needs the rows of the data, and these are sufficient statistics. "
+            'Pass penalty="theory" or a number.'
+        )
+    if isinstance(cv, numbers.Number):
+        return check_count("cv", cv, 2)
+    if hasattr(cv, "get_n_splits"):
+        given = (
+            np.arange(design.n) if design.kept_rows is None else np.flatnonzero(design.kept_rows)
+        )
+        try:
+            return [(given[a], given[b]) for a, b in cv.split(design.X, design.response)]
+        except ValueError as failure:
+            raise ValueError(
+                f"cv could not split the rows: {failure} For a splitter that needs groups, pass "
+                "cv=splitter.split(X, y, groups)."
+            ) from None
+    try:
+        pairs = list(cv) if isinstance(cv, Iterable) and not isinstance(cv, str) else []
+        folds = [(np.array(train), np.array(test)) for train, test in pairs]
+    except (TypeError, ValueError):
+        folds = []
+    if not folds:
+        raise ValueError(
+            "cv must be a number of folds, a scikit-learn splitter, or pairs of training and test "
+            f"rows; got {cv!r:.60}."
+        )
+    return folds
+
+
+def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Generator) -> Folds:
+    """The training and test positions of each fold, all among ``rows``."""
+    if isinstance(cv, int):
+        if cv > len(rows):
+            raise ValueError(f"cv={cv} is more folds than the {len(rows)} rows. Use fewer.")
+        order, label = rng.permutation(rows), np.arange(len(rows)) % cv
+        if design.family == "binomial":
+            # Each class is dealt out on its own, in a way that swapping the labels leaves alone.
+            success = design.response[order] > 0
+            label = (np.where(success, success.cumsum(), (~success).cumsum()) - 1) % cv
+        folds = [(np.sort(order[label != k]), np.sort(order[label == k])) for k in range(cv)]
+    else:
+        folds = [
+            (
+                np.intersect1d(design.row_positions(train, "cv"), rows),
+                np.intersect1d(design.row_positions(test, "cv"), rows),
+            )
+            for train, test in cv
+        ]
+        folds = [fold for fold in folds if len(fold[1])] or folds[:1]
+    single_rows = all(len(test) == 1 for _, test in folds)
+    for number, (train, test) in enumerate(folds, 1):
+        if problem := _problem(design, train, test, single_rows):
+            raise ValueError(f"Fold {number} of the {len(folds)} in cv {problem}")
+    return folds
+
+
+def _problem(design: Design, train: Indices, test: Indices, single_rows: bool) -> str | None:
+    response = design.response
+    if design.family == "binomial":
+        for part in (train,) if single_rows else (train, test):
+            if len(np.unique(response[part])) < 2:
+                rarer = int(min(response.sum(), len(response) - response.sum()))
+                return (
+                    f"lacks one of the two classes; the rarer one has {rarer} rows in all. Use "
+                    "fewer folds, or a stratified splitter."
+                )
+    if len(train) < 2 or len(test) == 0:
+        return f"has {len(train)} training and {len(test)} test rows. It needs at least 2 and 1."
+    if len(np.intersect1d(train, test, assume_unique=True)):
+        return "tests on rows that it trains on. Keep the two apart."
+    if design.family == "poisson" and not response[train].any():
+        return "trains on counts that are all zero. Use other folds, or a fixed penalty."
+    return None
