@@ -25,6 +25,7 @@ from pm_selective.numerics.points import sobol_points
 from pm_selective.ops.box_arguments import check_constants, static_dimension
 from pm_selective.ops.graph import as_double, constant_value, is_connected
 from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
+from pm_selective.seeds import as_seed
 
 # The step of the central difference behind second derivatives, in conditional standard deviations.
 _STEP = 1e-4
@@ -187,13 +188,10 @@ def _in_order(vector: TensorVariable, size: Any, order: Any) -> TensorVariable:
     return vector[..., order]
 
 
-def _points(size: int, n_points: int | None, random_seed: Seed) -> Array:
-    if n_points is None:
-        n_points = min(max(100 * size, 1024), 8192)
-    if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
-        random_seed = int(np.random.default_rng(random_seed).integers(2**63))
-    seed = check_count("random_seed", random_seed, least=0)
-    return sobol_points(size, check_count("n_points", n_points), seed)
+def _points(size: int, n_points: int, random_seed: Seed) -> Array:
+    n_points = check_count("n_points", n_points)
+    # One variable is integrated exactly by any point.
+    return sobol_points(size, n_points if size > 1 else 1, as_seed(random_seed))
 
 
 def log_box_probability(
@@ -202,7 +200,7 @@ def log_box_probability(
     lower: Any = 0,
     upper: Any = np.inf,
     *,
-    n_points: int | None = None,
+    n_points: int = 8192,
     random_seed: Seed = 0,
 ) -> TensorVariable:
     """``log P(lower < X < upper)`` for ``X ~ N(mean, cov)``.
@@ -219,9 +217,9 @@ def log_box_probability(
         a symbolic or batched one is integrated in the order given.
     lower, upper : tensor_like, (..., d) or scalar
         The bounds, which may be infinite. The default is the positive orthant.
-    n_points : int, optional
-        The number of Sobol points, rounded up to a power of two from 64 on. The default is 100 a
-        variable, from 1,024 to 8,192, which keeps the log within about 0.01 at 50 variables.
+    n_points : int, default 8192
+        The number of Sobol points, rounded up to a power of two from 64 on. The default keeps
+        the log within about 0.01 at 50 variables; NUTS often does well with a few hundred.
     random_seed : int, Generator or None
         Chooses the scrambling of the points.
 
