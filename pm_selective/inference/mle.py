@@ -30,16 +30,16 @@ class Fit(NamedTuple):
     mean: Array
     inverse_variance: Array
     errors: Array
-    allowed: Array
 
 
-def maximize(likelihood: Likelihood, scale: Array, quantile: float, request: Request) -> Fit:
-    """Add points until ``estimate ± quantile·std_error`` is within the tolerance times scale."""
-    gaussian = likelihood.gaussian
+def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) -> Fit:
+    """Add points until the end points of the Wald intervals are within the tolerance."""
+    gaussian, scale = likelihood.gaussian, event.std_error
+    quantile = -special.ndtri(max(request.tails))
     mean, inverse_variance = approx_mle.maximize(likelihood)
     size = len(gaussian.centre)
     if size == 0:
-        return Fit(mean, inverse_variance, np.zeros(len(scale)), scale)
+        return Fit(mean, inverse_variance, np.zeros(len(scale)))
     box = gaussian.marginal_box(mean)
     # Given the variables' standard form z, the estimates are N(mean + loadings @ z, residual).
     loadings = linalg.solve_triangular(
@@ -72,9 +72,9 @@ def maximize(likelihood: Likelihood, scale: Array, quantile: float, request: Req
         moved = np.abs(likelihood.cross_cov @ (likelihood.precision @ step))
         if np.all(moved <= np.maximum(allowed, 3 * errors * (excess > 1))):
             if excess <= 1 or moments.n_points >= most_points:
-                return Fit(
-                    mean + step, inverse_variance, np.hypot(errors, 0.2 * moved), allowed * 1.1
-                )
+                failed = [event.names[row] for row in np.flatnonzero(errors > allowed)]
+                warn_of_tolerance("mle", failed, request.tolerance or sov.TOLERANCE)
+                return Fit(mean + step, inverse_variance, np.hypot(errors, 0.2 * moved))
             n_points = min(
                 round_up(moments.n_points * min(max(2.0, excess**1.7), 8.0)), most_points
             )
@@ -96,10 +96,6 @@ def maximize(likelihood: Likelihood, scale: Array, quantile: float, request: Req
 def infer(event: SelectionEvent, request: Request) -> Result:
     """Wald intervals around the maximum."""
     likelihood = Likelihood(event)
-    fit = maximize(likelihood, event.std_error, -special.ndtri(max(request.tails)), request)
-    failed = [
-        name for name, over in zip(event.names, fit.errors > fit.allowed, strict=True) if over
-    ]
-    warn_of_tolerance("mle", failed, request.tolerance or sov.TOLERANCE)
+    fit = maximize(likelihood, event, request)
     std_errors = likelihood.std_errors(fit.inverse_variance)
     return wald(likelihood.parameters(fit.mean), std_errors, request, mc_error=fit.errors)

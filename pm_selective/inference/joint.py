@@ -1,0 +1,63 @@
+"""A Wald test of several parameters at once, from the selective likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pm_selective._typing import Array, Seed
+from pm_selective.errors import check_choice, quoted
+from pm_selective.events.event import SelectionEvent
+from pm_selective.inference import approx_mle, mle
+from pm_selective.inference.likelihood import Likelihood
+from pm_selective.inference.methods import choose
+from pm_selective.inference.result import Request
+from pm_selective.inference.table import make_request, per_estimate
+from pm_selective.numerics import linear
+
+
+def _fit(
+    event: SelectionEvent, method: str, rows: list[int], request: Request
+) -> tuple[Array, Array]:
+    """The estimates in these rows, and their covariance."""
+    _, module = choose(method, event)
+    if event._separable:
+        result = module.infer(event, request)
+        return result.estimate[rows], np.diag(result.columns["std_error"][rows] ** 2)
+    likelihood = Likelihood(event)
+    if method == "mle":
+        mean, inverse_variance, *_ = mle.maximize(likelihood, event, request)
+    else:
+        mean, inverse_variance = approx_mle.maximize(likelihood)
+    cross_cov = likelihood.cross_cov[rows]
+    return likelihood.parameters(mean)[rows], cross_cov @ inverse_variance @ cross_cov.T
+
+
+def joint_test(
+    event: SelectionEvent, features: Any, method: str, null: Any, random_seed: Seed
+) -> pd.Series:
+    """See `Selection.joint_test`."""
+    check_choice("method", method, ("mle", "approx_mle"))
+    lookup = {name: row for row, name in enumerate(event.names)}
+    names = (
+        event.names if features is None else [features] if np.isscalar(features) else list(features)
+    )
+    unknown = [name for name in names if name not in lookup]
+    if unknown or not names:
+        problem = f"features names {quoted(unknown)}" if unknown else "There is nothing to test"
+        raise ValueError(f"{problem}; the rows of the table are [{quoted(event.names)}].")
+    rows = [lookup[name] for name in names]
+    null = per_estimate(
+        null, SelectionEvent(tuple(names), event.estimate[rows], event.std_error[rows]), "null"
+    )
+    request = make_request(event, random_seed=random_seed)
+    estimate, cov = _fit(event, method, rows, request)
+    factor = linear.cholesky(cov)
+    if factor is None:
+        raise ValueError(
+            "The parameters to test are linearly dependent. Leave out those that repeat others."
+        )
+    statistic = float((estimate - null) @ linear.solve(factor, estimate - null))
+    p_value = special.chdtrc(len(names), statistic)
+    return pd.Series({"statistic": statistic, "df": len(names), "p_value": p_value})

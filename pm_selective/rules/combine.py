@@ -1,0 +1,78 @@
+"""Several independent looks at one data set."""
+
+from itertools import combinations
+
+import numpy as np
+
+from pm_selective.data.design import Design
+from pm_selective.events.outcome import Outcome, Recipe
+from pm_selective.rules.look import require_independent
+from pm_selective.selection import Selection
+
+
+def _check_same_model(first: Outcome, other: Outcome) -> None:
+    if not first.data.same_data(other.data):
+        raise ValueError(
+            "combine needs selections made on the same data, and these differ in X, y or family. "
+            "Give every rule the same X, with all its columns, and the same y."
+        )
+    settings = {
+        "intercept": (first.data.intercept, other.data.intercept),
+        "covariance": (first.covariance, other.covariance),
+    }
+    if first.sigma and other.sigma and not np.isclose(first.sigma, other.sigma, 1e-6, 0):
+        settings["sigma"] = (first.sigma, other.sigma)
+    for name, (one, another) in settings.items():
+        if one != another:
+            raise ValueError(
+                f"combine needs one model of the data, but the selections have {name}={one!r} "
+                f"and {name}={another!r}. Give every rule the same {name}."
+            )
+
+
+def combine(*selections: Selection) -> Selection:
+    """Join independent looks at the same data, and infer for all that any of them selected.
+
+    Inference accounts for every look (Panigrahi and Taylor 2022, section 5). Each look spends
+    information, so intervals grow with their number.
+
+    Parameters
+    ----------
+    *selections
+        Made on the same ``X`` and ``y``, with the same ``sigma``, each with noise of its own:
+        use different seeds.
+
+    Returns
+    -------
+    Selection
+        A feature's sign is that from the first look that selected it.
+    """
+    if not selections or not all(isinstance(each, Selection) for each in selections):
+        raise TypeError("combine takes selections, each as an argument: combine(first, second).")
+    outcomes = [selection._outcome for selection in selections]
+    if any(not isinstance(each.data, Design) or each.cuts is not None for each in outcomes):
+        raise ValueError(
+            "combine joins selections among the columns of X. It takes neither those of winners "
+            'nor those with condition_on="variable".'
+        )
+    first = outcomes[0]
+    for other in outcomes[1:]:
+        _check_same_model(first, other)
+    for one, other in combinations(outcomes, 2):
+        require_independent(one.queries, other.queries)
+    selected, where = np.unique(np.concatenate([o.selected for o in outcomes]), return_index=True)
+    sources = [each.sigma_source for each in outcomes if each.sigma_source != "given"]
+    return Selection(
+        Outcome(
+            Recipe("combine", {}, parts=tuple(each.recipe for each in outcomes)),
+            first.data,
+            tuple(query for each in outcomes for query in each.queries),
+            selected,
+            np.concatenate([each.signs for each in outcomes])[where],
+            first.seed,
+            sigma=first.sigma,
+            sigma_source=sources[0] if sources else "given",
+            covariance=first.covariance,
+            caveats=tuple(dict.fromkeys(caveat for each in outcomes for caveat in each.caveats)),
+        )
+    )

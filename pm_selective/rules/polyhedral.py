@@ -1,0 +1,140 @@
+"""A rule of the user's own, whose event is a set of linear inequalities in the response."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pm_selective._typing import Array, Seed
+from pm_selective.errors import quoted
+from pm_selective.events.query import Query, Slack, no_variables
+from pm_selective.numerics.linear import Span
+from pm_selective.randomization import ResponseNoise
+from pm_selective.rules.look import Randomization, begin
+from pm_selective.rules.view import view_of
+from pm_selective.selection import Selection
+
+
+def _inequalities(A: Any, b: Any, response: Array, noisy: bool) -> tuple[Array, Slack]:
+    """The rows of A that say something, and their values and bounds; checked against the data."""
+    try:
+        matrix = np.atleast_2d(np.array(A.toarray() if sparse.issparse(A) else A, dtype=float))
+        bounds = np.array(np.broadcast_to(np.asarray(b, dtype=float), matrix.shape[:1]))
+    except (TypeError, ValueError):
+        raise ValueError(
+            "A must be a matrix of numbers, and b one number or one for each of its rows."
+        ) from None
+    if matrix.shape[1:] != response.shape:
+        raise ValueError(
+            f"A must have one row for each constraint and one column for each of the "
+            f"{len(response)} entries of y; got shape {matrix.shape}."
+        )
+    if not np.all(np.isfinite(matrix)) or np.any(np.isnan(bounds)):
+        raise ValueError("A or b holds NaN, or A holds infinity. Give finite numbers.")
+    values = matrix @ response
+    broken = np.flatnonzero(values - bounds > 1e-12 * (np.abs(matrix) @ np.abs(response)))
+    if len(broken):
+        raise ValueError(
+            f"The data do not satisfy A @ y <= b in rows {quoted(broken.tolist())}, by up to "
+            f"{np.max(values - bounds):.3g}. The constraints must describe the outcome that you "
+            f"observed, on {'y + γσ·draw' if noisy else 'y'} in its own units."
+        )
+    keep = np.any(matrix != 0, axis=1) & np.isfinite(bounds)
+    if not keep.any():
+        raise ValueError("A and b constrain nothing. Give at least one row that does.")
+    values, bounds = np.minimum(values, bounds)[keep], bounds[keep]
+    slack = Slack(np.arange(len(values)), values, np.full(len(values), -np.inf), bounds, held=False)
+    return matrix[keep], slack
+
+
+def polyhedral(
+    X: Any,
+    y: Any = None,
+    A: Any = None,
+    b: Any = None,
+    *,
+    selected: Any = None,
+    rule: Callable[[Any, Array], tuple[Any, Any, Any]] | None = None,
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Account for having looked at some features because ``A @ y <= b``.
+
+    Give either ``A``, ``b`` and ``selected``, for a look that is past, or a ``rule`` that makes
+    the look and returns them. Every response that meets the constraints must lead to the same
+    selection and the same constraints; only that the observed one meets them can be checked.
+
+    Parameters
+    ----------
+    X, y
+        As in `lasso`.
+    A, b
+        One row of ``A`` and one entry of ``b`` for each constraint on ``y``, in its own units.
+        There may be more constraints than rows of data. With noise, "exact" always serves; the
+        other methods need the rows of ``A`` to be linearly independent.
+    selected
+        The columns to report; by default all.
+    rule
+        A function of ``X``, as a DataFrame, and the noisy response, as an array, that returns
+        ``(selected, A, b)``.
+    randomization
+        None or `ResponseNoise`. "auto" is ``ResponseNoise(0.8)`` for a rule, and None for a look
+        that is past. If that look had noise, give its ``draw`` and ``sigma``.
+    sigma, covariance, intercept, after, random_seed
+        As in `lasso`.
+
+    Returns
+    -------
+    Selection
+        Its signs are those of least squares on the response that was looked at.
+    """
+    past = rule is None
+    if not (past or callable(rule)):
+        raise TypeError(f"rule must be a function (X, y) -> (selected, A, b), got {rule!r:.60}.")
+    given = [part is not None for part in (A, b, selected)]
+    if not all(given[:2]) if past else any(given):
+        raise ValueError("Give either A and b, with selected, or a rule that returns all three.")
+    look = begin(
+        X,
+        y,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        after=after,
+        random_seed=random_seed,
+        without=("family", "standardize", "missing"),
+    )
+    chosen = None if past and isinstance(randomization, str) else look.randomization()
+    if not isinstance(chosen, ResponseNoise | None):
+        raise ValueError(
+            "The constraints are on y, so randomization must be ResponseNoise or None."
+        )
+    if past and chosen is not None and (chosen.draw is None or sigma is None):
+        raise ValueError(
+            "A look that is past has used its noise already: pass ResponseNoise(fraction, draw=z) "
+            "and the sigma that scaled it. To have the noise drawn, pass a rule instead of A and b."
+        )
+    arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
+    design, view = look.design, view_of(look, chosen)
+    offered, noise = design.frame(look.columns), view.noise()
+    response = design.response + (0.0 if noise is None else noise.scale * noise.draw)
+    if rule is not None:
+        returned = rule(offered, response.copy())
+        if not (isinstance(returned, tuple) and len(returned) == 3):
+            raise ValueError(f"rule must return (selected, A, b), got {returned!r:.60}.")
+        selected, A, b = returned
+    matrix, slack = _inequalities(A, b, response, noise is not None)
+
+    positions = look.columns if selected is None else design.positions(selected, "selected")
+    if not np.all(np.isin(positions, look.columns)):
+        raise ValueError("selected names columns that the selection in after= did not keep.")
+    active = np.searchsorted(look.columns, np.unique(positions))
+    signs = np.where(np.linalg.lstsq(view.X[:, active], view.y)[0] < 0, -1.0, 1.0)
+    query = Query(Span(matrix.T), np.empty((len(matrix), 0)), no_variables(), noise, slack)
+    return look.finish("polyhedral", arguments, [query], active, signs, randomization=chosen)
