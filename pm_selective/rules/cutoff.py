@@ -152,9 +152,11 @@ class Ranking:
         place = np.searchsorted(self.levels, self.sizes[losers])
         far = self.levels[place]
         near = np.where(place > 0, self.levels[place - 1], -far if self.rule.two_sided else -np.inf)
-        lower, upper = np.sort(np.stack([near, far]) * self._sides(losers), axis=0)
-        unit = self.unit[losers]
-        return Slack(losers, self.score[losers], lower * unit, upper * unit)
+        lower, upper = (
+            np.sort(np.stack([near, far]) * self._sides(losers), axis=0) * self.unit[losers]
+        )
+        # The runner-up lies on its bound, and rounding may take it across.
+        return Slack(losers, np.clip(self.score[losers], lower, upper), lower, upper)
 
     def _comparisons(self, loadings: Span, noise: Noise | None, losers: Indices) -> Query:
         """The top k where the cut-off moves with the data: differences that must stay positive.

@@ -1,0 +1,12 @@
+"""The example of a meta-analysis under publication bias."""
+
+import runpy
+
+from tests.support import ROOT
+
+
+def test_integrating_the_effects_out_finds_the_true_mean():
+    example = runpy.run_path(str(ROOT / "examples" / "meta_analysis.py"))
+    table = example["main"](draws=150, chains=1, with_latent=False)
+    errors = (table["mean"] - example["TRUE_MEAN"]).abs() / table["sd"]
+    assert errors["effects integrated out"] < 3 < errors["plain mean"]
