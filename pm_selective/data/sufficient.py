@@ -1,0 +1,174 @@
+"""Tall data, reduced to what the Gaussian rules need of them."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.data.containers import plain, refuse_repeated_names
+from pm_selective.data.design import Design
+from pm_selective.data.moments import Moments, is_dask, merged, of_dask, of_rows
+from pm_selective.data.stand_in import stand_in
+from pm_selective.errors import check_choice, check_count, check_positive, warn
+
+
+def _frozen(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, got {value!r:.60}.") from None
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} holds NaN or infinity. Change the units of data too large to square."
+        )
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SufficientStatistics:
+    """The sample size, the means and the cross-products of a linear model's data. Immutable.
+
+    The Gaussian rules take it in place of ``X`` and ``y``. Build one with `from_data` or
+    `from_chunks`, or from these attributes as keywords. ``first + second`` and ``sum(parts)`` merge
+    the statistics of different rows, matching columns by name.
+
+    Attributes
+    ----------
+    n : int
+        The number of rows.
+    x_mean, y_mean
+        The means of the features and of the response.
+    centered_xtx, centered_xty, centered_yty
+        ``X'X``, ``X'y`` and ``y'y`` after those means are subtracted.
+    names : tuple
+        Of the features; by default their positions.
+    response_name
+        Of the response, if it has one.
+
+    Examples
+    --------
+    >>> import pm_selective as pms
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> north = SufficientStatistics.from_data(X[:200], y[:200])
+    >>> south = SufficientStatistics.from_data(X[200:], y[200:])
+    >>> table = pms.lasso(north + south, random_seed=1).summary("exact")
+    """
+
+    n: int
+    x_mean: Array
+    y_mean: float
+    centered_xtx: Array
+    centered_xty: Array
+    centered_yty: float
+    names: Sequence[Hashable] = ()
+    response_name: Hashable = None
+
+    def __post_init__(self) -> None:
+        names = tuple(map(plain, self.names)) or tuple(range(np.size(self.x_mean)))
+        refuse_repeated_names(names, "names")
+        if not (p := len(names)):
+            raise ValueError("There are no columns beside the response. Give some features.")
+        shapes = {"x_mean": (p,), "centered_xtx": (p, p), "centered_xty": (p,)}
+        checked: dict[str, Any] = {"n": check_count("n", self.n, 0), "names": names}
+        for name, shape in shapes.items():
+            checked[name] = _frozen(getattr(self, name), name, shape)
+        for name in ("y_mean", "centered_yty"):
+            checked[name] = float(_frozen(getattr(self, name), name, ()))
+        check_positive("centered_yty", checked["centered_yty"], zero=True)
+        gram = checked["centered_xtx"]
+        lengths = np.sqrt(np.abs(gram.diagonal()))
+        if gram.diagonal().min() < 0 or np.any(
+            abs(gram - gram.T) > 1e-9 * lengths * lengths[:, None]
+        ):
+            raise ValueError("centered_xtx must be symmetric, with no negative diagonal entry.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_data(cls, X: Any, y: Any, *, missing: str = "raise") -> "SufficientStatistics":
+        """From rows in memory, a memory map, or a Dask array or data frame.
+
+        Parameters
+        ----------
+        X
+            The features, all numbers. A Dask collection is reduced on its own scheduler.
+        y
+            The response, or the name of a column of ``X``.
+        missing
+            "raise", or "drop" to leave out the rows with missing values.
+        """
+        return cls.from_chunks([(X, y)], missing=missing)
+
+    @classmethod
+    def from_chunks(
+        cls, chunks: Iterable[Any], y: Hashable = None, *, missing: str = "raise"
+    ) -> "SufficientStatistics":
+        """From chunks of rows, of which only one is held at a time.
+
+        Parameters
+        ----------
+        chunks
+            Pairs ``(X, y)`` as in `from_data`; or data frames, such as those of
+            ``pandas.read_csv(path, chunksize=100_000)``.
+        y
+            For data frames, the name of the response's column.
+        missing
+            "raise", or "drop" to leave out the rows with missing values.
+        """
+        check_choice("missing", missing, ("raise", "drop"))
+        total = None
+        for chunk in chunks:
+            is_pair = isinstance(chunk, tuple | list) and len(chunk) == 2
+            if is_pair != (y is None) or isinstance(chunk, str):
+                raise ValueError(
+                    "chunks must yield pairs (X, y), or else data frames together with y, the name "
+                    f"of the response; got a {type(chunk).__name__} and y={y!r:.40}."
+                )
+            features, response = chunk if is_pair else (chunk, y)
+            part = (of_dask if is_dask(features) else of_rows)(features, response, missing)
+            total = part if total is None else merged(total, part)
+        if total is None:
+            raise ValueError("chunks is empty. A generator can be read only once: make it anew.")
+        if total.dropped:
+            warn(f"Dropped {total.dropped} of {total.n + total.dropped} rows with missing values.")
+        return cls._of(total)
+
+    @classmethod
+    def _of(cls, moments: Moments) -> "SufficientStatistics":
+        return cls(
+            n=moments.n,
+            x_mean=moments.mean[:-1],
+            y_mean=moments.mean[-1],
+            centered_xtx=moments.cross[:-1, :-1],
+            centered_xty=moments.cross[:-1, -1],
+            centered_yty=moments.cross[-1, -1],
+            names=moments.names,
+            response_name=moments.response_name,
+        )
+
+    @property
+    def _moments(self) -> Moments:
+        edge = self.centered_xty[:, None]
+        cross = np.block([[self.centered_xtx, edge], [edge.T, self.centered_yty]])
+        mean = np.append(self.x_mean, self.y_mean)
+        return Moments(self.n, mean, cross, tuple(self.names), self.response_name)
+
+    def _as_design(self, *, intercept: bool, standardize: bool) -> Design:
+        return stand_in(self._moments, intercept=intercept, standardize=standardize)
+
+    def __add__(self, other: "SufficientStatistics") -> "SufficientStatistics":
+        if not isinstance(other, SufficientStatistics):
+            return NotImplemented
+        return self._of(merged(self._moments, other._moments))
+
+    def __radd__(self, other: int) -> "SufficientStatistics":
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"SufficientStatistics({self.n:,} rows, {len(self.names)} features)"
