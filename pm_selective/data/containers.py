@@ -158,27 +158,27 @@ def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
     return _array(values, argument), None
 
 
-def read_table(X: Any, y: Any = None) -> Table:
+def read_table(X: Any, y: Any = None, argument: str = "X") -> Table:
     """The features. ``y`` only tells which dimension of an xarray runs over the rows."""
     container = container_of(X)
     if container == "xarray" == container_of(y) and getattr(X, "ndim", 0) == 2:
         X = X.transpose() if tuple(y.dims) == X.dims[1:] else X
-    data, index = _read(X, "X")
+    data, index = _read(X, argument)
     if data.ndim not in (1, 2):
         got = f"an array of shape {data.shape}" if data.ndim else f"a {type(X).__name__}"
         raise ValueError(
-            f"X must be a matrix or a data frame in memory, one row per observation and one "
-            f"column per feature, got {got}. Load or reshape it to (rows, columns)."
+            f"{argument} must be a matrix or a data frame in memory, one row per observation and "
+            f"one column per feature, got {got}. Load or reshape it to (rows, columns)."
         )
     if data.ndim == 1:
         data = data.to_frame() if isinstance(data, pd.Series) else data[:, None]
     if data.shape[1] == 0:
-        raise ValueError("X has no columns. Give at least one feature.")
+        raise ValueError(f"{argument} has no columns. Give at least one.")
     if isinstance(data, np.ndarray):
         names = tuple(range(data.shape[1]))
         return Table(data if is_real(data.dtype) else pd.DataFrame(data), names, container)
     names = tuple(data.columns.tolist())
-    refuse_repeated_names(names)
+    refuse_repeated_names(names, argument)
     dtypes = set(data.dtypes.tolist())
     if all(map(is_real, dtypes)):
         data = data.to_numpy(dtype=None if len(dtypes) == 1 else float)
