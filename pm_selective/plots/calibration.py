@@ -1,33 +1,29 @@
 """The distribution of simulated pivots, against the uniform one."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from itertools import cycle
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pm_selective._typing import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pm_selective.plots.style import _COLOURS, GUIDE, NAIVE, axes_or_new
 
 
 def plot_pivots(
-    pivots: Mapping[str, Array], grid: Array, half_width: Array, ax: "Axes | None"
-) -> "Axes":
+    pivots: Mapping[str, Array], grid: Array, half_width: Array, ax: Axes | None
+) -> Axes:
     """Each method's empirical distribution function, over a band about the diagonal."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(4.8, 4.8), layout="constrained")[1]
+    ax = axes_or_new(ax, 4.8, 4.8)
     lower, upper = np.clip(grid - half_width, 0, 1), np.clip(grid + half_width, 0, 1)
-    ax.fill_between(grid, lower, upper, color="0.87", linewidth=0, label="simultaneous 95% band")
-    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
-    for method, values in pivots.items():
+    ax.fill_between(grid, lower, upper, color="0.9", linewidth=0, label="simultaneous 95% band")
+    ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
+    for (method, values), colour in zip(pivots.items(), cycle(_COLOURS)):
         steps = np.concatenate([[0.0], np.sort(values), [1.0]])
         shares = np.append(np.linspace(0, 1, len(values) + 1), 1.0)
-        (line,) = ax.step(steps, shares, where="post", label=method)
-        if method == "naive":
-            line.set(color="0.25", linestyle="--")
+        style: dict[str, Any] = {"color": NAIVE, "ls": "--"} if method == "naive" else {"c": colour}
+        ax.step(steps, shares, where="post", label=method, **style)
     ax.set(
         xlim=(0, 1),
         ylim=(0, 1),

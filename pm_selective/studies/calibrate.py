@@ -28,7 +28,7 @@ from pm_selective.inference.table import make_request, run
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 from pm_selective.studies.engine import Engine, attempt
-from pm_selective.studies.experiments import Experiment, OwnRule, Replayed, require_complete
+from pm_selective.studies.experiments import Experiment, OwnRule, of_selection
 from pm_selective.studies.measures import measures, uniformity
 from pm_selective.studies.report import Calibration
 from pm_selective.studies.truth import directions, true_values
@@ -67,7 +67,8 @@ def calibrate(
     mean
         The true mean of the response: a number, or one per row. For a selection the default is the
         unpenalized fit on the selected columns, whose effects are if anything too strong; a
-        constant, for no effect at all, is the harder test.
+        constant, for no effect at all, is the harder test. After `winners` it is the mean of the
+        estimates: by default the winners as observed, and 0 for the others.
     rule
         With features: called as ``rule(X, y, random_seed=seed)``, it returns a `Selection`. For
         example ``pms.lasso``, or ``functools.partial(pms.screen, top=5, sigma=1.0)``.
@@ -127,7 +128,7 @@ def calibrate(
         event = X.event(target)
         for name in methods:
             choose(name, event)
-        experiment = _of_selection(X._outcome, mean, errors, sigma, known_sigma)
+        experiment = of_selection(X._outcome, mean, errors, sigma, known_sigma)
     elif known_sigma is not None:
         raise ValueError(
             "known_sigma is for a selection. To tell a rule the noise level, pass "
@@ -143,13 +144,6 @@ def calibrate(
     done = sorted(track(found, repeats, "Data sets", progressbar), key=lambda each: each.index)
     _complain(study.methods, done)
     return _report(study, done)
-
-
-def _of_selection(
-    outcome: Outcome, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
-) -> Experiment:
-    require_complete(outcome.recipe)
-    return Replayed.of(outcome, mean, errors, sigma, known_sigma)
 
 
 class _Intervals(NamedTuple):

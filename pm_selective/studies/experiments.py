@@ -1,22 +1,24 @@
 """Ways to draw a data set and select on it, with the true mean known."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from pm_selective._typing import Array
 from pm_selective.data.containers import read_table, read_vector
 from pm_selective.data.design import Design
+from pm_selective.data.estimates import Estimates
 from pm_selective.data.response import FAMILIES
-from pm_selective.data.rows import check_index, check_length
+from pm_selective.data.rows import check_index
 from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events.outcome import Outcome, Recipe
 from pm_selective.selection import Selection
 from pm_selective.storage.unavailable import Unavailable
 from pm_selective.studies.replay import replay
-from pm_selective.studies.sampling import Sampler, checked_errors
+from pm_selective.studies.sampling import Sampler, checked_errors, describe_errors, standard_errors
 from pm_selective.studies.truth import fitted_mean, looks
 
 
@@ -27,26 +29,41 @@ class Experiment(Protocol):
         """A selection on fresh data, and the true mean of the rows that it used."""
 
 
-def checked_mean(mean: Any, size: int) -> Array:
+def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
     """From a number, or one for each row."""
     values = mean if np.ndim(mean) == 0 else read_vector(mean, "mean")[0]
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
-    if not np.isfinite(array).all():
-        raise ValueError("mean must be a finite number, or one for each row, such as X @ beta.")
-    if array.ndim:
-        check_length(len(array), size, "mean")
+    if not np.isfinite(array).all() or array.shape not in ((), (size,)):
+        raise ValueError(
+            f"mean must be a finite number, or one for each {unit}, {size} in all; got "
+            f"{mean!r:.60}."
+        )
     return np.broadcast_to(array, size).copy()
 
 
-def require_complete(recipe: Recipe) -> None:
+def _require_complete(recipe: Recipe) -> None:
     """Refuse a recipe of which a file could not keep every argument."""
     for look in looks(recipe):
         for value in look.arguments.values():
             if isinstance(value, Unavailable):
                 value.refuse()
+
+
+def of_selection(
+    outcome: Outcome, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
+) -> Experiment:
+    """The experiment that repeats a selection."""
+    _require_complete(outcome.recipe)
+    if isinstance(outcome.data, Design):
+        return Replayed.of(outcome, mean, errors, sigma, known_sigma)
+    if sigma is not None or known_sigma is not None:
+        raise ValueError(
+            "Estimates have their own standard errors. Leave out sigma and known_sigma."
+        )
+    return Redrawn.of(outcome, mean, errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +111,8 @@ class Replayed:
             design = design.with_response(response)
         else:
             # The stand-in's last row holds the length of all that the columns cannot fit.
-            spare = design.n - design.intercept - len(response) + 1
+            spare = design.n - design.intercept - design.span.rank
+            response = design.span.project(response)
             response[-1] = sigma * np.sqrt(rng.chisquare(spare)) if spare > 0 else 0.0
             design = replace(design, response=response)
         selection = replay(self.recipe, design, seed, sigma=sigma if self.known_sigma else None)
@@ -103,6 +121,38 @@ class Replayed:
     def __str__(self) -> str:
         how = " (known)" if self.known_sigma else " (estimated each time)"
         return f"{self.sampler}{'' if self.sampler.sigma is None else how} around {self.origin}"
+
+
+@dataclass(frozen=True, eq=False)
+class Redrawn:
+    """The recipe of `winners` on new estimates with the same covariance."""
+
+    recipe: Recipe
+    truth: Estimates
+    errors: Any
+    origin: str
+
+    @classmethod
+    def of(cls, outcome: Outcome, mean: Any, errors: Any) -> "Redrawn":
+        """From the arguments of `calibrate`."""
+        data, origin = outcome.data, "the given mean"
+        if mean is None:
+            mean, origin = np.zeros(len(data.values)), "the winners as observed, and 0 for the rest"
+            mean[outcome.selected] = data.values[outcome.selected]
+        elif isinstance(mean, pd.Series | Mapping):
+            mean = [mean.get(name, np.nan) for name in data.names]
+        truth = replace(data, values=checked_mean(mean, len(data.values), "estimate"))
+        return cls(outcome.recipe, truth, checked_errors(errors), origin)
+
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+        truth = self.truth
+        draw = standard_errors(self.errors, len(truth.values), rng)
+        draw = draw if truth.root is None else truth.root @ draw
+        data = replace(truth, values=truth.values + truth.std_errors * draw)
+        return replay(self.recipe, data, seed)._outcome, truth.values
+
+    def __str__(self) -> str:
+        return f"estimates with {describe_errors(self.errors)} around {self.origin}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ _GRID = np.linspace(0.0, 1.0, 101)[1:-1]
 _DRAWS = 9999
 
 
-def ratio(values: Array, groups: Indices) -> tuple[float, float]:
+def ratio(values: np.ndarray, groups: Indices) -> tuple[float, float]:
     """The mean of all values, and its standard error across groups. NaN without values."""
     if not len(values):
         return np.nan, np.nan
@@ -66,8 +66,10 @@ def uniformity(pivots: Array, groups: Indices) -> Uniformity:
     return Uniformity(float(p_value), _GRID, np.quantile(maxima, 0.95) * weight)
 
 
-def measures(rows: pd.DataFrame, empty: Array, failed: Array) -> dict[str, tuple[float, float]]:
-    """Each measure with its standard error, from one method's intervals and two masks of repeats."""
+def measures(
+    rows: pd.DataFrame, empty: np.ndarray, failed: np.ndarray
+) -> dict[str, tuple[float, float]]:
+    """Each measure and its error, from one method's intervals and two masks of the repeats."""
     groups, every = rows["repeat"].to_numpy(), np.arange(len(empty))
     truth, lower, upper = (rows[name].to_numpy() for name in ("truth", "lower", "upper"))
     covers, real = (lower <= truth) & (truth <= upper), truth != 0

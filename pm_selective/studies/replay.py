@@ -3,15 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 import pm_selective
 from pm_selective.data.design import Design
+from pm_selective.data.estimates import Estimates
 from pm_selective.events.outcome import Recipe
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 from pm_selective.split import Split
 
 
-def _fresh(randomization: Any, design: Design) -> Any:
+def _fresh(randomization: Any, design: Any) -> Any:
     """The same randomization without the draw that it replays."""
     if isinstance(randomization, Split) and randomization.rows is not None:
         share = len(design.row_positions(randomization.rows, "rows")) / design.n
@@ -21,7 +24,7 @@ def _fresh(randomization: Any, design: Design) -> Any:
     return randomization
 
 
-def replay(recipe: Recipe, design: Design, seed: int, **changes: Any) -> Selection:
+def replay(recipe: Recipe, design: Design | Estimates, seed: int, **changes: Any) -> Selection:
     """Follow the recipe on this design. ``changes`` replace arguments wherever they occur."""
     if recipe.parts:
         seeds = (as_seed(stream(seed, index)) for index in range(len(recipe.parts)))
@@ -30,6 +33,9 @@ def replay(recipe: Recipe, design: Design, seed: int, **changes: Any) -> Selecti
     arguments = {name: changes.get(name, value) for name, value in recipe.arguments.items()}
     if "randomization" in arguments:
         arguments["randomization"] = _fresh(arguments["randomization"], design)
+    if isinstance(design, Estimates):
+        estimates = pd.Series(design.values, pd.Index(design.names, tupleize_cols=False))
+        return pm_selective.winners(estimates, **arguments, random_seed=seed)
     if recipe.after is not None:
         arguments["after"] = replay(recipe.after, design, seed, **changes)
     return getattr(pm_selective, recipe.rule)(X=design, y=None, **arguments, random_seed=seed)

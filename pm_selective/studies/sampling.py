@@ -51,6 +51,13 @@ def standard_errors(errors: Any, size: int, rng: np.random.Generator) -> Array:
     return rng.standard_exponential(size) - 1.0 if errors == "skewed" else rng.standard_normal(size)
 
 
+def describe_errors(errors: Any) -> str:
+    """What `checked_errors` returned, in words."""
+    if isinstance(errors, str):
+        return f"{errors.replace('_', '-')} errors"
+    return "custom errors" if callable(errors) else "resampled errors"
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
     """Independent responses of a family. ``sigma`` and ``errors`` are for the Gaussian one."""
@@ -68,8 +75,9 @@ class Sampler:
                 f"sigma and errors have no meaning for the {self.family} family. Leave them out."
             )
         binomial = self.family == "binomial"
-        if np.any(self.mean <= 0) or (binomial and np.any(self.mean >= 1)):
-            wanted = "probabilities strictly between 0 and 1" if binomial else "positive rates"
+        most = 1.0 if binomial else np.inf
+        if not (self.mean.min() >= 0 and self.mean.max() <= most and 0 < self.mean.mean() < most):
+            wanted = "probabilities between 0 and 1" if binomial else "positive rates"
             raise ValueError(
                 f"For the {self.family} family, mean must hold {wanted}: it is the mean of the "
                 "response, and not the linear predictor."
@@ -87,6 +95,4 @@ class Sampler:
     def __str__(self) -> str:
         if self.family != "gaussian":
             return f"{self.family} responses"
-        kind = "resampled" if isinstance(self.errors, np.ndarray) else "custom"
-        kind = self.errors.replace("_", "-") if isinstance(self.errors, str) else kind
-        return f"{kind} errors with sigma = {self.sigma:.4g}"
+        return f"{describe_errors(self.errors)} with sigma = {self.sigma:.4g}"

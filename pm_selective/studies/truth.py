@@ -10,11 +10,19 @@ from scipy import special
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.events.build import build_event
-from pm_selective.events.fit import fit
+from pm_selective.events.fit import Refit
 from pm_selective.events.outcome import Outcome, Recipe
+from pm_selective.events.query_event import QueryEvent
+from pm_selective.numerics import glm
 
 # The rules whose events fix the signs of what they select.
-_SIGNED_RULES = ("lasso", "screen", "slope", "from_sklearn")
+_SIGNED_RULES = ("lasso", "screen", "slope", "stepwise", "winners")
+
+# The binomial family for responses between 0 and 1.
+_SHARES = glm.FAMILIES["binomial"]._replace(
+    residual=lambda y, eta: y - special.expit(eta),
+    deviance=lambda y, eta: 2 * (np.logaddexp(0.0, eta) - y * eta),
+)
 
 
 def looks(recipe: Recipe) -> Iterator[Recipe]:
@@ -28,21 +36,7 @@ def looks(recipe: Recipe) -> Iterator[Recipe]:
 
 def fitted_mean(outcome: Outcome) -> Array:
     """The mean of the response under the unpenalized fit on the selected columns."""
-    design, selected = outcome.data, outcome.selected
-    if design.family == "gaussian":
-        coefficients = fit(outcome, design, selected, np.arange(len(selected))).estimate
-        slopes = design.X[:, selected] @ (coefficients * design.scale[selected])
-        return slopes + (design.response.mean() if design.intercept and design.has_rows else 0.0)
-    estimate = fit(
-        replace(outcome, covariance="parametric"),
-        design,
-        selected,
-        np.arange(len(selected)),
-        with_intercept=design.intercept,
-    ).estimate
-    columns = design.X[:, selected] * design.scale[selected] + design.center[selected]
-    predictor = columns @ estimate[: len(selected)] + estimate[len(selected) :].sum()
-    return special.expit(predictor) if design.family == "binomial" else np.exp(predictor)
+    return outcome.data.response - Refit.of(outcome.data, outcome.selected).residual
 
 
 def true_values(outcome: Outcome, mean: Array, target: Any, *, held_out: bool) -> Array:
@@ -50,18 +44,41 @@ def true_values(outcome: Outcome, mean: Array, target: Any, *, held_out: bool) -
 
     After a split, ``held_out`` takes it on the unseen rows, which is what "holdout" estimates.
     """
-    data = replace(outcome.data, response=mean)
-    event = build_event(replace(outcome, data=data, covariance="parametric"), target)
+    outcome, data = replace(outcome, covariance="parametric"), outcome.data
+    if not isinstance(data, Design):
+        data = replace(data, values=mean)
+    elif data.family == "binomial":
+        # Least squares on the fit's linear predictor gives its coefficients back.
+        data = replace(data, family="gaussian", response=_logits(outcome, mean, target, held_out))
+    else:
+        data = replace(data, response=mean)
+    event = build_event(replace(outcome, data=data), target)
     return event._held_out()[0] if held_out else event.estimate
+
+
+def _logits(outcome: Outcome, chances: Array, target: Any, held_out: bool) -> Array:
+    """The linear predictor of the target's logistic model, fitted to probabilities."""
+    design, rows = outcome.data, outcome.unseen_rows if held_out else slice(None)
+    X = design.X[rows]
+    if not (isinstance(target, str) and target == "full"):
+        linear = build_event(replace(outcome, data=replace(design, family="gaussian")), target)
+        assert isinstance(linear, QueryEvent)
+        names = set(linear._base.names)
+        X = X[:, [name in names for name in design.names]]
+    logits = np.zeros(design.n)
+    fit = glm.solve_glm(_SHARES, X, chances[rows], design.intercept, np.zeros(X.shape[1]))
+    logits[rows] = fit.predictor
+    return logits
 
 
 def _fixed_signs(outcome: Outcome) -> dict[Hashable, float]:
     """The selected signs on which inference conditions."""
-    if outcome.cuts is not None and outcome.cuts.outside:
-        return {}
+    if outcome.cuts is not None:
+        return {} if outcome.cuts.outside else dict.fromkeys(outcome.names, 1.0)
     signs = dict(zip(outcome.names, outcome.signs, strict=True))
     for look in looks(outcome.recipe):
-        if look.rule not in _SIGNED_RULES:
+        unpenalized = look.rule == "lasso" and look.arguments["penalty"] == 0
+        if unpenalized or look.rule not in _SIGNED_RULES:
             return {}
         weights = look.arguments.get("penalty_weights")
         if weights is not None and isinstance(outcome.data, Design):
