@@ -1,0 +1,1 @@
+"""Selectors that are ready to pass to `holdout`."""

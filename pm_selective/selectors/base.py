@@ -1,0 +1,52 @@
+"""What the package's own selectors share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Seed
+from pm_selective.numerics.linear import column_norms
+from pm_selective.seeds import as_seed, stream
+
+
+def unit_columns(X: Array) -> Array:
+    """The columns centred and of length 1; 0 for those that are constant."""
+    centred = X - X.mean(axis=0)
+    norms = column_norms(centred)
+    return centred / np.where(norms > 1e-13 * column_norms(X), norms, np.inf)
+
+
+@dataclass(frozen=True, repr=False)
+class Selector(ABC):
+    """A randomized choice among numeric columns, beside an intercept."""
+
+    random_seed: Seed = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.random_seed is not None:
+            object.__setattr__(self, "random_seed", as_seed(self.random_seed))
+
+    def __repr__(self) -> str:
+        values = [(each.name, getattr(self, each.name)) for each in fields(self)]
+        shown = (f"{name}={value}" for name, value in values[1:] + values[:1] if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __call__(self, X: Any, y: Any) -> np.ndarray:
+        """The mask of the selected columns of the numeric matrix or data frame ``X``."""
+        from sklearn.utils import check_X_y
+
+        X, y = check_X_y(X, y, accept_sparse=True, dtype=float, y_numeric=True)
+        X = unit_columns(X if isinstance(X, np.ndarray) else X.toarray())
+        y, mask = unit_columns(y.astype(float)[:, None])[:, 0], X.any(axis=0)
+        if not (mask.any() and y.any()):
+            return np.zeros(len(mask), dtype=bool)
+        # Apart from the streams of the looks, whose positions have two entries.
+        rng = stream(as_seed(self.random_seed), 0, 0, 11)
+        mask[mask.copy()] = self._select(X[:, mask], y, rng)
+        return mask
+
+    @abstractmethod
+    def _select(self, X: Array, y: Array, rng: np.random.Generator) -> np.ndarray:
+        """The mask, from columns and a response that are centred and of length 1."""
