@@ -1,20 +1,23 @@
 """Selecting on some of the rows."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import check_share
+from pm_selective.numerics.duplex import duplex
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Split:
-    """Select on a share of the rows, and infer with all of them: data carving.
+    """Select on a share of the rows, by default a simple random sample of them.
 
-    The conditional methods are asymptotic after it; "holdout" uses the other rows alone.
+    The method "holdout" then uses the other rows alone. The conditional methods use all rows (data
+    carving), and are asymptotic. Give at most one of ``rows``, ``strata``, ``groups``, ``duplex``.
 
     Parameters
     ----------
@@ -23,23 +26,108 @@ class Split:
     rows
         Their positions, or a mask, to replay a given split; it then sets the fraction. The split
         must not depend on the response.
+    strata
+        One label a row, not derived from the response: selection sees this share of each label.
+        Or "response", for the two classes of a binomial one. That fixes the share of successes
+        among the held-out rows, so the interval for the intercept is no longer to be trusted.
+    groups
+        One label a row: rows with the same label stay together, and the share is met as nearly as
+        whole groups allow. Standard errors still take the rows to be independent.
+    duplex
+        Whether to split by Snee's DUPLEX, which spreads both parts over the range of ``X``. It is
+        random only in how it breaks ties.
     """
 
     fraction: float = 0.8
     rows: Any = None
+    _: KW_ONLY
+    strata: Any = None
+    groups: Any = None
+    duplex: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fraction", check_share("fraction", self.fraction, 0.8))
-        if self.rows is not None:
-            rows = np.array(self.rows)
-            rows.setflags(write=False)
-            object.__setattr__(self, "rows", rows)
+        if not isinstance(self.duplex, bool | np.bool_):
+            raise ValueError(f"duplex must be True or False, got {self.duplex!r:.60}.")
+        given = [name for name in ("rows", "strata", "groups") if getattr(self, name) is not None]
+        if len(kinds := given + ["duplex"] * int(self.duplex)) > 1:
+            raise ValueError(
+                f"Split got {' and '.join(kinds)}, which exclude each other. Give one."
+            )
+        if given and not self._by_class:
+            name = given[0]
+            values = np.array(getattr(self, name))
+            if name != "rows" and values.ndim == 0:
+                other = ', or "response" for the classes of a binomial y' * (name == "strata")
+                raise ValueError(
+                    f"{name} must hold one label a row, such as data['site']{other}; got "
+                    f"{getattr(self, name)!r:.60}."
+                )
+            values.setflags(write=False)
+            object.__setattr__(self, name, values)
+
+    @property
+    def _by_class(self) -> bool:
+        return isinstance(self.strata, str) and self.strata == "response"
 
     def __repr__(self) -> str:
-        return f"Split({self.fraction:g})" if self.rows is None else "Split(rows=...)"
+        if self.rows is not None:
+            return "Split(rows=...)"
+        kind = ", duplex=True" if self.duplex else "" if self.groups is None else ", groups=..."
+        if self.strata is not None:
+            kind = ", strata='response'" if self._by_class else ", strata=..."
+        return f"Split({self.fraction:g}{kind})"
 
     def _seen_rows(self, design: Design, rng: np.random.Generator) -> Indices:
         """The sorted positions of the rows that selection sees."""
         if self.rows is not None:
             return design.row_positions(self.rows, "rows")
-        return np.sort(rng.permutation(design.n)[: round(self.fraction * design.n)])
+        count = round(self.fraction * design.n)
+        if self.groups is not None:
+            return _whole_groups(_codes(self.groups, design, "groups"), count, rng)
+        order = rng.permutation(design.n)
+        if self.duplex:
+            # In a random order, since the rows may be sorted by the response and ties go by order.
+            return np.sort(order[duplex(design.X[order], count)])
+        if self.strata is not None:
+            return np.sort(order[_from_each(self._strata(design)[order], count, rng)])
+        return np.sort(order[:count])
+
+    def _strata(self, design: Design) -> Indices:
+        if not self._by_class:
+            return _codes(self.strata, design, "strata")
+        if design.family != "binomial":
+            raise ValueError(
+                f'strata="response" serves only family="binomial", and this is {design.family}. '
+                "Give labels that do not depend on y."
+            )
+        return design.response.astype(np.intp)
+
+
+def _codes(labels: Any, design: Design, argument: str) -> Indices:
+    """The labels of the design's rows as 0, 1, ..."""
+    values = design.per_row(labels, argument)
+    allowed = argument == "strata" and design.family == "binomial"
+    if not allowed and values.dtype.kind in "biuf" and np.array_equal(values, design.response):
+        raise ValueError(
+            f"{argument} holds the response, and a split that depends on it voids the inference. "
+            "Give labels that do not depend on y."
+        )
+    return pd.factorize(values)[0]
+
+
+def _from_each(strata: Indices, count: int, rng: np.random.Generator) -> Indices:
+    """Evenly spaced rows with the strata lined up, so that each is within a row of its share."""
+    n = len(strata)
+    lined_up = np.argsort(rng.permutation(strata.max() + 1)[strata], kind="stable")
+    marks = (np.arange(n + 1) * count + rng.integers(n)) // n
+    return lined_up[np.diff(marks) > 0]
+
+
+def _whole_groups(groups: Indices, count: int, rng: np.random.Generator) -> Indices:
+    sizes = np.bincount(groups)
+    if len(sizes) < 2:
+        raise ValueError("groups has one label for all rows. A split needs at least two groups.")
+    order = rng.permutation(len(sizes))
+    taken = 1 + np.argmin(np.abs(np.cumsum(sizes[order])[:-1] - count))
+    return np.flatnonzero(np.isin(groups, order[:taken]))

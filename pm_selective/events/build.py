@@ -12,6 +12,7 @@ from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.fit import fit
+from pm_selective.events.held_out import UnseenRowsEvent
 from pm_selective.events.lines import Lines, cut_lines
 from pm_selective.events.outcome import Cuts, Outcome
 from pm_selective.events.query_event import QueryEvent
@@ -50,7 +51,9 @@ def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
     on_unseen_rows = (
         None if unseen is None else partial(_regression_target, outcome, target, unseen)
     )
-    return QueryEvent(_regression_target(outcome, target), outcome.queries, on_unseen_rows)
+    only_unseen = unseen is not None and all(query.is_opaque for query in outcome.queries)
+    kind = UnseenRowsEvent if only_unseen else QueryEvent
+    return kind(_regression_target(outcome, target), outcome.queries, on_unseen_rows)
 
 
 def on_rows(design: Design, rows: Indices) -> Design:

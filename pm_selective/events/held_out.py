@@ -1,0 +1,115 @@
+"""What selection did not see: as data, and as the event that follows from unseen rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Indices
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.gaussian import Constraints, CutGaussian
+from pm_selective.events.outcome import Outcome
+from pm_selective.events.query_event import QueryEvent
+from pm_selective.numerics import linear
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HeldOut:
+    """Data that are independent of the selection: any ordinary model of them is valid.
+
+    Attributes
+    ----------
+    X : pandas.DataFrame
+        The selected columns on the held-out rows, in their own units.
+    y : pandas.Series
+        After a `Split`, the response on those rows; 0 and 1 if it is binomial. After
+        `ResponseNoise`, ``y - σz/γ`` on every row, which has the same mean as the response.
+    rows : numpy.ndarray
+        The positions of those rows in the data as given.
+    sigma : float or None
+        The standard deviation of the errors in this ``y``; None outside the Gaussian family.
+    inflation : float
+        That over the response's own: ``1 / sqrt(1 - fraction)``, or 1 after a `Split`.
+    """
+
+    X: pd.DataFrame
+    y: pd.Series
+    rows: Indices
+    sigma: float | None
+    inflation: float
+
+    def __repr__(self) -> str:
+        noise = "" if self.sigma is None else f", sigma {self.sigma:.4g}"
+        return f"HeldOut({len(self.y)} rows, {self.X.shape[1]} features{noise})"
+
+
+def _refusal(reason: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"This selection has no held-out data: {reason}. They exist after a regression rule with "
+        "randomization=pms.Split(...) or pms.ResponseNoise(...), and no other noise."
+    )
+
+
+def _noise_on_response(outcome: Outcome) -> tuple[np.ndarray, float]:
+    """Over all looks, the sums of ``draw / scale`` and of ``1 / scale²``."""
+    pull, precision = np.zeros(outcome.data.n), 0.0
+    for noise in [query.noise for query in outcome.queries] or [None]:
+        if noise is None:
+            raise _refusal("it saw the data as they are")
+        if noise.seen_rows is not None:
+            raise _refusal("its looks mix Split with other noise")
+        if not noise.on_rows:
+            raise _refusal("it added noise to scores, and so saw the response itself")
+        pull, precision = pull + noise.draw / noise.scale, precision + float(noise.scale) ** -2
+    if outcome.covariance != "parametric":
+        raise UnsupportedError(
+            "The response can be divided only if all its errors have one variance, and "
+            f"covariance={outcome.covariance!r} does not assume so. Select with pms.Split(...)."
+        )
+    return pull, precision
+
+
+def held_out_data(outcome: Outcome) -> HeldOut:
+    """See `Selection.held_out`."""
+    design = outcome.data
+    if not (isinstance(design, Design) and design.has_rows):
+        raise _refusal("it was not made from the rows of a regression")
+    sigma = outcome.sigma if design.family == "gaussian" else None
+    rows, response, inflation = outcome.unseen_rows, design.response, 1.0
+    if rows is None:
+        pull, precision = _noise_on_response(outcome)
+        assert sigma is not None
+        rows, response = np.arange(design.n), response - sigma**2 * pull
+        inflation = float(np.sqrt(1.0 + sigma**2 * precision))
+    elif len(rows) == 0:
+        raise _refusal("its looks together saw every row")
+    X = design.frame(outcome.selected).iloc[rows].copy()
+    return HeldOut(
+        X,
+        pd.Series(response[rows], index=X.index, name=design.response_name),
+        design._in_use(np.arange(design.n_given))[rows],
+        None if sigma is None else sigma * inflation,
+        inflation,
+    )
+
+
+class UnseenRowsEvent(QueryEvent):
+    """Arbitrary selectors saw some rows, so the likelihood is that of the fit on the others.
+
+    The estimates stay those on all rows. Given the seen rows they move with the unseen rows' by
+    the ratio of the two covariances, which is their law here: no split is taken for normal noise.
+    """
+
+    def _gaussian(self) -> CutGaussian:
+        assert self._on_unseen_rows is not None
+        target, unseen = self._target, self._on_unseen_rows()
+        if linear.cholesky(unseen.cov) is None:
+            raise UnsupportedError("it needs estimates that are not linearly dependent")
+        none = np.empty(0)
+        uncut = Constraints(
+            none, np.empty((0, len(target.names))), np.empty((0, 0)), none, none, ()
+        )
+        return CutGaussian.of(
+            target, uncut, unseen.cov - target.cov, target.estimate - unseen.estimate
+        )

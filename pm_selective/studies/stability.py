@@ -1,0 +1,135 @@
+"""How much a selection depends on its random draw."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Seed
+from pm_selective._work import track
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError, check_count, warn
+from pm_selective.events.outcome import Outcome
+from pm_selective.inference.table import labels
+from pm_selective.seeds import as_seed, stream
+from pm_selective.selection import Selection
+from pm_selective.storage.unavailable import Unavailable
+from pm_selective.studies.replay import replay
+from pm_selective.studies.truth import looks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_SHOWN = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """What `stability` found.
+
+    Attributes
+    ----------
+    frequencies : pandas.Series
+        For every feature, in column order, the share of the draws that selected it.
+    selected : list
+        The features of the selection that was examined.
+    repeats : int
+        The number of draws.
+    random_seed : int
+        The seed that repeats them.
+    """
+
+    frequencies: pd.Series
+    selected: list[Hashable]
+    repeats: int
+    random_seed: int
+
+    def _leading(self) -> tuple[pd.DataFrame, int]:
+        """The selected features and the most frequent others; and how many others are left out."""
+        chosen = set(self.selected)
+        table = self.frequencies.to_frame().assign(
+            selected=[name in chosen for name in self.frequencies.index]
+        )
+        table = table[table["selected"] | (table["frequency"] > 0)]
+        table = table.sort_values("frequency", ascending=False, kind="stable")
+        shown = table["selected"] | (np.arange(len(table)) < _MOST_SHOWN)
+        return table[shown], int((~shown).sum())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Bars of the frequencies, for the selected features and the most frequent others."""
+        from pm_selective.plots.stability import plot_frequencies
+
+        return plot_frequencies(*self._leading(), self.repeats, ax)
+
+    def __repr__(self) -> str:
+        table, hidden = self._leading()
+        body = table.to_string(float_format="{:.2f}".format) if len(table) else "nothing selected"
+        more = f"\nand {hidden} rarer features" if hidden else ""
+        return (
+            f"Stability over {self.repeats} fresh draws on the same data\n{body}{more}\n"
+            "A diagnostic: choosing features or a draw by it voids the guarantee."
+        )
+
+
+def _replayable(selection: Selection) -> Outcome:
+    if not isinstance(selection, Selection):
+        raise TypeError(
+            f"selection must come from a rule such as pms.lasso, got {selection!r:.60}."
+        )
+    outcome = selection._outcome
+    if not isinstance(outcome.data, Design):
+        raise UnsupportedError(
+            "stability serves the regression rules, and this selection was made from estimates."
+        )
+    if all(query.noise is None for query in outcome.queries):
+        raise UnsupportedError(
+            "This selection was not randomized, so every run gives the same features. stability "
+            "measures the effect of the random draw, and not that of other data."
+        )
+    arguments = [value for look in looks(outcome.recipe) for value in look.arguments.values()]
+    for value in arguments:
+        if isinstance(value, Unavailable):
+            value.refuse()
+    if getattr(outcome.randomization, "duplex", False):
+        warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
+    return outcome
+
+
+def stability(
+    selection: Selection, *, repeats: int = 100, progressbar: bool = True, random_seed: Seed = None
+) -> Stability:
+    """How often each feature is selected when the rule runs again on the same data.
+
+    Each run has a fresh draw of the noise or the split, so this shows how far two people's models
+    would differ. It is a diagnostic: to choose among the draws, or to keep the features that are
+    selected often, is a further look at the data, and voids the guarantee.
+
+    Parameters
+    ----------
+    selection
+        From any randomized regression rule.
+    repeats
+        The number of draws. A frequency's standard error is at most ``0.5 / sqrt(repeats)``.
+    progressbar
+        Whether to show progress on a terminal when the work is long.
+    random_seed
+        Repeats the draws.
+
+    Returns
+    -------
+    Stability
+        With ``frequencies`` and ``plot()``.
+    """
+    outcome, repeats = _replayable(selection), check_count("repeats", repeats)
+    seed, recipe, design = as_seed(random_seed), outcome.recipe, outcome.data
+    # The same data would give the same estimate of sigma again, and it may be dear.
+    is_single = recipe.after is None and not recipe.parts
+    known = {"sigma": selection.sigma} if is_single else {}
+    counts = np.zeros(len(design.names))
+    for index in track(range(repeats), repeats, "Selecting again", progressbar):
+        again = replay(recipe, design, as_seed(stream(seed, index)), **known)
+        counts[again._outcome.selected] += 1
+    frequencies = pd.Series(counts / repeats, index=labels(design.names), name="frequency")
+    return Stability(frequencies, selection.selected, repeats, seed)
