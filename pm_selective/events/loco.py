@@ -1,17 +1,19 @@
 """The marginal LOCO parameter of Markovic, Xia and Taylor (2017, section 7), as a target.
 
 For a selected feature it is the growth in the mean squared error of the best linear prediction
-from the selected features, when that one is left out.
+from the selected features, when that one is left out. Other families have the mean deviance.
 """
 
 import numpy as np
 
+from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.covariance import corrected, from_influence
 from pm_selective.events.fit import Refit, least_squares_weights
 from pm_selective.events.outcome import Outcome
 from pm_selective.events.target import Target
+from pm_selective.numerics.glm import FAMILIES
 from pm_selective.numerics.linear import column_norms
 from pm_selective.seeds import stream
 
@@ -31,22 +33,21 @@ def loco_target(outcome: Outcome, design: Design) -> Target:
     if len(selected) == 0:
         return Target((), np.empty(0), np.empty((0, 0)), np.empty((n, 0)))
     model = Refit.of(design, selected)
-    variance = model.residual @ model.residual / spare
-    if not variance > 1e-20 * np.mean(design.y**2):
+    dispersion = np.sum(model.residual**2 / model.variance) / spare
+    if design.family == "gaussian" and not dispersion > 1e-20 * np.mean(design.y**2):
         raise ValueError(
             'target="loco" needs residuals, and the selected features fit the response exactly. '
             "Remove the columns that the response was computed from."
         )
-    # Leaving a column out adds to the residual the fit along what the others leave of it.
-    directions = least_squares_weights(design, selected, np.arange(len(selected)))
-    directions = directions / column_norms(directions)
-    lost = directions * (design.y @ directions)
     residual = corrected(model.residual, model.leverage)
-    growth = np.mean(lost**2, axis=0)
-    influence = (2 * residual[:, None] * lost + lost**2 - growth) / n
+    losses, shifts = _without_each(design, selected, model)
+    growth = losses.mean(axis=0)
+    # A row's loss grows by 2·residual·shift, plus a term free of its response. As for any
+    # sandwich, the residual there is the one that the row would have had outside the fit.
+    influence = (losses - growth + 2 * (residual - model.residual)[:, None] * shifts) / n
     cov, covariation, paired = from_influence(outcome, influence, residual)
 
-    scale = _NOISE * variance / n**0.75
+    scale = _NOISE * dispersion / n**0.75
     draw = stream(outcome.seed, *_STREAM).standard_normal(len(design.names))[selected]
     return Target(
         outcome.names,
@@ -58,12 +59,22 @@ def loco_target(outcome: Outcome, design: Design) -> Target:
     )
 
 
+def _without_each(design: Design, selected: Indices, model: Refit) -> tuple[Array, Array]:
+    """Per row and column left out: the growth in the deviance, and the fall in the predictor."""
+    if model.likelihood is None:
+        # What is lost is the fit along the part of the column that the others leave.
+        directions = least_squares_weights(design, selected, np.arange(len(selected)))
+        directions = directions / column_norms(directions)
+        shifts = directions * (design.y @ directions)
+        return shifts * (2 * model.residual[:, None] + shifts), shifts
+    fits = [Refit.of(design, np.delete(selected, j)).likelihood for j in range(len(selected))]
+    reduced = np.column_stack([fit.predictor for fit in fits if fit is not None])
+    whole, y = model.likelihood.predictor[:, None], design.response[:, None]
+    deviance = FAMILIES[design.family].deviance
+    return deviance(y, reduced) - deviance(y, whole), whole - reduced
+
+
 def _check(design: Design, spare: int) -> None:
-    if design.family != "gaussian":
-        raise UnsupportedError(
-            'target="loco" is a growth in squared error, and serves only family="gaussian"; this '
-            f'selection is {design.family}. Use target="selected".'
-        )
     if not design.has_rows:
         raise UnsupportedError(
             'target="loco" takes its variance from the rows of the data, and only their '

@@ -170,6 +170,9 @@ class _Fits:
 
     def scores(self, criterion: Criterion) -> Array:
         residuals = self.view.y[:, None] - self.view.X @ self.coefficients
+        design = self.view.look.design
+        if design.intercept and design.has_rows:
+            residuals -= residuals.mean(axis=0)  # noise on the response has a mean of its own
         sizes = np.array([len(model) for model in self.models])
         return criterion.score(column_norms(residuals) ** 2, sizes)
 
