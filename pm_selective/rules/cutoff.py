@@ -77,7 +77,7 @@ class Cutoff:
             return -np.inf
         runner_up, last = np.partition(sizes, [-count - 1, -count])[-count - 1 :][:2]
         if last - runner_up <= 1e-13 * abs(last):
-            tied = [names[j] for j in np.flatnonzero((runner_up <= sizes) & (sizes <= last))]
+            tied = [names[int(j)] for j in np.flatnonzero((runner_up <= sizes) & (sizes <= last))]
             raise ValueError(
                 f"top={count} is not defined: {quoted(tied, 6)} tie at place {count}, with z = "
                 f"{last:.6g}. Change top, use a threshold, or give the values with more digits."

@@ -72,14 +72,14 @@ def screen(
         X,
         y,
         family=family,
+        randomization=randomization,
         sigma=sigma,
         covariance=covariance,
-        randomization=randomization,
-        random_seed=random_seed,
         intercept=intercept,
         standardize=standardize,
-        after=after,
         missing=missing,
+        after=after,
+        random_seed=random_seed,
     )
     cutoff = Cutoff.checked(kind, arguments[kind], len(look.design.names))
     chosen = look.randomization(needs_full_rank=True)

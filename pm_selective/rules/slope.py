@@ -80,14 +80,14 @@ def slope(
     look = begin(
         X,
         y,
-        after=after,
-        covariance=covariance,
-        intercept=intercept,
-        missing=missing,
-        random_seed=random_seed,
         randomization=randomization,
         sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
         standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
     )
     if not (isinstance(penalty, str) or np.isscalar(penalty)):
         penalty = _checked_sequence(look, penalty)
