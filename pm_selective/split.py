@@ -35,7 +35,7 @@ class Split:
         whole groups allow. Standard errors still take the rows to be independent.
     duplex
         Whether to split by Snee's DUPLEX, which spreads both parts over the range of ``X``. It is
-        random only in how it breaks ties.
+        random only in how it breaks ties, so it cannot be carved: "holdout" serves it.
     """
 
     fraction: float = 0.8

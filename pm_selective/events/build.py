@@ -8,11 +8,11 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_choice
+from pm_selective.errors import UnsupportedError, check_choice, warn
 from pm_selective.events.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.fit import fit
-from pm_selective.events.held_out import UnseenRowsEvent
+from pm_selective.events.held_out import UNEVEN, UnseenRowsEvent, splits_by_duplex
 from pm_selective.events.lines import Lines, cut_lines
 from pm_selective.events.outcome import Cuts, Outcome
 from pm_selective.events.query_event import QueryEvent
@@ -51,7 +51,10 @@ def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
     on_unseen_rows = (
         None if unseen is None else partial(_regression_target, outcome, target, unseen)
     )
-    only_unseen = unseen is not None and all(query.is_opaque for query in outcome.queries)
+    uneven = splits_by_duplex(outcome.recipe)
+    if uneven and unseen is None:
+        warn(f"The intervals may be too short: {UNEVEN}. Use another split beside other noise.")
+    only_unseen = unseen is not None and (uneven or all(q.is_opaque for q in outcome.queries))
     kind = UnseenRowsEvent if only_unseen else QueryEvent
     return kind(_regression_target(outcome, target), outcome.queries, on_unseen_rows)
 

@@ -9,9 +9,11 @@ from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.gaussian import Constraints, CutGaussian
-from pm_selective.events.outcome import Outcome
+from pm_selective.events.outcome import Outcome, Recipe
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.numerics import linear
+
+UNEVEN = "carving needs a random split, and DUPLEX gives the smaller part the extreme rows"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,12 +96,24 @@ def held_out_data(outcome: Outcome) -> HeldOut:
     )
 
 
+def splits_by_duplex(recipe: Recipe | None) -> bool:
+    """Whether any look did so."""
+    return recipe is not None and (
+        getattr(recipe.arguments.get("randomization"), "duplex", False)
+        or any(map(splits_by_duplex, (recipe.after, *recipe.parts)))
+    )
+
+
 class UnseenRowsEvent(QueryEvent):
-    """Arbitrary selectors saw some rows, so the likelihood is that of the fit on the others.
+    """After arbitrary selectors or DUPLEX, the likelihood is that of the rows that were not seen.
 
     The estimates stay those on all rows. Given the seen rows they move with the unseen rows' by
     the ratio of the two covariances, which is their law here: no split is taken for normal noise.
     """
+
+    def _require_known_outcome(self) -> None:
+        super()._require_known_outcome()
+        raise UnsupportedError(UNEVEN)
 
     def _gaussian(self) -> CutGaussian:
         assert self._on_unseen_rows is not None

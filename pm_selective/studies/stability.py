@@ -11,6 +11,7 @@ from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_count, warn
+from pm_selective.events.held_out import splits_by_duplex
 from pm_selective.events.outcome import Outcome
 from pm_selective.inference.table import labels
 from pm_selective.seeds import as_seed, stream
@@ -92,7 +93,7 @@ def _replayable(selection: Selection) -> Outcome:
     for value in arguments:
         if isinstance(value, Unavailable):
             value.refuse()
-    if getattr(outcome.randomization, "duplex", False):
+    if splits_by_duplex(outcome.recipe):
         warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
     return outcome
 
