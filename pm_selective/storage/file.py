@@ -1,4 +1,9 @@
-"""The netCDF file: the records as JSON in the variable "records", and one variable an array."""
+"""The netCDF file: the records as JSON in the variable "records", and one variable an array.
+
+A seal follows the netCDF data: a checksum of their bytes. It is checked first, since HDF5 can loop
+for ever on a damaged file. Tools that rewrite the file drop the seal, and keep the checksum of the
+variables, which is an attribute.
+"""
 
 import hashlib
 import io
@@ -9,7 +14,7 @@ import secrets
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -21,6 +26,8 @@ from pm_selective.storage import schema, tree
 FORMAT = "pm_selective selection"
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SEAL = b"\nsha256 of the above: "
+_SEAL_SIZE = len(_SEAL) + 64
 _UPGRADE = "Upgrade it with `pip install --upgrade pm_selective`."
 
 
@@ -87,6 +94,7 @@ def write(outcome: Outcome, path: str | os.PathLike[str]) -> None:
             if destination.exists():
                 shutil.copymode(destination, temporary)
             file.write(content)
+            file.write(_SEAL + hashlib.sha256(content).hexdigest().encode())
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, destination)
@@ -108,6 +116,18 @@ def _foreign(path: Path, cause: str) -> ValueError:
     )
 
 
+def _has_broken_seal(file: BinaryIO) -> bool:
+    start = file.seek(max(file.seek(0, os.SEEK_END) - _SEAL_SIZE, 0))
+    before, found, seal = file.read().partition(_SEAL)
+    if not found:
+        return False
+    digest, size = hashlib.sha256(), start + len(before)
+    file.seek(0)
+    while block := file.read(min(size - file.tell(), 2**20)):
+        digest.update(block)
+    return seal != digest.hexdigest().encode()
+
+
 def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The attributes, and for a file of ours the variables."""
     # An open file, not its name: xarray would cache the handle, and take a URL for a server's.
@@ -117,6 +137,8 @@ def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise _foreign(path, "it is not a netCDF-4 file")
         if start != _HDF5_SIGNATURE:
             raise _damaged(path, f"it has {len(start)} bytes")
+        if _has_broken_seal(file):
+            raise _damaged(path, "its bytes do not match its checksum")
         file.seek(0)
         try:
             with xr.open_dataset(

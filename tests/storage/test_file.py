@@ -2,11 +2,13 @@ import datetime as dt
 import json
 import os
 import pickle
+import shutil
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 from zoneinfo import ZoneInfo
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,10 +24,16 @@ X, y = weak_data()
 SELECTION = pms.lasso(X, y, random_seed=1)
 
 
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    saved = tmp_path_factory.mktemp("original") / "selection.nc"
+    SELECTION.save(saved)
+    return saved
+
+
 @pytest.fixture
-def path(tmp_path):
-    SELECTION.save(tmp_path / "selection.nc")
-    return tmp_path / "selection.nc"
+def path(original, tmp_path):
+    return shutil.copyfile(original, tmp_path / original.name)
 
 
 def through_json(outcome):
@@ -193,11 +201,24 @@ def test_a_cut_off_file_is_refused(path):
             pms.load(path)
 
 
-def test_one_changed_bit_in_the_data_is_refused(path):
+def test_damage_is_found_before_hdf5_meets_it(path, monkeypatch):
+    monkeypatch.delattr(xr, "open_dataset")
+    content = path.read_bytes()
+    for position in np.random.default_rng(0).integers(8, len(content) - 100, 20):
+        path.write_bytes(
+            content[:position] + bytes([content[position] ^ 1]) + content[position + 1 :]
+        )
+        with pytest.raises(ValueError, match="bytes do not match its checksum"):
+            pms.load(path)
+
+
+def test_a_file_that_another_tool_rewrote_opens_unless_its_data_changed(path):
+    rewrite(path, comment="archived")
+    assert_same(pms.load(path)._outcome, SELECTION._outcome)
     content = bytearray(path.read_bytes())
     content[content.index(y.tobytes())] ^= 1
     path.write_bytes(content)
-    with pytest.raises(ValueError, match="checksum"):
+    with pytest.raises(ValueError, match="contents do not match its checksum"):
         pms.load(path)
 
 
@@ -210,7 +231,8 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_version_is_refused(path):
-    rewrite(path, format_version=schema.VERSION + 1)
+    with h5netcdf.File(path, "a") as opened:
+        opened.attrs["format_version"] = schema.VERSION + 1
     with pytest.raises(ValueError, match=r"newer release.*format version 2.*Upgrade"):
         pms.load(path)
 
