@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -47,22 +48,37 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C during a kernel that returns arrays reaches Python inside a SystemError: unwrap it."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
 def track(
     items: Iterable[T], total: int | None, description: str, enabled: bool = True
 ) -> Iterator[T]:
     """Yield the items, with a bar on a terminal or in a notebook once a second has passed."""
-    if not (enabled and (_is_terminal(sys.stderr) or _in_notebook())):
-        yield from items
-        return
-    bar = _Bar(description, total)
-    bar.start()
-    try:
-        for item in items:
-            yield item
-            bar.done += 1
-    finally:
-        bar.cancel()
-        bar.join()
+    with interruptible():
+        if not (enabled and (_is_terminal(sys.stderr) or _in_notebook())):
+            yield from items
+            return
+        bar = _Bar(description, total)
+        bar.start()
+        try:
+            for item in items:
+                yield item
+                bar.done += 1
+        finally:
+            bar.cancel()
+            bar.join()
 
 
 def _thread_count() -> int:

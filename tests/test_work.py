@@ -54,6 +54,17 @@ def test_an_interrupt_takes_the_bar_away(monkeypatch):
     assert set(threading.enumerate()) <= threads
 
 
+@pytest.mark.parametrize(
+    ("cause", "raised"), [(KeyboardInterrupt(), KeyboardInterrupt), (None, SystemError)]
+)
+def test_an_interrupt_within_a_kernel_stays_an_interrupt(cause, raised):
+    def as_numba_reports_it(_):
+        raise SystemError("returned a result with an exception set") from cause
+
+    with pytest.raises(raised):
+        list(_work.track(map(as_numba_reports_it, range(2)), 2, "Counting"))
+
+
 def test_short_work_shows_nothing(monkeypatch):
     screen = watch(monkeypatch, terminal=True, patience=600.0)
     assert list(_work.track(range(3), 3, "Counting")) == [0, 1, 2]
