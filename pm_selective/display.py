@@ -3,6 +3,7 @@
 import html
 import textwrap
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pm_selective.events.outcome import Outcome, Recipe
 _MOST_NAMES = 40
 # The arguments that say how a rule without a penalty chose.
 _SETTINGS = ("threshold", "top", "fdr", "steps", "criterion")
+# The details that name what selected, where the user brought it.
+_SOURCES = ("estimator", "selector")
 
 
 def has_sigma(outcome: Outcome) -> bool:
@@ -44,7 +47,7 @@ def _rule(recipe: Recipe) -> str:
     return recipe.rule if recipe.after is None else f"{_rule(recipe.after)}, then {recipe.rule}"
 
 
-def _number(value: object) -> str:
+def _number(value: Any) -> str:
     if np.ndim(value) == 0:
         return f"{value:.4g}"
     values = np.asarray(value)
@@ -76,8 +79,7 @@ def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
             f", success is {outcome.data.success!r}" if outcome.data.family == "binomial" else ""
         )
         rows.append(("family", outcome.data.family + success))
-    if "estimator" in outcome.details:
-        rows.append(("estimator", outcome.details["estimator"]))
+    rows += [(key, outcome.details[key]) for key in _SOURCES if key in outcome.details]
     arguments = outcome.recipe.arguments
     rows += [(name, str(arguments[name])) for name in _SETTINGS if arguments.get(name) is not None]
     if outcome.penalty is not None:

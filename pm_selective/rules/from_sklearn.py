@@ -123,12 +123,12 @@ def _features(fit: Fit, design: Design, X: Any, y: Any) -> tuple[Array, np.ndarr
     names, order = table.names, np.arange(len(table.names))
     if fit.names is not None and all(isinstance(name, str) for name in names):
         place = {name: position for position, name in enumerate(fit.names)}
-        if odd := sorted(set(names) ^ set(place)):
+        if odd := sorted(set(names) ^ set(place), key=str):
             raise ValueError(
                 f"The fit does not belong to these data: {quoted(odd)} are among the columns of X "
                 "or of the estimator, but not of both. Pass the columns that it was fitted on."
             )
-        order = np.array([place[name] for name in names])
+        order = np.array([place[str(name)] for name in names])
     if len(names) != len(fit.coefficients):
         raise ValueError(
             f"The fit does not belong to these data: the estimator has {len(fit.coefficients)} "

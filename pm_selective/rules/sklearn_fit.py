@@ -204,7 +204,7 @@ class Training:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that it does not converge is known
             again.fit(self.X.astype(model.coef_.dtype), self.y.astype(model.coef_.dtype))
-        return self._distance(np.ravel(again.coef_)) <= 0.5 * self._distance(exact) + self.rounding
+        return self._distance(np.ravel(again.coef_)) <= 0.1 * self._distance(exact) + self.rounding
 
     def stopped_early(self, exact: Array, *, other_signs: bool) -> bool:
         """Whether the fit had not converged; an error if that cannot explain its coefficients.
