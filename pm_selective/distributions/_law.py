@@ -7,6 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
@@ -109,9 +110,10 @@ def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_:
 
 
 @_support_point.register(LawRV)
-def _observed_point(op: LawRV, rv: TensorVariable, *_: Any) -> TensorVariable:
+def _observed_point(op: LawRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> TensorVariable:
     """What was observed: the one point that is known to be in the support."""
-    return pt.broadcast_to(op.law.observed, tuple(rv.shape))
+    batch = tuple(mu.shape)[:-1] if rv_size_is_none(size) else tuple(size)
+    return pt.full((*batch, len(op.law.observed)), op.law.observed)
 
 
 def is_symbolic(*values: Any) -> bool:

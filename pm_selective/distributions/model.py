@@ -31,8 +31,8 @@ class _StartedFlatRV(FlatRV):
 
 
 @_support_point.register(_StartedFlatRV)
-def _start(op: _StartedFlatRV, rv: TensorVariable, *_: Any) -> TensorVariable:
-    return pt.broadcast_to(np.array(op.start, dtype=rv.dtype), tuple(rv.shape))
+def _start(op: _StartedFlatRV, rv: TensorVariable, rng: Any, size: Any) -> TensorVariable:
+    return pt.full(size, np.array(op.start, dtype=rv.dtype))
 
 
 class _Standardized(Transform):
