@@ -16,7 +16,7 @@ from pm_selective.events.query_event import QueryEvent
 from pm_selective.numerics import glm
 
 # The rules whose events fix the signs of what they select.
-_SIGNED_RULES = ("lasso", "screen", "slope", "stepwise", "winners")
+_SIGNED_RULES = ("lasso", "screen", "slope", "stepwise", "winners", "holdout")
 
 # The binomial family for responses between 0 and 1.
 _SHARES = glm.FAMILIES["binomial"]._replace(

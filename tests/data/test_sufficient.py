@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import tracemalloc
+from functools import partial
 
 import dask.array as da
 import dask.dataframe as dd
@@ -71,6 +72,22 @@ def test_the_table_is_that_of_the_rows(method, intercept, standardize):
 
 def test_the_table_without_randomization_is_that_of_the_rows():
     assert_same_table(X, Y, randomization=None)
+
+
+@pytest.mark.parametrize(
+    ("rule", "arguments"),
+    [
+        ("screen", {"top": 3}),
+        ("slope", {}),
+        ("stepwise", {}),
+        ("best_model", {"candidates": [[0], [1, 2], [0, 3, 6]]}),
+    ],
+)
+def test_the_other_rules_give_the_table_of_the_rows(rule, arguments):
+    select = partial(getattr(pms, rule), randomization=pms.GradientNoise(), random_seed=3)
+    tables = [select(*d, **arguments).summary("exact") for d in ((X, Y), (in_parts(X, Y), None))]
+    assert len(tables[0])
+    pd.testing.assert_frame_equal(*tables, rtol=1e-7)
 
 
 def test_large_means_cost_only_the_digits_that_the_data_lose():
