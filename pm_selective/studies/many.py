@@ -154,7 +154,7 @@ def _rehearse(
         sigma = 1.0 if trial["sigma"] is None else check_positive("sigma", trial["sigma"])
         noise = sigma * rng.standard_normal(n)
     else:
-        noise = rng.permutation(n) % 2.0
+        noise = (rng.permutation(n) % 2).astype(float)
     shared = {name: arguments[name] for name in ("family", "intercept", "standardize", "missing")}
     design = replace(prepare(X, noise, **shared), success=None)
     with catch_warnings(action="ignore"):
