@@ -160,7 +160,7 @@ class FixedBox:
             mean, bounds = mean / scale, [self._scaled(bound, scale) for bound in bounds]
         points = sobol_points(len(self.order), self.n_points, 0)
         if is_symbolic(mean, factor):
-            return ordered_log_probability(mean, factor, *bounds, points)
+            return ordered_log_probability(mean, factor, bounds[0], bounds[1], points)
 
         def one(*arguments: Array) -> float:
             return sov.log_probability_and_gradient(*map(plain, arguments), points, False)[0]

@@ -31,7 +31,7 @@ class HeldOutResponse(NamedTuple):
     ``free`` marks the rows that were not seen exactly. The others are held as observed.
     """
 
-    free: Array
+    free: np.ndarray
     precision: Array
     pull: Array
 
