@@ -23,6 +23,9 @@ class _Bar(threading.Timer):
         self.daemon = True
         self.description, self.total, self.done = description, total, 0
 
+    def advance(self) -> None:
+        self.done += 1
+
     def _show(self) -> None:
         from rich.console import Console
         from rich.progress import Progress
@@ -62,23 +65,33 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def track(
-    items: Iterable[T], total: int | None, description: str, enabled: bool = True
-) -> Iterator[T]:
-    """Yield the items, with a bar on a terminal or in a notebook once a second has passed."""
+@contextmanager
+def watched(description: str, total: int | None, enabled: bool) -> Iterator[Callable[[], None]]:
+    """Long work, with a bar on a terminal or in a notebook once a second has passed.
+
+    Gives the function that counts one step.
+    """
     with interruptible():
         if not (enabled and (_is_terminal(sys.stderr) or _in_notebook())):
-            yield from items
+            yield lambda: None
             return
         bar = _Bar(description, total)
         bar.start()
         try:
-            for item in items:
-                yield item
-                bar.done += 1
+            yield bar.advance
         finally:
             bar.cancel()
             bar.join()
+
+
+def track(
+    items: Iterable[T], total: int | None, description: str, enabled: bool = True
+) -> Iterator[T]:
+    """Yield the items of a `watched` loop."""
+    with watched(description, total, enabled) as advance:
+        for item in items:
+            yield item
+            advance()
 
 
 def _thread_count() -> int:

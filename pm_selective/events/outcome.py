@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from pm_selective._typing import Array, Indices
@@ -22,6 +23,14 @@ class Recipe:
     arguments: dict[str, Any]
     after: "Recipe | None" = None
     parts: tuple["Recipe", ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An argument may be a lambda or a local function, which plain pickle cannot take."""
+        return _unpickle, (self.rule, cloudpickle.dumps(self.arguments), self.after, self.parts)
+
+
+def _unpickle(rule: str, arguments: bytes, *rest: Any) -> Recipe:
+    return Recipe(rule, cloudpickle.loads(arguments), *rest)
 
 
 @dataclass(frozen=True, eq=False)

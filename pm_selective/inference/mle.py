@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pm_selective._typing import Array
+from pm_selective._work import watched
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference import approx_mle, sov
 from pm_selective.inference.likelihood import Likelihood
@@ -96,6 +97,7 @@ def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) ->
 def infer(event: SelectionEvent, request: Request) -> Result:
     """Wald intervals around the maximum."""
     likelihood = Likelihood(event)
-    fit = maximize(likelihood, event, request)
+    with watched("Maximum likelihood", None, request.progressbar):
+        fit = maximize(likelihood, event, request)
     std_errors = likelihood.std_errors(fit.inverse_variance)
     return wald(likelihood.parameters(fit.mean), std_errors, request, mc_error=fit.errors)

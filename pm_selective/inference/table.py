@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array, Seed
+from pm_selective._work import interruptible
 from pm_selective.errors import check_choice, check_positive, check_share, quoted
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.methods import EXTRA_COLUMNS, choose
@@ -79,7 +80,8 @@ def run(event: SelectionEvent, method: str, request: Request) -> tuple[str, Resu
         empty = np.empty(0)
         columns = dict.fromkeys(EXTRA_COLUMNS.get(method, ("std_error",)), empty)
         return method, Result(empty, empty, empty, empty, columns)
-    result = module.infer(event, request)
+    with interruptible():
+        result = module.infer(event, request)
     broken = np.isnan([result.estimate, result.lower, result.upper, result.log_odds]).any(axis=0)
     if broken.any():
         names = [name for name, bad in zip(event.names, broken, strict=True) if bad]

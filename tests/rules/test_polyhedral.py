@@ -1,5 +1,7 @@
 """A rule of the user's own."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -49,6 +51,11 @@ def test_the_event_is_where_the_rule_repeats_itself():
         verdicts.append(pms.polyhedral(X, y + change, **arguments).selected == selection.selected)
         assert query.holds(query.loadings.matrix.T @ change) == verdicts[-1]
     assert any(verdicts) and not all(verdicts)
+
+
+def test_a_selection_made_with_a_lambda_pickles():
+    selection = pms.polyhedral(*weak_data(), rule=lambda X, y: best_score(X, y))
+    assert pickle.loads(pickle.dumps(selection)).summary().equals(selection.summary())
 
 
 def test_a_past_look_with_noise_equals_the_rule():
