@@ -97,10 +97,10 @@ def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
     with pm.Model(coords={"feature": features}, model=None) as model:
         residual, variables = pm.Flat("residual", dims="feature", shape=size), np.empty(0)
         if count:
-            model.add_coord("variable", np.arange(count))
+            model.add_coord("optimization", np.arange(count))
             start = observed + unit * centre
             sizes = pm.Flat(
-                "variables", dims="variable", shape=count, transform=boxed, initval=start
+                "variables", dims="optimization", shape=count, transform=boxed, initval=start
             )
             variables = (sizes - observed) / unit
         estimates = regression.to_coordinates(residual, variables)

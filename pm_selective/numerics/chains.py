@@ -12,7 +12,7 @@ Array = NDArray[np.float64]
 CHAINS = 4
 _WARM_UP = 30
 _DURATION = 1.9  # a little over a quarter of a Gaussian's period
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.72
 # Seconds would pass in one call of the kernel, deaf to an interrupt, beyond this many products.
 _MOST_WORK = 10**8
 
