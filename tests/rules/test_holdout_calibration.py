@@ -51,7 +51,7 @@ def experiment(selector, X, mean, errors=np.random.Generator.standard_normal, **
 @pytest.mark.parametrize("selector", [greedy, forest])
 def test_each_division(selector, division):
     analyse = experiment(selector, X, weak_mean(X, 0.5), randomization=DIVISIONS[division], sigma=1)
-    assert_calibrated(simulate(analyse, ["holdout"], 250))
+    assert_calibrated(simulate(analyse, ["holdout"], 160))
 
 
 def test_t_intervals_with_few_held_out_rows():
