@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices, Seed
-from pm_selective.errors import check_choice, check_count
+from pm_selective.errors import check_choice, check_count, require_gaussian
 from pm_selective.events.query import Noise, Query
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization import GradientNoise, noise_ratio, standard_draw
@@ -25,11 +25,12 @@ _CAVEAT = "the criterion is quadratic in y and its event is taken as linear"
 
 def best_model(
     X: Any,
-    y: Any,
-    candidates: Any,
+    y: Any = None,
+    candidates: Any = None,
     *,
     criterion: str = "aic",
     top: int = 1,
+    family: str = "gaussian",
     randomization: Randomization = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -56,6 +57,8 @@ def best_model(
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column.
     top
         The selection is the union of this many best candidates.
+    family
+        Only "gaussian".
     randomization
         `GradientNoise` adds noise of its distribution to each candidate's score, with one entry
         of ``draw`` a candidate. "auto" is ``GradientNoise(0.97)``, which usually leaves the
@@ -81,6 +84,7 @@ def best_model(
     """
     check_choice("criterion", criterion, CRITERIA)
     top = check_count("top", top)
+    require_gaussian("best_model", family)
     look = begin(
         X,
         y,
@@ -92,7 +96,6 @@ def best_model(
         missing=missing,
         after=after,
         random_seed=random_seed,
-        without=("family",),
     )
     design = look.design
     given = read_candidates(design, candidates)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pm_selective._typing import Array, Indices, Seed
-from pm_selective.errors import UnsupportedError, check_choice, check_positive
+from pm_selective.errors import UnsupportedError, check_choice, check_positive, require_gaussian
 from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.numerics.sorted_l1 import NoUniquePattern, require_solver, solve_slope
 from pm_selective.randomization import GradientNoise
@@ -71,10 +71,7 @@ def slope(
     >>> table = slope(X, y, random_seed=1).summary()
     """
     require_solver()
-    if family != "gaussian":
-        raise UnsupportedError(
-            f'slope serves only family="gaussian", got {family!r}. Use lasso or screen.'
-        )
+    require_gaussian("slope", family)
     if ridge is not None:
         check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
     look = begin(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Seed
-from pm_selective.errors import check_choice, check_count
+from pm_selective.errors import check_choice, check_count, require_gaussian
 from pm_selective.events.query import Noise
 from pm_selective.randomization import GradientNoise, noise_ratio, standard_draw
 from pm_selective.rules import forward_queries
@@ -23,6 +23,7 @@ def stepwise(
     *,
     steps: int | str = "auto",
     criterion: str = "aic",
+    family: str = "gaussian",
     randomization: Randomization = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -48,6 +49,8 @@ def stepwise(
     criterion
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
         as selection sees them, whose variance includes the noise.
+    family
+        Only "gaussian".
     randomization
         "auto" is ``ResponseNoise(0.8)``. `Split` takes the steps on some rows. `GradientNoise`
         adds fresh noise to the scores of each step, so each step spends information again and
@@ -72,6 +75,7 @@ def stepwise(
     else:
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
+    require_gaussian("stepwise", family)
     look = begin(
         X,
         y,
@@ -83,7 +87,6 @@ def stepwise(
         missing=missing,
         after=after,
         random_seed=random_seed,
-        without=("family",),
     )
     chosen = look.randomization()
     fresh = _step_noise(look, chosen) if isinstance(chosen, GradientNoise) else None
