@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective.data.design import Design
+from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.outcome import Outcome, Recipe
 
 _MOST_NAMES = 40
@@ -23,22 +24,27 @@ def has_sigma(outcome: Outcome) -> bool:
 
 
 def guarantee(outcome: Outcome) -> str:
-    """ "exact" or "asymptotic", with what it rests on."""
-    reasons = list(outcome.caveats)
+    """The word "exact" or "asymptotic", with what it rests on."""
+    reasons, unseen_only = list(outcome.caveats), rests_on_unseen_rows(outcome)
+    estimated = has_sigma(outcome) and outcome.sigma_source != "given"
     if isinstance(outcome.data, Design) and outcome.data.family != "gaussian":
         reasons.append(f"the {outcome.data.family} fit is only approximately normal")
     elif outcome.covariance != "parametric":
         reasons.append(f"the covariance is a {outcome.covariance} estimate")
-    elif has_sigma(outcome) and outcome.sigma_source != "given":
+    elif estimated and not unseen_only:
         reasons.append("sigma is estimated")
-    noises = [query.noise for query in outcome.queries if not query.is_opaque]
+    noises = [] if unseen_only else [query.noise for query in outcome.queries]
     if any(noise is not None and noise.seen_rows is not None for noise in noises):
         reasons.append("a split of the rows is treated as normal noise")
     if reasons:
-        return "asymptotic, because " + " and ".join(reasons)
-    if has_sigma(outcome):
-        return "exact, for independent normal errors with the given sigma"
-    return "exact, for normal estimates with the given covariance"
+        words = "asymptotic, because " + " and ".join(reasons)
+    elif estimated:
+        words = "exact t intervals, for independent normal errors around the fitted model"
+    elif has_sigma(outcome):
+        words = "exact, for independent normal errors with the given sigma"
+    else:
+        words = "exact, for normal estimates with the given covariance"
+    return f"{words}; the target is the projection on the held-out rows" if unseen_only else words
 
 
 def _rule(recipe: Recipe) -> str:

@@ -58,3 +58,10 @@ def test_no_and_many_names():
     many = pms.winners(np.arange(100.0), std_errors=np.ones(100), top=70)
     assert cells(many)["selected"].endswith("69, and 30 more")
     assert max(map(len, repr(many).splitlines())) <= 100
+
+
+def test_the_guarantee_says_how_a_split_is_used():
+    first = pms.holdout(lambda X, y: [0, 3], X, y, randomization=pms.Split(), sigma=1.0)
+    assert first.guarantee.startswith("exact") and first.guarantee.endswith("held-out rows")
+    assert "a split of the rows is treated as normal" in pms.lasso(X, y, after=first).guarantee
+    assert pms.lasso(X, y, randomization=pms.Split(duplex=True)).guarantee.startswith("exact t")

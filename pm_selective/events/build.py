@@ -1,7 +1,6 @@
 """From an outcome and the user's ``target`` argument to an event."""
 
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,18 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice, warn
+from pm_selective.events import estimates
 from pm_selective.events.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.fit import fit
-from pm_selective.events.held_out import UNEVEN, UnseenRowsEvent, splits_by_duplex
+from pm_selective.events.held_out import (
+    UNEVEN,
+    UnseenRowsEvent,
+    rests_on_unseen_rows,
+    splits_by_duplex,
+)
 from pm_selective.events.lines import Lines, cut_lines
+from pm_selective.events.loco import loco_target
 from pm_selective.events.outcome import Cuts, Outcome
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.target import Target
@@ -39,7 +45,7 @@ class _OwnCutEvent(SelectionEvent):
 def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
     """The event for the user's ``target``."""
     if not isinstance(outcome.data, Design):
-        return import_module("pm_selective.events.estimates").build_event(outcome, target)
+        return estimates.build_event(outcome, target)
     if outcome.cuts is not None:
         if not (isinstance(target, str) and target == "full"):
             raise UnsupportedError(
@@ -51,11 +57,9 @@ def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
     on_unseen_rows = (
         None if unseen is None else partial(_regression_target, outcome, target, unseen)
     )
-    uneven = splits_by_duplex(outcome.recipe)
-    if uneven and unseen is None:
+    if unseen is None and splits_by_duplex(outcome.recipe):
         warn(f"The intervals may be too short: {UNEVEN}. Use another split beside other noise.")
-    only_unseen = unseen is not None and (uneven or all(q.is_opaque for q in outcome.queries))
-    kind = UnseenRowsEvent if only_unseen else QueryEvent
+    kind = UnseenRowsEvent if rests_on_unseen_rows(outcome) else QueryEvent
     return kind(_regression_target(outcome, target), outcome.queries, on_unseen_rows)
 
 
@@ -85,7 +89,7 @@ def _regression_target(outcome: Outcome, target: Any, rows: Indices | None = Non
     selected, everything = outcome.selected, np.arange(len(design.names))
     if isinstance(target, str):
         if check_choice("target", target, ("selected", "full", "loco")) == "loco":
-            return import_module("pm_selective.events.loco").loco_target(outcome, design)
+            return loco_target(outcome, design)
         if target == "full":
             return fit(outcome, design, everything, selected)
         return fit(outcome, design, selected, np.arange(len(selected)))

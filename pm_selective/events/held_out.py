@@ -104,6 +104,13 @@ def splits_by_duplex(recipe: Recipe | None) -> bool:
     )
 
 
+def rests_on_unseen_rows(outcome: Outcome) -> bool:
+    """Whether there is no carving, so that all inference comes from the rows that were not seen."""
+    if outcome.unseen_rows is None:
+        return False
+    return splits_by_duplex(outcome.recipe) or all(query.is_opaque for query in outcome.queries)
+
+
 class UnseenRowsEvent(QueryEvent):
     """After arbitrary selectors or DUPLEX, the likelihood is that of the rows that were not seen.
 

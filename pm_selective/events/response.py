@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.outcome import Outcome
 from pm_selective.events.query import Noise, Query
 from pm_selective.events.query_event import require_few_constraints
@@ -165,7 +166,7 @@ def response_event(outcome: Outcome) -> ResponseEvent | HeldOutResponse:
     """The event of the response. An `UnsupportedError` gives the reason, and then the cure."""
     _check(outcome)
     queries = outcome.queries
-    if all(map(_sees_rows, queries)):
+    if rests_on_unseen_rows(outcome) or all(map(_sees_rows, queries)):
         return _held_out(outcome)
     require_few_constraints(queries)
     loadings, draws, blocks = zip(*(_whitened(q, outcome.data.n) for q in queries), strict=True)
