@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
 import pm_selective as pms
+from pm_selective.numerics import glm
 from pm_selective.rules.cv_curve import Curve
 from pm_selective.rules.look import begin
 from pm_selective.rules.penalty import Penalty
@@ -41,12 +43,14 @@ def test_the_curve_is_scikit_learns(p, cv, shared):
     np.testing.assert_allclose(curve["score"], search.mse_path_.mean(axis=1), rtol=2e-4)
 
 
-@pytest.mark.parametrize(
-    ("family", "step", "tolerance"),
-    [("gaussian", 1e-3, 0.02), ("poisson", 1e-3, 0.02), ("binomial", 1.0, 0.1)],
-)
-def test_the_loadings_are_the_curves_derivatives(family, step, tolerance):
-    """The smallest change to a binary response is to flip one row."""
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_the_loadings_are_the_curves_derivatives(family, monkeypatch):
+    # The package's binomial formulas hold at 0 and 1 alone. These also hold in between.
+    between = glm.FAMILIES["binomial"]._replace(
+        residual=lambda y, eta: y - expit(eta),
+        deviance=lambda y, eta: 2 * (np.logaddexp(0, eta) - y * eta),
+    )
+    monkeypatch.setitem(glm.FAMILIES, "binomial", between)
     look = begin(*data(family), family=family)
     y, problem = look.design.response, Penalty(np.ones(12), 0.01, np.zeros(12, bool))
     folds, grid = list(KFold(4).split(y)), np.array([0.5, 0.06, 0.02])
@@ -55,13 +59,11 @@ def test_the_loadings_are_the_curves_derivatives(family, step, tolerance):
         design = replace(look.design, response=y + change)
         return Curve(replace(look, design=design), folds, grid, problem)
 
-    observed, steps = curve(0), step * np.eye(200)[::16] * np.where(y > 0, -1, 1)
-    moved = [curve(each) for each in steps]
-    changes = np.array([each.score for each in moved]) - observed.score
+    observed, steps = curve(0), 1e-3 * np.eye(200)[::16] * np.where(y > 0, -1, 1)
+    changes = np.array([curve(each).score for each in steps]) - observed.score
     changes -= changes.mean(axis=1, keepdims=True)
-    start, *ends = (each.linearized(np.arange(3))[0] for each in (observed, *moved))
-    trapezoid = [each @ (start + end) / 2 for each, end in zip(steps, ends, strict=True)]
-    assert np.linalg.norm(changes - trapezoid) < tolerance * np.linalg.norm(changes)
+    error = changes - steps @ observed.linearized(np.arange(3))[0]
+    assert np.linalg.norm(error) < 0.02 * np.linalg.norm(changes)
 
 
 def test_the_choice_follows_the_noisy_curve():

@@ -9,7 +9,7 @@ import pm_selective as pms
 from pm_selective.rules.look import begin
 from pm_selective.rules.view import view_of
 from tests.calibration import assert_calibrated, simulate
-from tests.glm_support import MEANS, analysis, data, newton
+from tests.glm_support import MEANS, SPREADS, analysis, data, newton
 
 FAMILIES = ["binomial", "poisson"]
 ENDS = ["estimate", "lower", "upper"]
@@ -128,8 +128,9 @@ def test_signs_and_levels(family, penalty):
 def test_the_joint_law_exists(family, randomization):
     """It is what `SelectiveMvNormal` needs; far from the cut it is the plain normal law."""
     X, y = data(family, n=3000, strength=15)
+    penalty = 5 * SPREADS[family] / np.sqrt(3000)  # between the noise and the signals
     selection = pms.lasso(
-        X, y, family=family, penalty=0.05, randomization=randomization, random_seed=0
+        X, y, family=family, penalty=penalty, randomization=randomization, random_seed=0
     )
     event = selection.event()
     assert event.names == [0, 3, 6]
