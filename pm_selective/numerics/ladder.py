@@ -96,7 +96,7 @@ class Ladder:
         anchor = self.roots.max() if side > 0 else self.roots.min()
         chains = self._rungs[-1 if side > 0 else 0].moved(anchor)
         normaliser, weights, mean = pool.at(anchor)
-        variance = weights @ (pool.draws.ravel() - mean) ** 2
+        variance = float(weights @ (pool.draws.ravel() - mean) ** 2)
         length = max(_SHORTEST, BATCHES * (self._length // (4 * BATCHES)))
         left, distance, drift, behind, noise = np.ones(len(tilts), dtype=bool), 1.5, 0.0, 0.0, 0.0
         while left.any():

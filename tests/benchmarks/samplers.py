@@ -90,12 +90,11 @@ def table_against_nuts():
     workload = small()
     print("\nSeconds for a table, and for pm.sample with NUTS on 2 chains of 1,000 + 1,000 draws")
     print(f"{'noise':10}{'features':>9}{'table':>8}{'NUTS':>8}{'ratio':>8}{'its steps alone':>17}")
-    laplace = pms.GradientNoise(0.8, "laplace")
-    arguments = {"penalty": workload.penalty, "sigma": 1.0, "random_seed": 1}
-    for name, selection in (
-        ("normal", workload.select()),
-        ("laplace", pms.lasso(workload.X, workload.y, randomization=laplace, **arguments)),
-    ):
+    arguments = {"sigma": 1.0, "randomization": pms.GradientNoise(0.8, "laplace"), "random_seed": 1}
+    penalties = workload.penalty * 1.03 ** np.arange(60)
+    path = (pms.lasso(workload.X, workload.y, penalty=each, **arguments) for each in penalties)
+    laplace = next(each for each in path if len(each.selected) <= 10)
+    for name, selection in (("normal", workload.select()), ("laplace", laplace)):
         table, _ = seconds(lambda _, s=selection: s.summary("mcmc", progressbar=False), repeats=1)
         with selection.density():
             start, settings = time.process_time(), {"nuts_sampler": "pymc", "progressbar": False}
