@@ -164,7 +164,7 @@ def fit(
     if len(columns):
         weights = _weights(design, columns, model.span, reported) / scale / root
     if model.likelihood is None:
-        estimate, offset = weights.T @ design.y, design.response.mean()
+        estimate, offset = weights.T @ design.y, float(design.response.mean())
     else:
         estimate = model.likelihood.solution.coefficients[reported] / scale
         offset = model.likelihood.offset
@@ -188,7 +188,7 @@ def fit(
     assert outcome.sigma is not None
     dispersion, freedom = outcome.sigma**2 if model.likelihood is None else 1.0, np.inf
     if held_out and outcome.sigma_source != "given":
-        dispersion, freedom = model.residual @ model.residual / spare, spare
+        dispersion, freedom = float(model.residual @ model.residual) / spare, spare
     standardized = weights * root
     return Target(
         names,

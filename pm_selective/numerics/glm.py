@@ -19,7 +19,7 @@ class NoMinimum(ArithmeticError):
 class Family(NamedTuple):
     """Functions of the linear predictor η. ``deviance`` is twice a row's loss."""
 
-    link: Callable[[Array], Array]
+    link: Callable[[float], float]
     variance: Callable[[Array], Array]
     residual: Callable[[Array, Array], Array]
     deviance: Callable[[Array, Array], Array]
@@ -84,12 +84,12 @@ def solve_glm(
     """
 
     def objective(coefficients: Array, predictor: Array) -> float:
-        linear = penalties @ np.abs(coefficients) - np.sum(tilt * coefficients)
+        linear = float(penalties @ np.abs(coefficients) - np.sum(tilt * coefficients))
         return linear + (family.deviance(y, predictor).sum() + ridge * np.sum(coefficients**2)) / 2
 
     if start is None:
         coefficients = np.zeros(X.shape[1])
-        offset = float(family.link(y.mean())) if intercept else 0.0
+        offset = float(family.link(float(y.mean()))) if intercept else 0.0
     else:
         coefficients, offset = start.solution.coefficients, start.offset
     if not np.isfinite(offset):
@@ -110,7 +110,7 @@ def solve_glm(
                 raise
             break  # the weights of too many rows have vanished
         step = solution.coefficients - coefficients
-        shift = residual.sum() / weights.sum() - means @ step if intercept else 0.0
+        shift = float(residual.sum() / weights.sum() - means @ step) if intercept else 0.0
         change = shift + X @ step
         if np.abs(change).max() < tolerance:
             return Fit(solution, offset + shift, predictor + change)

@@ -56,8 +56,10 @@ class Path:
     def _least_squares(self, y: Array, penalties: Array, positive: NDArray[np.bool_]) -> None:
         X, gram, score = self._X, self._gram, self._X.T @ y
         point, gradient, floors = np.zeros(len(score)), score.copy(), np.where(positive, 0, -np.inf)
-        # Relative to the variance of one response, and so free of the units.
-        goal = 1e-7 * (y @ y) / len(y)
+        # Relative to the variance of one response, and so free of the units. Under a strong signal
+        # the penalties say more of the noise than that variance does.
+        largest = np.sum(penalties[0] ** 2) / (np.vdot(X, X) or 1.0)
+        goal = min(1e-5 * (y @ y) / len(y), 1e-6 * largest)
         for index, l1 in enumerate(penalties):
             if gram is None:
                 point = solve_lasso(X, score, l1, self._ridge, positive, point).coefficients

@@ -68,6 +68,7 @@ class Tuning:
         source = look.source(_SECOND_NOISE)
         self._noise = Noise(draw, _SECOND * scale, False, distribution, source=source)
         first = _FIRST * scale * look.rng(_FIRST_NOISE).standard_normal(size)
+        self._whole: Query | None
         second, self._whole = self._covering() if whole_curve else (_SECOND * scale * draw, None)
         self._noisy = noisy = self._curve.score + first + second
 

@@ -58,13 +58,9 @@ def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Ge
             label = (np.where(success, success.cumsum(), (~success).cumsum()) - 1) % cv
         folds = [(np.sort(order[label != k]), np.sort(order[label == k])) for k in range(cv)]
     else:
-        folds = [
-            (
-                np.intersect1d(design.row_positions(train, "cv"), rows),
-                np.intersect1d(design.row_positions(test, "cv"), rows),
-            )
-            for train, test in cv
-        ]
+        seen = np.isin(np.arange(design.n), rows)
+        pairs = [[design.row_positions(part, "cv") for part in pair] for pair in cv]
+        folds = [(train[seen[train]], test[seen[test]]) for train, test in pairs]
         folds = [fold for fold in folds if len(fold[1])] or folds[:1]
     single_rows = all(len(test) == 1 for _, test in folds)
     for number, (train, test) in enumerate(folds, 1):

@@ -193,7 +193,7 @@ def lasso(
     active, queries, details = problem.active(solution), [query], {}
     caveats = [] if problem is asked else [_RIDGE_CAVEAT]
     if tuning is not None:
-        counts = np.count_nonzero(weights[active]), np.count_nonzero(weights)
+        counts = int(np.sum(weights[active] > 0)), int(np.sum(weights > 0))
         tuning.check_ends(np.ndim(grid) > 0, *counts)
         queries, details = tuning.queries(query, active), {"curve": tuning.columns}
         caveats.append(cross_validation.CAVEAT)

@@ -131,7 +131,7 @@ def _share_noise(first: Noise, second: Noise) -> bool:
         same = np.array_equal(first.seen_rows, second.seen_rows)
         return same or (overlap - a * b / n) ** 2 > 36 * variance
     sizes = [np.unique(np.abs(noise.draw)) for noise in (first, second)]
-    return 2 * len(np.intersect1d(*sizes)) > min(map(len, sizes)) > 0
+    return 2 * len(np.intersect1d(sizes[0], sizes[1])) > min(map(len, sizes)) > 0
 
 
 def require_independent(first: tuple[Query, ...], second: tuple[Query, ...]) -> None:
