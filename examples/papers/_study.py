@@ -101,7 +101,7 @@ def published(measures: Sequence[str], rows: Mapping[str, Sequence[Any]]) -> dic
 
 def _cell(ours: float, error: float, paper: float) -> str:
     text = f"{ours:.3g}"
-    if error >= 1e-4:
+    if error >= 1e-6:
         digits = max(0, 1 - int(np.floor(np.log10(error))))
         text = f"{ours:.{digits}f} ± {error:.{digits}f}"
     elif error > 1e-12:
