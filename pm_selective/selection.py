@@ -143,7 +143,7 @@ class Selection:
         tolerance
             The Monte Carlo methods work until ``mc_error`` is below this many naive standard
             errors, or this share of a tenth of a longer interval, and warn if it is not. The
-            default for "sov" and "mle" is 0.008.
+            default is 0.008 for "sov" and "mle", and 0.04 for "mcmc".
         progressbar
             Whether to show progress on a terminal when the work is long.
         random_seed

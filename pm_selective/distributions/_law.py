@@ -12,7 +12,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.distributions._random import PythonRandomVariable
+from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
 from pm_selective.numerics import sov
 from pm_selective.numerics.box import Box
 from pm_selective.numerics.compile import plain
@@ -69,13 +69,9 @@ class LawRV(PythonRandomVariable):
         columns = [np.broadcast_to(scalar, batch).ravel() for scalar in scalars]
         if not (np.isfinite(means).all() and all(np.all((c > 0) & (c < np.inf)) for c in columns)):
             raise ValueError("Draws need a finite mu, and any sigma finite and above 0.")
-        # Draws that share their parameters share the set-up of the sampler too.
-        owner = np.broadcast_to(np.arange(len(means)).reshape(batch), shape).ravel()
-        draws = np.empty((len(owner), length))
-        if len(owner):
-            groups = np.argsort(owner, kind="stable").reshape(len(means), -1)
-            for rows, *parameters in zip(groups, means, *columns, strict=True):
-                draws[rows] = self.law.draw(rng, len(rows), *parameters)
+        draws = np.empty((int(np.prod(shape)), length))
+        for rows, *parameters in zip(rows_by_batch(batch, shape), means, *columns, strict=False):
+            draws[rows] = self.law.draw(rng, len(rows), *parameters)
         return draws.reshape(*shape, length)
 
 

@@ -20,6 +20,16 @@ class PythonRandomVariable(RandomVariable):
     """
 
 
+def rows_by_batch(batch: tuple[int, ...], shape: tuple[int, ...]) -> list[np.ndarray]:
+    """For each entry of a batch of parameters, the flat positions of its draws among ``shape``.
+
+    Draws that share their parameters can then share the set-up of a sampler too.
+    """
+    count = int(np.prod(batch))
+    owners = np.broadcast_to(np.arange(count).reshape(batch), shape).ravel()
+    return list(np.argsort(owners, kind="stable").reshape(count, -1)) if len(owners) else []
+
+
 class _Draw(Op):
     """Stands in for the variable in a graph that Numba is about to compile.
 

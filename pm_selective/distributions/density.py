@@ -92,9 +92,7 @@ def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
         Regression(shape, size),
         Boxed(observed, unit, *walls, centre, spread[size:]),
     )
-    # ArviZ would read tuples as a second axis.
-    features = [str(name) if isinstance(name, tuple) else name for name in event.names]
-    with pm.Model(coords={"feature": features}, model=None) as model:
+    with pm.Model(coords={"feature": event._labels}, model=None) as model:
         residual, variables = pm.Flat("residual", dims="feature", shape=size), np.empty(0)
         if count:
             model.add_coord("optimization", np.arange(count))

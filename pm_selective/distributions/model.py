@@ -64,9 +64,7 @@ def flat_model(outcome: Outcome, target: Any, normalizer: str) -> pm.Model:
     """A flat prior on "beta", started at the estimate, which is observed as "estimate"."""
     event = build_event(outcome, target)
     estimate, std_error = event.estimate, event.std_error
-    # ArviZ would read tuples as a second axis.
-    labels = [str(name) if isinstance(name, tuple) else name for name in event.names]
-    with pm.Model(coords={"feature": labels}, model=None) as model:
+    with pm.Model(coords={"feature": event._labels}, model=None) as model:
         inputs = pm.Flat.dist(size=len(estimate)).owner.inputs
         beta = _StartedFlatRV(tuple(estimate.tolist())).make_node(*inputs).default_output()
         likelihood = SelectiveMvNormal.dist(beta, event, normalizer=normalizer)

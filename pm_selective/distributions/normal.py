@@ -1,6 +1,6 @@
 """The law of the response, given the selection."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,9 +18,6 @@ from pm_selective.errors import UnsupportedError, check_count, check_positive
 from pm_selective.events.outcome import Outcome
 from pm_selective.events.response import HeldOutResponse, response_event
 from pm_selective.ops.graph import as_double, constant_value
-
-if TYPE_CHECKING:
-    from pm_selective.selection import Selection
 
 _OTHER_RESPONSE = "observed is not the response that the selection saw"
 _CURE = (
@@ -162,7 +159,7 @@ class SelectiveNormal(Continuous):
 
     @classmethod
     def dist(
-        cls, mu: Any, sigma: Any, selection: "Selection", *, n_points: int = N_POINTS, **kwargs: Any
+        cls, mu: Any, sigma: Any, selection: Any, *, n_points: int = N_POINTS, **kwargs: Any
     ) -> TensorVariable:
         """The distribution as an unnamed random variable, outside any model."""
         law, data = kwargs.pop("_prepared", None) or (_law_of(selection, n_points), None)

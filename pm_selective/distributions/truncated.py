@@ -13,7 +13,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.distributions._random import PythonRandomVariable
+from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
 from pm_selective.errors import check_count
 from pm_selective.numerics.box import Box
 from pm_selective.ops.box import log_box_probability
@@ -39,18 +39,13 @@ class TruncatedMvNormalRV(PythonRandomVariable):
             mu.shape[:-1], cov.shape[:-2], lower.shape[:-1], upper.shape[:-1]
         )
         shape, k = batch if size is None else tuple(size), cov.shape[-1]
-        # Draws that share their parameters share one box and one tilt.
-        owners = np.broadcast_to(np.arange(int(np.prod(batch))).reshape(batch), shape).ravel()
         mu, lower, upper = (
             np.broadcast_to(v, (*batch, k)).reshape(-1, k) for v in (mu, lower, upper)
         )
         cov = np.broadcast_to(cov, (*batch, k, k)).reshape(-1, k, k)
-        draws = np.empty((len(owners), k))
-        if len(owners):
-            for i, rows in enumerate(np.argsort(owners, kind="stable").reshape(len(mu), -1)):
-                draws[rows] = Box.around(mu[i], cov[i], lower[i], upper[i]).draw(
-                    mu[i], len(rows), rng
-                )
+        draws = np.empty((int(np.prod(shape)), k))
+        for i, rows in enumerate(rows_by_batch(batch, shape)):
+            draws[rows] = Box.around(mu[i], cov[i], lower[i], upper[i]).draw(mu[i], len(rows), rng)
         return draws.reshape(*shape, k)
 
 

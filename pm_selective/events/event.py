@@ -54,6 +54,11 @@ class SelectionEvent:
     # What follows is for the package. Each form raises UnsupportedError, with the reason, where
     # the selection does not have it.
 
+    @property
+    def _labels(self) -> list[Hashable]:
+        """The names as coordinates: ArviZ would read tuples as a second axis."""
+        return [str(name) if isinstance(name, tuple) else name for name in self._names]
+
     def _refuse(self) -> NoReturn:
         raise UnsupportedError("this selection conditions on a different event for each estimate")
 

@@ -127,8 +127,7 @@ def draws_for_arviz(event: SelectionEvent, request: Request) -> Any:
     parameters, chains = zip(*_for_each(event, range(len(centre)), request, read), strict=True)
     length = min(each.shape[2] for each in chains)
     draws = np.array([each[:, :, :length] for each in chains]).transpose(2, 3, 0, 1)
-    names = [str(name) if isinstance(name, tuple) else name for name in event.names]
-    labels = {"feature": names, "near": ["lower", "estimate", "upper"]}
+    labels = {"feature": event._labels, "near": ["lower", "estimate", "upper"]}
     coords = {"chain": np.arange(len(draws)), "draw": np.arange(length), **labels}
     groups = {
         "posterior": xr.Dataset({"estimate": (tuple(coords), draws)}, coords),
