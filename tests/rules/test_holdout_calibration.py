@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import special
 from sklearn.tree import ExtraTreeRegressor
 
 import pm_selective as pms
-from tests.calibration import assert_calibrated, simulate
+from tests.calibration import assert_calibrated, calibrated_pivots, simulate
 from tests.studies import holdout as study
 from tests.support import correlated_design, projection, weak_mean
 
@@ -36,33 +38,25 @@ def forest(X, y):
     return np.argsort(importance)[-2:]
 
 
-def experiment(selector, X, mean, errors=np.random.Generator.standard_normal, **arguments):
-    def analyse(rng):
-        y = mean + errors(rng, len(X))
-        found = pms.holdout(selector, X, y, random_seed=rng, **arguments)
-        rows = found._outcome.unseen_rows
-        rows = slice(None) if rows is None else rows
-        return found, projection(X[rows], mean[rows], found.selected)
-
-    return analyse
+def pivots(selector, X, mean, repeats, errors="normal", **arguments):
+    rule = partial(pms.holdout, selector, **arguments)
+    return calibrated_pivots(X, mean, rule, ["holdout"], repeats, errors=errors)
 
 
 @pytest.mark.parametrize("division", DIVISIONS)
 @pytest.mark.parametrize("selector", [greedy, forest])
 def test_each_division(selector, division):
-    analyse = experiment(selector, X, weak_mean(X, 0.5), randomization=DIVISIONS[division], sigma=1)
-    assert_calibrated(simulate(analyse, ["holdout"], 160))
+    arguments = {"randomization": DIVISIONS[division], "sigma": 1}
+    assert_calibrated(pivots(selector, X, weak_mean(X, 0.5), 300, **arguments))
 
 
 def test_t_intervals_with_few_held_out_rows():
-    analyse = experiment(greedy, X, np.zeros(60), randomization=pms.Split(0.9))
-    assert_calibrated(simulate(analyse, ["holdout"], 400))
+    assert_calibrated(pivots(greedy, X, 0.0, 400, randomization=pms.Split(0.9)))
 
 
 def test_skewed_errors_and_an_estimated_sigma():
     X = correlated_design(200, 12)
-    analyse = experiment(greedy, X, weak_mean(X), lambda rng, n: rng.exponential(size=n) - 1)
-    assert_calibrated(simulate(analyse, ["holdout"], 400))
+    assert_calibrated(pivots(greedy, X, weak_mean(X), 400, errors="skewed"))
 
 
 def test_a_lasso_after_a_selector_on_a_split():

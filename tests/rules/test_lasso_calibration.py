@@ -1,11 +1,13 @@
 """Coverage and uniformity after the lasso, in settings where naive intervals fail."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import pm_selective as pms
-from tests.calibration import assert_calibrated, simulate
-from tests.support import correlated_design, projection, weak_mean
+from tests.calibration import assert_calibrated, calibrated_pivots
+from tests.support import correlated_design, weak_mean
 
 ALL = ("sov", "exact", "mle", "approx_mle", "holdout")
 RESPONSE, GRADIENT = pms.ResponseNoise(), pms.GradientNoise()
@@ -26,10 +28,10 @@ SETTINGS = {
         "selected",
         ("exact", "holdout"),
     ),
-    "weighted and positive": (
+    "forced and positive": (
         60,
         12,
-        {"positive": True, "penalty_weights": {1: 0.2, 2: 0.5}},
+        {"positive": True, "penalty_weights": {1: 0.0, 2: 0.5}},
         "selected",
         ("sov", "exact"),
     ),
@@ -58,9 +60,5 @@ def test_calibrated_where_naive_is_not(setting):
     X = correlated_design(n, p, rho=0.5)
     mean = weak_mean(X)
     arguments = {"penalty": (1.4 if p < n else 2.2) / np.sqrt(n), "sigma": 1.0} | arguments
-
-    def analyse(rng):
-        selection = pms.lasso(X, mean + rng.standard_normal(n), random_seed=rng, **arguments)
-        return selection, projection(X, mean, selection.selected, target)
-
-    assert_calibrated(simulate(analyse, methods, repeats=400, target=target))
+    rule = partial(pms.lasso, **arguments)
+    assert_calibrated(calibrated_pivots(X, mean, rule, methods, repeats=300, target=target))

@@ -7,8 +7,8 @@ from scipy import stats
 
 import pm_selective as pms
 from pm_selective.studies.replay import replay
-from tests.calibration import assert_calibrated, simulate
-from tests.support import correlated_design, projection, weak_data, weak_mean
+from tests.calibration import assert_calibrated, calibrated_pivots
+from tests.support import correlated_design, weak_data, weak_mean
 
 BOTH = ("exact", "sov")
 CASES = [
@@ -22,20 +22,19 @@ CASES = [
 ]
 
 
-def analysis(X, mean, rule, randomization):
-    def analyse(rng):
-        y = mean + rng.standard_normal(len(X))
-        found = pms.screen(X, y, **rule, sigma=1.0, randomization=randomization, random_seed=rng)
-        if len(found.selected) > 15:  # a choice by the selected set alone keeps the pivots valid
-            found = pms.screen(X, y, threshold=99, sigma=1.0)
-        return found, projection(X, mean, found.selected)
+def analysis(X, mean, cutoff, randomization):
+    def rule(X, y, random_seed):
+        shared = {"sigma": 1.0, "randomization": randomization, "random_seed": random_seed}
+        found = pms.screen(X, y, **cutoff, **shared)
+        # A choice by the selected set alone keeps the pivots valid.
+        return found if len(found.selected) <= 15 else pms.screen(X, y, threshold=99, **shared)
 
-    return analyse
+    return X, mean, rule
 
 
 def weak_analysis(n, p, rule, randomization):
     X = correlated_design(n, p, 0.5)
-    return analysis(X, weak_mean(X), rule, randomization)
+    return analysis(X, weak_mean(X, 1.0), rule, randomization)
 
 
 def strong_split_analysis():
@@ -48,11 +47,11 @@ def strong_split_analysis():
 
 @pytest.mark.parametrize(("n", "p", "rule", "randomization", "methods"), CASES)
 def test_calibration(n, p, rule, randomization, methods):
-    assert_calibrated(simulate(weak_analysis(n, p, rule, randomization), methods, 200))
+    assert_calibrated(calibrated_pivots(*weak_analysis(n, p, rule, randomization), methods, 200))
 
 
 def test_calibration_of_a_split_beside_a_strong_signal():
-    assert_calibrated(simulate(strong_split_analysis(), ("exact",), 250))
+    assert_calibrated(calibrated_pivots(*strong_split_analysis(), ("exact",), 250))
 
 
 def test_z_is_the_marginal_score_over_its_standard_deviation():

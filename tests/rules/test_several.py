@@ -4,27 +4,28 @@ import numpy as np
 import pytest
 
 import pm_selective as pms
-from tests.calibration import assert_calibrated, coverage, simulate
-from tests.support import correlated_design, projection, weak_data, weak_mean
+from tests.calibration import assert_calibrated, calibrated_pivots, coverage, simulate
+from tests.support import correlated_design, weak_data, weak_mean
 
 FIXED = {"penalty": 0.18, "sigma": 1.0}
 ALL = ("sov", "exact", "mle", "approx_mle", "holdout")
 
 
-def two_lassos(X, y, rng):
-    gradient = pms.lasso(X, y, randomization=pms.GradientNoise(), random_seed=rng, **FIXED)
-    return pms.combine(pms.lasso(X, y, random_seed=rng, **FIXED), gradient)
+def two_lassos(X, y, random_seed):
+    gradient = pms.lasso(
+        X, y, randomization=pms.GradientNoise(), random_seed=random_seed + 1, **FIXED
+    )
+    return pms.combine(pms.lasso(X, y, random_seed=random_seed, **FIXED), gradient)
 
 
-def screen_then_lasso(X, y, rng):
-    seed = int(rng.integers(2**32))
-    screened = pms.screen(X, y, top=6, sigma=1.0, random_seed=seed)
-    return pms.lasso(X, y, penalty=0.15, after=screened, random_seed=seed)
+def screen_then_lasso(X, y, random_seed):
+    screened = pms.screen(X, y, top=6, sigma=1.0, random_seed=random_seed)
+    return pms.lasso(X, y, penalty=0.15, after=screened, random_seed=random_seed)
 
 
-def hard_then_soft(X, y, rng):
+def hard_then_soft(X, y, random_seed):
     first = pms.lasso(X, y, randomization=None, penalty=0.12, sigma=1.0)
-    return pms.lasso(X, y, after=first, random_seed=rng, **FIXED)
+    return pms.lasso(X, y, after=first, random_seed=random_seed, **FIXED)
 
 
 @pytest.mark.parametrize(
@@ -38,13 +39,7 @@ def hard_then_soft(X, y, rng):
 )
 def test_calibrated_where_naive_is_not(rule, p, methods):
     X = correlated_design(60, p, rho=0.5)
-    mean = weak_mean(X)
-
-    def analyse(rng):
-        selection = rule(X, mean + rng.standard_normal(60), rng)
-        return selection, projection(X, mean, selection.selected)
-
-    assert_calibrated(simulate(analyse, methods, repeats=300))
+    assert_calibrated(calibrated_pivots(X, weak_mean(X), rule, methods, repeats=250))
 
 
 def test_forgetting_the_first_look_fails():

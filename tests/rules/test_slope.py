@@ -1,6 +1,7 @@
 """SLOPE."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ import pm_selective as pms
 from pm_selective.numerics.lasso import solve_lasso
 from pm_selective.numerics.sorted_l1 import solve_slope
 from pm_selective.studies.replay import replay
-from tests.calibration import assert_calibrated, simulate
-from tests.support import correlated_design, projection, weak_data, weak_mean
+from tests.calibration import assert_calibrated, calibrated_pivots
+from tests.support import correlated_design, weak_data, weak_mean
 
 pytest.importorskip("sortedl1")
 
@@ -25,21 +26,16 @@ CASES = [
 
 def analysis(n, p, penalty, randomization):
     X = correlated_design(n, p, 0.6)
-    mean = weak_mean(X)
-
-    def analyse(rng):
-        y = mean + rng.standard_normal(n)
-        found = pms.slope(
-            X, y, penalty=penalty, sigma=1.0, randomization=randomization, random_seed=rng
-        )
-        return found, projection(X, mean, found.selected)
-
-    return analyse
+    return (
+        X,
+        weak_mean(X),
+        partial(pms.slope, penalty=penalty, sigma=1.0, randomization=randomization),
+    )
 
 
 @pytest.mark.parametrize(("n", "p", "penalty", "randomization", "methods"), CASES)
 def test_calibration(n, p, penalty, randomization, methods):
-    assert_calibrated(simulate(analysis(n, p, penalty, randomization), methods, 160))
+    assert_calibrated(calibrated_pivots(*analysis(n, p, penalty, randomization), methods, 160))
 
 
 @pytest.mark.parametrize(("p", "ridge"), [(12, 0.0), (50, 3.0)])

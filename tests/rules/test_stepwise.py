@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +7,8 @@ import pytest
 import pm_selective as pms
 from pm_selective.rules import forward_queries
 from pm_selective.studies.replay import replay
-from tests.calibration import assert_calibrated, simulate
-from tests.studies.model_choice import fixed_design
-from tests.support import correlated_design, weak_data
+from tests.calibration import assert_calibrated, calibrated_pivots
+from tests.support import correlated_design, weak_data, weak_mean
 
 NOISES = ["auto", None, pms.GradientNoise(), pms.Split()]
 
@@ -155,9 +156,13 @@ def test_fresh_noise_explains_each_step(distribution):
     ],
 )
 def test_calibration(arguments, methods, slack):
-    analyse = fixed_design(pms.stepwise, "weak", sigma=1.0, **arguments)
-    target = arguments.get("target", "selected")
-    assert_calibrated(simulate(analyse, methods, 150, target=target), slack)
+    arguments = dict(arguments)
+    X, target = (
+        correlated_design(*arguments.pop("shape", (100, 12))),
+        arguments.pop("target", "selected"),
+    )
+    rule = partial(pms.stepwise, sigma=1.0, **arguments)
+    assert_calibrated(calibrated_pivots(X, weak_mean(X), rule, methods, 150, target=target), slack)
 
 
 def test_strong_signals_cost_little():
