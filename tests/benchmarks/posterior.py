@@ -1,7 +1,4 @@
-"""How far more points, or the barrier, move the posterior on the HIV data.
-
-Run it as ``python -m tests.benchmarks.posterior``.
-"""
+"""How far more points, or the barrier, move the posterior on the HIV data."""
 
 import numpy as np
 import pymc as pm
@@ -9,7 +6,7 @@ import pytensor.tensor as pt
 from scipy.special import softmax
 
 import pm_selective as pms
-from tests.support import hiv_selection
+from tests.benchmarks import workloads
 
 
 def log_likelihoods(event, draws, **arguments):
@@ -19,7 +16,7 @@ def log_likelihoods(event, draws, **arguments):
 
 
 def main():
-    selection = hiv_selection("response")
+    selection = workloads.hiv().select()
     settings = {"chains": 2, "cores": 1, "nuts_sampler": "pymc", "random_seed": 1, "quiet": True}
     posterior = pm.sample(model=selection.model(), **settings)["posterior"]
     # Reweighting one set of draws leaves almost none of the sampler's error in a difference.
@@ -34,7 +31,3 @@ def main():
             f"{arguments}: means move by at most {shift.max():.4f} sd; sds are {ratio.min():.3f} "
             f"to {ratio.max():.3f} times as large; {1 / np.sum(weights**2):.0f} effective weights"
         )
-
-
-if __name__ == "__main__":
-    main()
