@@ -20,8 +20,3 @@ def measure() -> tuple[float, float]:
     grid = select().curve.index.to_numpy()
     ours = seconds(lambda _: select().summary())[0]
     return ours, seconds(lambda _: LassoCV(alphas=grid, cv=KFold(5)).fit(X, y))[0]
-
-
-def main():
-    ours, theirs = measure()
-    print(f"{1e3 * ours:.0f} ms against {1e3 * theirs:.0f} ms: {ours / theirs:.1f} times as long")
