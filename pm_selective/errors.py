@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -28,6 +30,8 @@ def warn(message: str) -> None:
 
 
 def _is_number(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 

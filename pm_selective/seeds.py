@@ -13,6 +13,8 @@ _SALT = 0x706D73
 
 def as_seed(random_seed: Seed) -> int:
     """A whole number that repeats the run; a fresh one for None."""
+    if isinstance(random_seed, np.random.RandomState):
+        return int(random_seed.randint(2**63, dtype=np.int64))
     if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(random_seed).integers(2**63))
     if (

@@ -69,6 +69,6 @@ def flat_model(outcome: Outcome, target: Any, normalizer: str) -> pm.Model:
         beta = _StartedFlatRV(tuple(estimate.tolist())).make_node(*inputs).default_output()
         likelihood = SelectiveMvNormal.dist(beta, event, normalizer=normalizer)
         transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
-        model.register_rv(beta, "beta", dims="feature", default_transform=transform)
-        model.register_rv(likelihood, "estimate", observed=estimate, dims="feature")
+        model.register_rv(beta, "beta", dims=("feature",), default_transform=transform)
+        model.register_rv(likelihood, "estimate", observed=estimate, dims=("feature",))
     return model

@@ -19,7 +19,7 @@ from pm_selective.distributions._law import (
     log_indicator,
 )
 from pm_selective.distributions.soft_truncated import SoftTruncatedNormal, SoftTruncatedNormalRV
-from pm_selective.errors import UnsupportedError, check_choice, check_count
+from pm_selective.errors import UnsupportedError, check_choice, check_count, warn
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.gaussian import CutGaussian
 from pm_selective.events.lines import Lines
@@ -188,6 +188,19 @@ class SelectiveMvNormal(Continuous):
     """
 
     rv_type = SelectiveMvNormalRV
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the variable to the model, and warn if ``observed`` is not the event's estimate."""
+        variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
+        event = args[1] if len(args) > 1 else kwargs["event"]
+        if observed is not None and not isinstance(observed, TensorVariable):
+            distance = np.abs(np.asarray(observed, dtype=float) - event.estimate)
+            if not np.all(distance <= 1e-3 * event.std_error):
+                warn(
+                    "observed differs from event.estimate. Unless it is simulated, the posterior "
+                    "will be wrong: pass the unadjusted event.estimate, not a column of summary()."
+                )
+        return variable
 
     @classmethod
     def rv_op(cls, mu: Any, *, law: Law, **kwargs: Any) -> TensorVariable:

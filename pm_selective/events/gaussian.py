@@ -11,6 +11,9 @@ from pm_selective.events.target import Target
 from pm_selective.numerics import linear
 from pm_selective.numerics.box import Box
 
+# A bound this many standard deviations away is lost in rounding, and counts as none.
+_NO_BOUND = 1e12
+
 
 class Block(NamedTuple):
     """What one query contributes. Write u for ``Σ⁻¹(t - observed t)``.
@@ -78,10 +81,11 @@ class Constraints:
         for index, block in enumerate(blocks):
             part = slice(start, start := start + len(block.centre))
             cov[part, part], owner[part] = block.cov, index
-        keep = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        scale = np.sqrt(cov.diagonal()[keep])
+        centre, scale = np.concatenate([block.centre for block in blocks]), np.sqrt(cov.diagonal())
+        keep = np.flatnonzero(np.minimum(centre - lower, upper - centre) < _NO_BOUND * scale)
+        scale = scale[keep]
         return cls(
-            np.concatenate([block.centre for block in blocks])[keep] / scale,
+            centre[keep] / scale,
             np.vstack([block.slope for block in blocks])[keep] / scale[:, None],
             cov[np.ix_(keep, keep)] / np.outer(scale, scale),
             lower[keep] / scale,

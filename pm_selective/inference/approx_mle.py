@@ -30,12 +30,12 @@ def maximize(likelihood: Likelihood) -> tuple[Array, Array]:
         centre, slope = gaussian.centre[part], gaussian.slope[part]
         cov = gaussian.noise_cov[part, part]
         precision = linear.inverse(cov)
-        value, point, curvature = minimize_barrier(
-            centre, precision, gaussian.lower[part], gaussian.upper[part]
-        )
+        # Measured from the centre, a variable far from its bounds keeps its digits.
+        bounds = gaussian.lower[part] - centre, gaussian.upper[part] - centre
+        value, offset, curvature = minimize_barrier(np.zeros(size), precision, *bounds)
         if np.isnan(value):
             raise RuntimeError('The barrier problem did not converge. Use method="exact".')
-        pull += slope.T @ (precision @ (centre - point))
+        pull -= slope.T @ (precision @ offset)
         # Θ⁻¹ - Θ⁻¹(Θ⁻¹ + H)⁻¹Θ⁻¹ without the subtraction: √H (I + √H Θ √H)⁻¹ √H.
         root = np.sqrt(curvature)[:, None]
         middle = linear.inverse(np.eye(size) + root * cov * root.T)

@@ -54,7 +54,7 @@ def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) ->
     def at(mean: Array, n_points: int) -> tuple[float, RunningMoments]:
         moments = RunningMoments(box, gaussian.centre + gaussian.slope @ mean, request.seed)
         log_probability = moments.extend(n_points).log_probability
-        return -0.5 * mean @ likelihood.precision @ mean - log_probability, moments
+        return float(-0.5 * mean @ likelihood.precision @ mean) - log_probability, moments
 
     value, moments = at(mean, max(1024, round_up(16 * size)))
     for _ in range(100):
@@ -77,7 +77,7 @@ def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) ->
                 warn_of_tolerance("mle", failed, request.tolerance or sov.TOLERANCE)
                 return Fit(mean + step, inverse_variance, np.hypot(errors, 0.2 * moved))
             n_points = min(
-                round_up(moments.n_points * min(max(2.0, excess**1.7), 8.0)), most_points
+                round_up(int(moments.n_points * np.clip(excess**1.7, 2, 8))), most_points
             )
             mean = mean + step
             value, moments = at(mean, n_points)

@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 
 
 @kernel
-def _descend(
+def descend(
     gram: Array, penalties: Array, floors: Array, coefficients: Array, gradient: Array, goal: float
 ) -> None:
     """Coordinate descent in place, until no step gains more than ``goal``, or 300 sweeps."""
@@ -123,7 +123,7 @@ def solve_lasso(
             coefficients[working],
             np.max(score[working] ** 2 / (gram.diagonal() + 1e-300)),
         )
-        _descend(gram, *problem, point, subgradient[working], goal * size)
+        descend(gram, *problem, point, subgradient[working], goal * size)
         exact = _settle(gram, score[working], *problem, point)
         settled, goal = exact is not None, max(goal * 0.1, 1e-24)
         coefficients[working] = point if exact is None else exact

@@ -41,6 +41,14 @@ def column_norms(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
+def dependent_columns(matrix: Array) -> NDArray[np.intp]:
+    """The columns that take part in the matrix's nearest linear dependence."""
+    norms = column_norms(matrix)
+    scaled = matrix / np.where(norms > 0, norms, 1.0)
+    loadings = np.abs(np.linalg.svd(scaled, full_matrices=len(norms) > len(matrix))[2][-1])
+    return np.flatnonzero(loadings > 1e-3 * loadings.max())
+
+
 @dataclass(frozen=True, eq=False)
 class Span:
     """An (n, p) matrix with what is known of its column space, each piece computed on demand.

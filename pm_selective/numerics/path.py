@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from pm_selective.numerics import glm
-from pm_selective.numerics.lasso import NoUniqueSolution, _descend, solve_lasso
+from pm_selective.numerics.lasso import NoUniqueSolution, descend, solve_lasso
 
 Array = NDArray[np.float64]
 
@@ -64,7 +64,7 @@ class Path:
             if gram is None:
                 point = solve_lasso(X, score, l1, self._ridge, positive, point).coefficients
             else:
-                _descend(gram, l1, floors, point, gradient, goal)
+                descend(gram, l1, floors, point, gradient, goal)
                 excess = np.where(point != 0, gradient - l1 * np.sign(point), 0.0)
                 if np.any(excess**2 > 100 * goal * gram.diagonal()):  # nearly collinear columns
                     point, gradient = solve_lasso(X, score, l1, self._ridge, positive, point)

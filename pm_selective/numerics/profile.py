@@ -133,7 +133,7 @@ def solve(
         noise = scramble_error(masses.by_node[:n_targets] @ shares * shares.shape[1]) / derivative
         excess = noise.max(initial=0.0) / (0.9 * allowed)
         if excess > 1 and n_points < most_points:
-            n_points = min(round_up(n_points * min(max(2.0, excess**1.5), 16.0)), most_points)
+            n_points = min(round_up(int(n_points * np.clip(excess**1.5, 2, 16))), most_points)
             pending = nodes.tolist()
             continue
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices, Seed
+from pm_selective.data.sufficient import SufficientStatistics
 from pm_selective.errors import check_choice, check_count, require_gaussian
 from pm_selective.events.query import Noise, Query
 from pm_selective.numerics.linear import Span, column_norms
@@ -85,6 +86,8 @@ def best_model(
     check_choice("criterion", criterion, CRITERIA)
     top = check_count("top", top)
     require_gaussian("best_model", family)
+    if candidates is None and isinstance(X, SufficientStatistics):
+        y, candidates = None, y
     look = begin(
         X,
         y,

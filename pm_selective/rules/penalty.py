@@ -11,7 +11,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted
 from pm_selective.events.query import Bounded, Noise, Query, Slack
 from pm_selective.numerics.lasso import NoUniqueSolution, Solution, solve_lasso
-from pm_selective.numerics.linear import Span
+from pm_selective.numerics.linear import Span, dependent_columns
 from pm_selective.rules.look import Look
 
 
@@ -21,11 +21,14 @@ def naming_collinear(look: Look) -> Iterator[None]:
     try:
         yield
     except NoUniqueSolution as failure:
-        names = [look.design.names[j] for j in look.columns[failure.args[0]]]
+        columns = look.columns[failure.args[0]]
+        names = [
+            look.design.names[j] for j in columns[dependent_columns(look.design.X[:, columns])]
+        ]
         raise ValueError(
-            f"The lasso has no unique solution: the {len(names)} columns that it selects are "
-            f"collinear ({quoted(names)}). Remove the redundant columns, raise the penalty, "
-            "or pass a small positive ridge."
+            f"The lasso has no unique solution: the columns {quoted(names)} that it selects are "
+            "collinear. Remove one that the others determine, such as the last indicator of a "
+            "category; or, with more columns than rows, raise the penalty or the ridge."
         ) from None
 
 

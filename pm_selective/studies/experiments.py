@@ -1,5 +1,6 @@
 """Ways to draw a data set and select on it, with the true mean known."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -173,6 +174,13 @@ class OwnRule:
                 "calibrate takes a Selection, or else X, the true mean and a callable rule, as in "
                 "calibrate(X, X @ beta, functools.partial(pms.lasso, sigma=1.0))."
             )
+        try:
+            inspect.signature(rule).bind(X, mean, random_seed=0)
+        except TypeError as mismatch:
+            raise TypeError(
+                f"rule is called as rule(X, y, random_seed=seed), and fails: {mismatch}. "
+                "Give it a random_seed argument, and pass that on to the selection."
+            ) from None
         table = read_table(X)
         if np.ndim(mean):
             check_index(read_vector(mean, "mean")[2], table.index, "mean")

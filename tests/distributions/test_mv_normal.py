@@ -192,3 +192,15 @@ def test_bad_input():
         pms.SelectiveMvNormal.dist(0, event.estimate)
     with pytest.raises(ValueError, match="finite mu"):
         draw(event, np.nan)
+
+
+def test_the_flat_model_has_the_selections_coords_alone():
+    selection = pms.lasso(*weak_data(), penalty=0.15, random_seed=1)
+    assert selection.model().coords == {"feature": tuple(selection.selected)}
+
+
+def test_observing_the_adjusted_estimates_warns():
+    selection = pms.lasso(*weak_data(), penalty=0.15, random_seed=1)
+    adjusted = selection.summary()["estimate"]
+    with pm.Model(), pytest.warns(pms.SelectiveWarning, match="differs from event.estimate"):
+        pms.SelectiveMvNormal("t", 0, event=selection.event(), observed=adjusted)

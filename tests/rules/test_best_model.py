@@ -197,3 +197,17 @@ def test_bad_input(candidates, arguments, message):
 def test_the_long_study_runs(capsys):
     main(["--repeats", "3"])
     assert capsys.readouterr().out.count("naive") >= 18
+
+
+@pytest.mark.parametrize("randomization", [pms.ResponseNoise(), pms.Split()], ids=str)
+def test_a_rival_that_cannot_win_does_not_break_the_likelihood(randomization):
+    # Its constraint is all rounding error, 1e16 standard deviations from its bound.
+    X, noise = weak_data(strength=0.0)
+    y, nested = noise + 0.8 * X[:, 0] - 0.7 * X[:, 1], [[], [0], [0, 1], [0, 1, 2]]
+    served = 0
+    for seed in range(20):
+        selection = pms.best_model(X, y, nested, randomization=randomization, random_seed=seed)
+        if selection.summary().attrs["method"] == "sov":
+            table, served = selection.summary("mle"), served + 1
+            assert np.all(table["std_error"] >= 0.99 * table["naive_std_error"])
+    assert served > 5
