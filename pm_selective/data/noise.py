@@ -12,8 +12,8 @@ from pm_selective.numerics.path import Path
 # The classical estimate is unbiased and independent of the score, so it is used down to this many
 # residual degrees of freedom, or a third of the rows.
 _ENOUGH = 20
-# With less behind the estimate, 90% intervals can cover under 87% (tests/studies/validity.py).
-_STEADY_FREEDOM, _STEADY_ROWS = 25, 60
+# With fewer degrees of freedom, 90% intervals can cover under 87% (tests/studies/validity.py).
+_STEADY = 25
 # Shares of the penalty at which the first column enters.
 _GRID = 0.82 ** np.arange(60)
 # Too small to shrink columns of length 1, but it gives repeated columns a unique fit.
@@ -50,7 +50,7 @@ def estimate_sigma(design: Design) -> tuple[float, str]:
 def check_sigma(design: Design) -> None:
     """Warn if `estimate_sigma` has too little to go on."""
     spare = _spare(design)
-    if spare >= _STEADY_FREEDOM or (not spare and design.n >= _STEADY_ROWS):
+    if (spare or design.n) >= _STEADY:
         return
     basis = (
         f"{spare} residual degrees of freedom"

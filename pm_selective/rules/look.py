@@ -8,13 +8,14 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.design import Design
-from pm_selective.data.noise import estimate_sigma
+from pm_selective.data.noise import check_sigma, estimate_sigma
 from pm_selective.data.prepare import prepare
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.outcome import Outcome, Recipe
 from pm_selective.events.query import Noise, Query
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization import GradientNoise, ResponseNoise
+from pm_selective.rules.doubts import check_errors
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 from pm_selective.split import Split
@@ -101,6 +102,11 @@ class Look:
         if earlier is not None:
             require_independent(earlier.queries, tuple(queries))
             queries, caveats = [*earlier.queries, *queries], (*earlier.caveats, *caveats)
+        if len(selected) and self.design.family == "gaussian" and self.covariance == "parametric":
+            # An earlier look has warned of its sigma, and `holdout` is the cure itself.
+            if self.sigma_source != "given" and earlier is None and rule != "holdout":
+                check_sigma(self.design)
+            check_errors(self.design, self.columns[selected[order]])
         return Selection(
             Outcome(
                 Recipe(

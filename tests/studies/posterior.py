@@ -1,6 +1,6 @@
 """Simulation-based calibration of the posterior under `SelectiveMvNormal` (Talts et al. 2018).
 
-python -m tests.studies.posterior --repeats 1000 --nuts 200
+python -m tests.studies.posterior --repeats 1000 --nuts 100
 
 One event is held fixed. Each repeat draws the parameter from the prior and the estimates from
 `SelectiveMvNormal`, and ranks the parameter in the posterior that PyMC's log density gives.

@@ -1,0 +1,95 @@
+"""Warnings for data on which the intervals were measured to cover too seldom.
+
+They read the data and change no result. The study behind the limits is tests/studies/validity.py.
+"""
+
+import numpy as np
+from scipy import special
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.errors import quoted, warn
+from pm_selective.numerics import linear
+
+_FEWEST_ROWS = 10
+# With this many times the variance that it assumes, a 90% interval covers 82%.
+_MOST_INFLATION = 1.5
+# A trend of this many standard errors arises by chance in under one sample of 10,000.
+_CLEAR_TREND = 4.5
+# Jarque and Bera's statistic passes this in about one normal sample of a thousand.
+_FAR_FROM_NORMAL = 30.0
+
+
+def check_errors(design: Design, selected: Indices) -> None:
+    """Warn if the selected fit's residuals show errors that its intervals cannot stand."""
+    if not (design.has_rows and 0 < len(selected) < design.n / 2):
+        return
+    X, y = design.X[:, selected], design.y
+    factor = linear.cholesky(X.T @ X)
+    if factor is None:  # the target's own error names the dependent columns
+        return
+    weights = X @ linear.solve(factor, np.eye(len(selected)))
+    residual = y - X @ (y @ weights)
+    if not residual @ residual > 1e-20 * (y @ y):
+        return
+    # Under equal variances these have equal variances too. A row that fits itself keeps 0.
+    spare = 1.0 - design.intercept / design.n - np.einsum("ij,ij->i", X, weights)
+    residual /= np.sqrt(np.maximum(spare, 1e-8))
+    residual /= np.sqrt(np.mean(residual**2))
+
+    def names(mask: np.ndarray) -> str:
+        return quoted([design.names[j] for j in selected[mask]])
+
+    rare = _rows_in_effect(_shares(X)) < _FEWEST_ROWS
+    if rare.any() and _jarque_bera(residual) > _FAR_FROM_NORMAL:
+        warn(
+            f"The errors are far from normal, and the coefficients of {names(rare)} each rest on "
+            f"fewer than {_FEWEST_ROWS} rows in effect, too few to average that out, so their "
+            "intervals may be too short. Transform y, or pool or remove the features that are "
+            "rare or have outlying values."
+        )
+    elif (inflated := _inflated(weights, residual**2)).any():
+        warn(
+            f"The errors have unequal variances, larger in the rows that determine "
+            f"{names(inflated)}, so those intervals are too short. Pass "
+            'covariance="sandwich", or transform y.'
+        )
+
+
+def _shares(matrix: Array) -> Array:
+    """Each row's part in each column's sum of squares."""
+    squares = matrix * matrix
+    return squares / squares.sum(axis=0)
+
+
+def _rows_in_effect(shares: Array) -> Array:
+    """For an indicator with a few ones, about their number; for a normal column, n/3."""
+    return 1.0 / np.einsum("ij,ij->j", shares, shares)
+
+
+def _jarque_bera(standard: Array) -> float:
+    squares = standard * standard
+    skewness, kurtosis = squares @ standard / len(standard), squares @ squares / len(standard)
+    return len(standard) * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
+
+
+def _inflated(weights: Array, squares: Array) -> np.ndarray:
+    """Whose sandwich variance exceeds the parametric one by much, and by more than chance.
+
+    ``squares`` have mean 1. The ratio is compared with the gamma distribution that has its mean
+    and variance under permutations of the rows, so heavy tails alone are no alarm. That test is
+    weak, so its level is mild, and a rank test of a trend keeps the false alarms rare.
+    """
+    shares, n = _shares(weights), len(squares)
+    ratio = squares @ shares
+    shape = 1.0 / np.maximum(squares.var() * (1.0 / _rows_in_effect(shares) - 1.0 / n), 1e-12)
+    inflated = (ratio > _MOST_INFLATION) & (special.gammaincc(shape, shape * ratio) < 0.02)
+    if not inflated.any():
+        return inflated
+    ranks = (squares.argsort().argsort() - (n - 1) / 2) * np.sqrt(12) / n
+
+    def trend(along: Array) -> Array:
+        along = along - along.mean(axis=0)
+        return np.abs(ranks @ along) / np.maximum(linear.column_norms(along), 1e-300)
+
+    return inflated & (np.maximum(trend(weights), trend(np.abs(weights))) > _CLEAR_TREND)
