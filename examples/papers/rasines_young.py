@@ -142,12 +142,15 @@ def intervals(rng: Generator, selector: Any, fraction: float, rho: float, p: int
         chosen = selection.selected
         if not chosen:
             continue
-        uses = {
-            "face value": ("naive", slice(None)),
-            "held out": ("holdout", selection.held_out.rows),
-        }
-        for label, (method, rows) in uses.items():
-            table = selection.summary(method, level=LEVEL, target="full" if p < N else "selected")
+        # Face value takes sigma from all rows, where a split's own comes from the held-out ones.
+        classical = selection
+        if p < N:
+            classical = pms.holdout(lambda X, y, fixed=chosen: fixed, X, y, intercept=False)
+        for label, source, method, rows in (
+            ("face value", classical, "naive", slice(None)),
+            ("held out", selection, "holdout", selection.held_out.rows),
+        ):
+            table = source.summary(method, level=LEVEL, target="full" if p < N else "selected")
             lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
             truth = beta[chosen]
             if p > N:
