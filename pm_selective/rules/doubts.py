@@ -70,7 +70,7 @@ def _rows_in_effect(shares: Array) -> Array:
 def _jarque_bera(standard: Array) -> float:
     squares = standard * standard
     skewness, kurtosis = squares @ standard / len(standard), squares @ squares / len(standard)
-    return len(standard) * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
+    return float(len(standard) * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24))
 
 
 def _inflated(weights: Array, squares: Array) -> np.ndarray:
