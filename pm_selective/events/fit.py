@@ -23,15 +23,23 @@ _MODERATE = 12.0
 def _dependent_columns(design: Design, columns: Indices) -> ValueError:
     n_rows = design.n - design.intercept
     if len(columns) > n_rows:
+        cure = "Select fewer, for example with a larger penalty"
+        if len(columns) == len(design.names):
+            cure = 'The full target needs more rows than columns (n > p): use target="selected"'
         return ValueError(
             f"The target has {len(columns)} coefficients, but {design.n} rows can determine at "
-            f"most {n_rows}. The full target needs more rows than columns (n > p): use "
-            'target="selected", or a larger penalty if too many were selected.'
+            f"most {n_rows}. {cure}."
         )
     matrix = design.X[:, columns]
-    norms = linear.column_norms(matrix)
-    loadings = np.abs(np.linalg.svd(matrix / np.where(norms > 0, norms, 1), False)[2][-1])
-    names = [design.names[j] for j in columns[loadings > 1e-3 * loadings.max()]]
+    # The data's own constant columns were left out at the door, so these rows are held-out ones.
+    if constant := [design.names[j] for j in columns[~matrix.any(axis=0)]]:
+        return ValueError(
+            f"The columns {quoted(constant)} are constant in the {design.n} held-out rows, which "
+            'say nothing of their coefficients. Use a method that takes all rows, such as "sov", '
+            "or pass as target a list of columns without them. With rare features, ResponseNoise "
+            "serves better than a Split."
+        )
+    names = [design.names[j] for j in columns[linear.dependent_columns(matrix)]]
     return ValueError(
         f"The columns {quoted(names)} are collinear in the {design.n} rows used, so their "
         "coefficients are not defined. Remove one of them from X, or pass as target a list of "

@@ -242,3 +242,13 @@ def test_collinear_columns_and_too_few_rows():
         pms.lasso(X, y, penalty_weights={0: 0, 1: 0, "total": 0})
     with pytest.raises(ValueError, match="more rows than columns"):
         pms.lasso(*weak_data(n=30, p=30), **FIXED).summary(target="full")
+
+
+def test_a_rare_feature_that_the_held_out_rows_lack():
+    X, y = weak_data()
+    rare = np.arange(60) < 3
+    split = pms.Split(rows=np.arange(45))
+    selection = pms.lasso(pd.DataFrame(X).assign(rare=rare), y + 4 * rare, randomization=split)
+    with pytest.raises(ValueError, match="'rare' are constant in the 15 held-out rows"):
+        selection.summary("holdout")
+    assert selection.summary().loc["rare", "lower"] > 0
