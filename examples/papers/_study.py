@@ -122,3 +122,9 @@ def show(table: pd.DataFrame) -> pd.DataFrame:
         for line in lines:
             print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
     return table
+
+
+def fewer(arguments: argparse.Namespace, factor: int) -> argparse.Namespace:
+    """The same options with a share of the repeats, for a costly study."""
+    repeats = max(2, arguments.repeats // factor)
+    return argparse.Namespace(**vars(arguments) | {"repeats": repeats})

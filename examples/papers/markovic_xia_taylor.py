@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from _study import options, published, show, study
+from _study import fewer, options, published, show, study
 from numpy.random import Generator
 
 import pm_selective as pms
@@ -139,10 +139,6 @@ def discoveries(rng: Generator, n: int, p: int) -> dict:
 
 
 def _studies(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
-    def fewer(factor: int) -> argparse.Namespace:
-        repeats = max(2, arguments.repeats // factor)
-        return argparse.Namespace(**vars(arguments) | {"repeats": repeats})
-
     if "plain" in arguments.parts:
         yield study("Figures 1 and 3", plain_lasso, arguments, FIGURE_3)
     for part, name, paper in (
@@ -151,13 +147,15 @@ def _studies(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
     ):
         if part in arguments.parts:
             settings = {"family": part, "fraction": arguments.fraction}
-            yield study(name, randomized_lasso, fewer(4), paper, **settings)
+            yield study(name, randomized_lasso, fewer(arguments, 4), paper, **settings)
     if "loco" in arguments.parts:
         yield study("Figure 6", loco, arguments, FIGURE_6)
     if "table" in arguments.parts and arguments.repeats >= 100:
-        yield study("Table 1", discoveries, fewer(50), TABLE_1, n=3000, p=1000)
+        yield study("Table 1", discoveries, fewer(arguments, 50), TABLE_1, n=3000, p=1000)
     elif "table" in arguments.parts:
-        yield study("Table 1 at a tenth of the size", discoveries, fewer(50), n=300, p=100)
+        yield study(
+            "Table 1 at a tenth of the size", discoveries, fewer(arguments, 50), n=300, p=100
+        )
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:

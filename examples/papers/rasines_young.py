@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from _study import options, published, show, study
+from _study import fewer, options, published, show, study
 from numpy.random import Generator
 
 import pm_selective as pms
@@ -167,10 +167,6 @@ def intervals(rng: Generator, selector: Any, fraction: float, rho: float, p: int
 
 
 def _studies(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
-    def fewer(factor: int) -> argparse.Namespace:
-        repeats = max(2, arguments.repeats // factor)
-        return argparse.Namespace(**vars(arguments) | {"repeats": repeats})
-
     def run(
         name: str,
         trial: Any,
@@ -180,7 +176,7 @@ def _studies(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
         rho: float,
         p: int,
     ) -> pd.DataFrame:
-        count = fewer(1 if selector is KNOCKOFFS else 3)
+        count = fewer(arguments, 1 if selector is KNOCKOFFS else 3)
         return study(name, trial, count, paper, selector=selector, fraction=fraction, rho=rho, p=p)
 
     if "1" in arguments.parts:
@@ -192,7 +188,14 @@ def _studies(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
         yield pd.concat(rows)
     if "2" in arguments.parts:
         draws = min(DRAWS, arguments.repeats)
-        yield study("Table 2", repeated_draws, fewer(20), TABLE_2, selector=KNOCKOFFS, draws=draws)
+        yield study(
+            "Table 2",
+            repeated_draws,
+            fewer(arguments, 20),
+            TABLE_2,
+            selector=KNOCKOFFS,
+            draws=draws,
+        )
     if "3,5" in arguments.parts:
         paper = published(EFFECTS, TABLES_3_AND_5)
         yield run("Tables 3 and 5", intervals, paper, KNOCKOFFS, 0.5, 0.0, 30)

@@ -11,7 +11,7 @@ from pm_selective.numerics.lanes import LANES
 Array = NDArray[np.float64]
 
 SCRAMBLES = 8
-"""Independent scrambles behind an error estimate. A point's scramble is its position modulo this."""
+"""Independent scrambles behind an error estimate. A point's is its position modulo this."""
 
 _MASK = 0xFFFFFFFF
 # Student's 97.5% point at seven degrees of freedom, halved.
