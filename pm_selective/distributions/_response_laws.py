@@ -18,6 +18,7 @@ from pm_selective.events.response import HeldOutResponse, ResponseEvent
 from pm_selective.numerics.box import Box
 from pm_selective.numerics.normal import LOG_ROOT_TWO_PI
 from pm_selective.ops.inverse_factor import inverse_factor
+from pm_selective.ops.projection import times
 
 
 class HeldOutLaw(Law):
@@ -62,6 +63,9 @@ class ResponseLaw(Law):
         return (sigma, 1.0) if self.event.noise_level == "sigma" else (None, sigma)
 
     def _gap(self, mean: Any) -> Any:
+        if is_symbolic(mean) and self.event.noise_level != "none":
+            return self.event.draw + self.observed @ self.loadings - times(mean, self.loadings)
+        # A hard cut is tested to rounding error, so the observed response must give exactly 0.
         return self.event.draw - (mean - self.observed).dot(self.loadings)
 
     def _box(self, ratio: float, n_points: int) -> FixedBox:
