@@ -1,10 +1,12 @@
 """NUTS on the HIV model with unknown sigma: seconds per effective draw, beside pm.Normal.
 
 Warm-up counts, and compilation does not. The effective size is that of the worst coefficient.
+Each figure is the median over three seeds.
 """
 
 import importlib.util
 import logging
+import statistics
 import time
 
 import arviz as az
@@ -14,22 +16,25 @@ import pm_selective as pms
 from tests.benchmarks import workloads
 
 SETTINGS = {"draws": 2000, "tune": 1000, "chains": 2, "cores": 1}
+SEEDS = (1, 2, 3)
 
 
 def by_pymc(model):
-    idata = pm.sample(
-        model=model, nuts_sampler="pymc", random_seed=1, progressbar=False, **SETTINGS
-    )
-    return idata.posterior.attrs["sampling_time"], idata
+    for seed in SEEDS:
+        idata = pm.sample(
+            model=model, nuts_sampler="pymc", random_seed=seed, progressbar=False, **SETTINGS
+        )
+        yield idata.posterior.attrs["sampling_time"], idata
 
 
 def by_nutpie(model):
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
-    start = time.perf_counter()
-    idata = nutpie.sample(compiled, seed=1, progress_bar=False, **SETTINGS)
-    return time.perf_counter() - start, idata
+    for seed in SEEDS:
+        start = time.perf_counter()
+        idata = nutpie.sample(compiled, seed=seed, progress_bar=False, **SETTINGS)
+        yield time.perf_counter() - start, idata
 
 
 def cost(sampler, workload, columns, likelihood, **arguments):
@@ -39,8 +44,11 @@ def cost(sampler, workload, columns, likelihood, **arguments):
         sigma = pm.HalfNormal("sigma", 2)
         mu = alpha + pm.math.dot(workload.X[:, columns], beta)
         likelihood("y", mu=mu, sigma=sigma, observed=workload.y, **arguments)
-    seconds, idata = sampler(model)
-    return seconds / float(az.ess(idata, var_names=["beta"])["beta"].min())
+    costs = [
+        seconds / float(az.ess(idata, var_names=["beta"])["beta"].min())
+        for seconds, idata in sampler(model)
+    ]
+    return statistics.median(costs)
 
 
 def main():
