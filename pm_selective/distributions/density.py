@@ -78,7 +78,7 @@ def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
         )
     if not event.names:
         raise UnsupportedError("Nothing was selected, so there is no density.")
-    parameter = event.estimate if beta is None else per_estimate(beta, event, "beta")
+    parameter = event.estimate if beta is None else per_estimate(beta, event.names, "beta")
     try:
         selective = SelectiveDensity(event)
         density = selective.of_all(parameter)

@@ -76,11 +76,11 @@ class QueryEvent(SelectionEvent):
         require_normal_noise(self._queries)
         self._require_known_outcome()
         self._require_noise()
-        if any(query.frees_slack for query in self._queries):
-            require_few_constraints(self._queries)  # before a matrix of that size is built
         self._blocks()
 
     def _blocks(self) -> list[Block]:
+        if any(query.frees_slack for query in self._queries):
+            require_few_constraints(self._queries)  # before a matrix of that size is built
         blocks = [self._block(index) for index in range(len(self._queries))]
         if any(block is None for block in blocks):
             raise UnsupportedError(
@@ -99,6 +99,10 @@ class QueryEvent(SelectionEvent):
         )
 
     def _lines(self) -> Lines:
+        return self._soft_truncated
+
+    @cached_property
+    def _soft_truncated(self) -> Lines:
         require_normal_noise(self._queries)
         self._require_known_outcome()
         variance = self._variance
@@ -140,8 +144,6 @@ class QueryEvent(SelectionEvent):
             )
         if any(query.noise is None for query in self._queries):
             raise UnsupportedError("it needs all looks randomized or none, and these are mixed")
-        if any(query.frees_slack for query in self._queries):
-            require_few_constraints(self._queries)
         blocks = self._blocks()
         rest, pull = (
             np.sum([b.rest for b in blocks], axis=0),

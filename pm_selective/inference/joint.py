@@ -48,9 +48,7 @@ def joint_test(
         problem = f"features names {quoted(unknown)}" if unknown else "There is nothing to test"
         raise ValueError(f"{problem}; the rows of the table are [{quoted(event.names)}].")
     rows = [lookup[name] for name in names]
-    null = per_estimate(
-        null, SelectionEvent(tuple(names), event.estimate[rows], event.std_error[rows]), "null"
-    )
+    null = per_estimate(null, names, "null")
     request = make_request(event, random_seed=random_seed)
     estimate, cov = _fit(event, method, rows, request)
     factor = linear.cholesky(cov)

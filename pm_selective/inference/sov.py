@@ -75,7 +75,7 @@ def without_error(result: Result) -> Result:
 
 def infer(event: SelectionEvent, request: Request) -> Result:
     """Invert the pivot, adding points until the tolerance is met."""
-    solver = _solver(event, request) if event.names else None
+    solver = _solver(event, request)
     if solver is None:
         return without_error(exact.infer(event, request))
     axes, solve = solver

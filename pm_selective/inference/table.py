@@ -21,9 +21,8 @@ def labels(names: Sequence[Hashable]) -> pd.Index:
     return pd.Index(list(names), name="feature", tupleize_cols=False)
 
 
-def per_estimate(values: Any, event: SelectionEvent, argument: str) -> Array:
+def per_estimate(values: Any, names: Sequence[Hashable], argument: str) -> Array:
     """One finite number per estimate, from a number, a sequence, or values by name."""
-    names = event.names
     if isinstance(values, pd.Series | Mapping):
         by_name = dict(values.items())
         absent = [name for name in names if name not in by_name]
@@ -59,7 +58,7 @@ def make_request(
     tails = {"two-sided": (miss / 2, miss / 2), "greater": (miss, 0.0), "less": (0.0, miss)}
     return Request(
         tails[check_choice("alternative", alternative, tails)],
-        per_estimate(null, event, "null"),
+        per_estimate(null, event.names, "null"),
         0 if random_seed is None else as_seed(random_seed),
         None if tolerance is None else check_positive("tolerance", tolerance),
         progressbar,
@@ -92,14 +91,9 @@ def run(event: SelectionEvent, method: str, request: Request) -> tuple[str, Resu
     return method, result
 
 
-def summarize(
-    event: SelectionEvent, method: str, request: Request, adjust: str | None = None
-) -> pd.DataFrame:
-    """The table of `Selection.summary`."""
-    if adjust is not None:
-        check_choice("adjust", adjust, ("bh", "by"))
-    method, result = run(event, method, request)
-    columns = {
+def table_columns(event: SelectionEvent, result: Result, request: Request) -> dict[str, Array]:
+    """Those that every table has, then the method's own."""
+    return {
         "estimate": result.estimate,
         "lower": result.lower,
         "upper": result.upper,
@@ -108,6 +102,16 @@ def summarize(
         "naive_std_error": event.std_error,
         **result.columns,
     }
+
+
+def summarize(
+    event: SelectionEvent, method: str, request: Request, adjust: str | None = None
+) -> pd.DataFrame:
+    """The table of `Selection.summary`."""
+    if adjust is not None:
+        check_choice("adjust", adjust, ("bh", "by"))
+    method, result = run(event, method, request)
+    columns = table_columns(event, result, request)
     if adjust is not None:
         from scipy.stats import false_discovery_control
 

@@ -11,7 +11,7 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import read_vector
 from pm_selective.data.design import Design
-from pm_selective.inference.table import make_request, p_values, run
+from pm_selective.inference.table import make_request, run, table_columns
 from pm_selective.rules.lasso import lasso
 from pm_selective.studies.engine import attempt
 
@@ -25,7 +25,6 @@ COLUMNS = (
     "std_error",
     "mc_error",
 )
-_FIXED = 6  # the others depend on the method
 
 
 class Batch(NamedTuple):
@@ -55,9 +54,7 @@ def tabulate(
     event = selection.event(target)
     request = make_request(event, **summary)
     method, result = run(event, method, request)
-    p_value = p_values(result.log_odds, request)
-    fixed = (result.estimate, result.lower, result.upper, p_value, event.estimate, event.std_error)
-    return method, event.names, dict(zip(COLUMNS[:_FIXED], fixed, strict=True)) | result.columns
+    return method, event.names, table_columns(event, result, request)
 
 
 @dataclass(frozen=True, eq=False)
