@@ -71,6 +71,20 @@ def test_coverage_for_a_binary_response():
     assert abs(share - 0.9) < 3 * error
 
 
+def test_coverage_for_counts():
+    # For a mean of exp(bx) and normal x, leaving x out adds b²·exp(b²/2) to the mean deviance.
+    signal = 0.3**2 * np.exp(0.3**2 / 2)
+
+    def analyse(rng):
+        X = rng.standard_normal((300, 20))
+        y = rng.poisson(np.exp(0.3 * X[:, 0]))
+        selection = pms.lasso(X, y, family="poisson", penalty=0.12, random_seed=rng)
+        return selection, signal * (np.array(selection.selected) == 0)
+
+    share, error, _ = measure(analyse, "loco", ("exact",), 200)[0]["exact"]
+    assert abs(share - 0.9) < 3 * error
+
+
 @pytest.mark.parametrize("signal", ["null", "weak"])
 def test_carving_and_splitting_cover_and_carving_is_shorter(signal):
     analyse = random_design(signal, (100, 400), 0.29, sigma=1.0, randomization=pms.Split())

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pm_selective as pms
 from pm_selective.studies.replay import replay
-from tests.calibration import assert_calibrated, calibrated_pivots
+from tests.calibration import assert_calibrated, calibrated_pivots, simulate
 from tests.support import correlated_design, weak_data, weak_mean
 
 BOTH = ("exact", "sov")
@@ -52,6 +52,17 @@ def test_calibration(n, p, rule, randomization, methods):
 
 def test_calibration_of_a_split_beside_a_strong_signal():
     assert_calibrated(calibrated_pivots(*strong_split_analysis(), ("exact",), 250))
+
+
+def test_calibration_with_the_sandwich_under_unequal_variances():
+    def analyse(rng):
+        X = rng.standard_normal((300, 8))
+        spread = np.sqrt(0.1 + 0.3 * X[:, :3].sum(axis=1) ** 2)
+        y = 0.1 * X[:, 0] + spread * rng.standard_normal(300)
+        found = pms.screen(X, y, top=2, covariance="sandwich", random_seed=rng)
+        return found, 0.1 * (np.array(found.selected) == 0)
+
+    assert_calibrated(simulate(analyse, ("exact",), 400), slack=0.01)
 
 
 def test_z_is_the_marginal_score_over_its_standard_deviation():

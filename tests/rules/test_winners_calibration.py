@@ -25,6 +25,8 @@ CASES = [
     ("independent", {"threshold": 1.64}, None, ("exact",)),
     ("independent", {"top": 3, "two_sided": False}, None, ("exact",)),
     ("independent", {"fdr": 0.5}, RESPONSE, ("sov", "holdout")),
+    ("independent", {"threshold": 1.64}, RESPONSE, ("mle", "approx_mle")),
+    ("correlated", {"top": 2}, pms.GradientNoise(0.8, "laplace"), ("mcmc",)),
     ("correlated", {"threshold": 1.64, "two_sided": False}, RESPONSE, BOTH),
     ("correlated", {"top": 3}, None, ("exact",)),
     ("correlated", {"top": 2}, GRADIENT, BOTH),
