@@ -10,24 +10,24 @@ from .errors import SelectiveWarning as SelectiveWarning
 from .errors import UnsupportedError as UnsupportedError
 from .events.event import SelectionEvent as SelectionEvent
 from .loading import load as load
-from .randomization import GradientNoise as GradientNoise
-from .randomization import ResponseNoise as ResponseNoise
-from .rules.best_model import best_model as best_model
+from .randomization.noise import GradientNoise as GradientNoise
+from .randomization.noise import ResponseNoise as ResponseNoise
+from .randomization.split import Split as Split
+from .rules.best_model.rule import best_model as best_model
 from .rules.combine import combine as combine
-from .rules.from_sklearn import from_sklearn as from_sklearn
-from .rules.holdout import holdout as holdout
-from .rules.lasso import lasso as lasso
+from .rules.from_sklearn.rule import from_sklearn as from_sklearn
+from .rules.holdout.rule import holdout as holdout
+from .rules.lasso.rule import lasso as lasso
 from .rules.polyhedral import polyhedral as polyhedral
 from .rules.screen import screen as screen
 from .rules.slope import slope as slope
-from .rules.stepwise import stepwise as stepwise
+from .rules.stepwise.rule import stepwise as stepwise
 from .rules.winners import winners as winners
 from .selection import Selection as Selection
 from .selectors.knockoffs import Knockoffs as Knockoffs
 from .selectors.stability_selection import StabilitySelection as StabilitySelection
-from .split import Split as Split
-from .studies.calibrate import calibrate as calibrate
-from .studies.many import lasso_many as lasso_many
+from .studies.calibrate.study import calibrate as calibrate
+from .studies.many.study import lasso_many as lasso_many
 from .studies.stability import stability as stability
 
 __version__: str

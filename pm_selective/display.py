@@ -9,7 +9,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.events.held_out import rests_on_unseen_rows
-from pm_selective.events.outcome import Outcome, Recipe
+from pm_selective.events.record import Outcome, Recipe
 
 _MOST_NAMES = 40
 # The arguments that say how a rule without a penalty chose.

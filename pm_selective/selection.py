@@ -13,7 +13,7 @@ from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.outcome import Outcome
+from pm_selective.events.record import Outcome
 from pm_selective.inference.table import make_request, summarize
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ LAYERS = [
     {"errors", "seeds", "_work", "_typing", "_compat"},
     {"ops"},
     {"data"},
-    {"randomization", "split"},
+    {"randomization"},
     {"events"},
     {"inference"},
     {"distributions", "plots", "storage", "display"},

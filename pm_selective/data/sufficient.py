@@ -10,7 +10,7 @@ from pm_selective._typing import Array
 from pm_selective.data.containers import plain, refuse_repeated_names
 from pm_selective.data.design import Design
 from pm_selective.data.moments import Moments, is_dask, merged, of_dask, of_rows
-from pm_selective.data.stand_in import stand_in
+from pm_selective.data.pseudo_data import stand_in
 from pm_selective.errors import check_choice, check_count, check_positive, warn
 
 

@@ -12,7 +12,7 @@ from pymc.logprob.transforms import Transform
 from scipy import special
 
 from pm_selective._typing import Array
-from pm_selective.numerics.outline import Outline
+from pm_selective.numerics.mcmc.preconditioner import Outline
 
 # A point on a wall has no unconstrained value, so it is moved this far inside.
 _SMALLEST_GAP = 1e-12

@@ -13,10 +13,10 @@ from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
 from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
-from pm_selective.numerics import sov
-from pm_selective.numerics.box import Box
 from pm_selective.numerics.compile import plain
-from pm_selective.numerics.points import round_up, sobol_points
+from pm_selective.numerics.sov import sweep
+from pm_selective.numerics.sov.box import Box
+from pm_selective.numerics.sov.sobol import round_up, sobol_points
 from pm_selective.ops.box import ordered_log_probability
 from pm_selective.ops.graph import as_double, constant_value
 
@@ -159,6 +159,6 @@ class FixedBox:
             return ordered_log_probability(mean, factor, bounds[0], bounds[1], points)
 
         def one(*arguments: Array) -> float:
-            return sov.log_probability_and_gradient(*map(plain, arguments), points, False)[0]
+            return sweep.log_probability_and_gradient(*map(plain, arguments), points, False)[0]
 
         return np.vectorize(one, [float], signature="(d),(d,d),(d),(d)->()")(mean, factor, *bounds)

@@ -15,8 +15,8 @@ from pm_selective.distributions._law import (
     log_indicator,
 )
 from pm_selective.events.response import HeldOutResponse, ResponseEvent
-from pm_selective.numerics.box import Box
-from pm_selective.numerics.normal import LOG_ROOT_TWO_PI
+from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI
+from pm_selective.numerics.sov.box import Box
 from pm_selective.ops.inverse_factor import inverse_factor
 from pm_selective.ops.projection import times
 

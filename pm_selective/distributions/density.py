@@ -12,8 +12,8 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.density import SelectiveDensity
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.table import per_estimate
-from pm_selective.numerics.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
-from pm_selective.numerics.outline import Outline, outline
+from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
+from pm_selective.numerics.mcmc.preconditioner import Outline, outline
 from pm_selective.ops import log_interval_probability
 
 
@@ -29,7 +29,7 @@ class Source(NamedTuple):
 
 
 def _log_rows(kind: int, start: Any, stop: Any, width: Any) -> Any:
-    """`numerics.log_concave.log_rows` as a graph, for rows of one kind."""
+    """`numerics.mcmc.log_concave.log_rows` as a graph, for rows of one kind."""
     if kind == NORMAL:
         return log_interval_probability(start, stop)
     if kind == LOGISTIC:

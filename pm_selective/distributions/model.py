@@ -13,7 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._typing import Array
 from pm_selective.distributions.mv_normal import SelectiveMvNormal
 from pm_selective.events.build import build_event
-from pm_selective.events.outcome import Outcome
+from pm_selective.events.record import Outcome
 
 
 class _StartedFlatRV(FlatRV):

@@ -21,11 +21,11 @@ from pm_selective.distributions._law import (
 from pm_selective.distributions.soft_truncated import SoftTruncatedNormal, SoftTruncatedNormalRV
 from pm_selective.errors import UnsupportedError, check_choice, check_count, warn
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.gaussian import CutGaussian
-from pm_selective.events.lines import Lines
+from pm_selective.events.truncated_gaussian import CutGaussian
+from pm_selective.events.univariate import Lines
 from pm_selective.numerics import linear
-from pm_selective.numerics.box import MOST_CONSTRAINTS, Box
-from pm_selective.numerics.normal import LOG_ROOT_TWO_PI
+from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI
+from pm_selective.numerics.sov.box import MOST_CONSTRAINTS, Box
 from pm_selective.ops.barrier import barrier_log_probability
 
 

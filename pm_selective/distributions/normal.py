@@ -15,7 +15,7 @@ from pm_selective._typing import Array
 from pm_selective.distributions._law import N_POINTS, Law, LawRV, as_vectors, law_logp
 from pm_selective.distributions._response_laws import HeldOutLaw, ResponseLaw
 from pm_selective.errors import UnsupportedError, check_count, check_positive
-from pm_selective.events.outcome import Outcome
+from pm_selective.events.record import Outcome
 from pm_selective.events.response import HeldOutResponse, response_event
 from pm_selective.ops.graph import as_double, constant_value
 

@@ -16,7 +16,7 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._typing import Array
 from pm_selective.distributions._random import PythonRandomVariable
 from pm_selective.numerics.compile import plain
-from pm_selective.numerics.normal import (
+from pm_selective.numerics.normal.univariate import (
     LOG_ROOT_TWO_PI,
     intervals_with_densities,
     truncated_quantiles_of,

@@ -17,8 +17,8 @@ from pm_selective._typing import Array
 from pm_selective.distributions.density import source_of
 from pm_selective.errors import check_count, check_positive
 from pm_selective.numerics.compile import plain
-from pm_selective.numerics.hamiltonian import hamiltonian
-from pm_selective.numerics.walks import hit_and_run, projected_langevin
+from pm_selective.numerics.mcmc.hamiltonian import hamiltonian
+from pm_selective.numerics.mcmc.step_methods import hit_and_run, projected_langevin
 
 _ACCEPTANCE = 0.6  # near the best rate for the adjusted Langevin algorithm
 _CLIPPED = 0.02  # the share of the bounded coordinates that a tuned step leaves on a wall

@@ -9,20 +9,20 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice, warn
 from pm_selective.events import estimates
-from pm_selective.events.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.fit import fit
 from pm_selective.events.held_out import (
     UNEVEN,
     UnseenRowsEvent,
     rests_on_unseen_rows,
     splits_by_duplex,
 )
-from pm_selective.events.lines import Lines, cut_lines
-from pm_selective.events.loco import loco_target
-from pm_selective.events.outcome import Cuts, Outcome
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.target import Target
+from pm_selective.events.record import Cuts, Outcome
+from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
+from pm_selective.events.targets.loco import loco_target
+from pm_selective.events.targets.refit import fit
+from pm_selective.events.targets.target import Target
+from pm_selective.events.univariate import Lines, cut_lines
 from pm_selective.numerics.linear import Span
 
 

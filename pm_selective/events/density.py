@@ -15,14 +15,14 @@ from scipy.linalg import block_diag
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.gaussian import Block
-from pm_selective.events.lines import Room
 from pm_selective.events.query import Bounded, Query
 from pm_selective.events.query_event import QueryEvent, require_few_constraints
-from pm_selective.events.target import Target
+from pm_selective.events.targets.target import Target
+from pm_selective.events.truncated_gaussian import Block
+from pm_selective.events.univariate import Room
 from pm_selective.numerics import linear
 from pm_selective.numerics.compile import plain
-from pm_selective.numerics.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
+from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
 
 # Each kind of noise, and its standard deviation at scale 1.
 _KINDS = {

@@ -7,13 +7,13 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.estimates import Estimates
 from pm_selective.errors import UnsupportedError, check_choice, quoted
-from pm_selective.events.contrasts import as_contrasts, is_column_list
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.lines import Lines, cut_lines
-from pm_selective.events.outcome import Cuts, Outcome
 from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.target import Target
+from pm_selective.events.record import Cuts, Outcome
+from pm_selective.events.targets.contrasts import as_contrasts, is_column_list
+from pm_selective.events.targets.target import Target
+from pm_selective.events.univariate import Lines, cut_lines
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.gaussian import CutGaussian
-from pm_selective.events.lines import Lines
+from pm_selective.events.truncated_gaussian import CutGaussian
+from pm_selective.events.univariate import Lines
 
 
 class SelectionEvent:

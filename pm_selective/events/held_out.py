@@ -8,9 +8,9 @@ import pandas as pd
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.gaussian import Constraints, CutGaussian
-from pm_selective.events.outcome import Outcome, Recipe
 from pm_selective.events.query_event import QueryEvent
+from pm_selective.events.record import Outcome, Recipe
+from pm_selective.events.truncated_gaussian import Constraints, CutGaussian
 from pm_selective.numerics import linear
 
 UNEVEN = "carving needs a random split, and DUPLEX gives the smaller part the extreme rows"

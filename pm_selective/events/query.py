@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.events.target import Target
+from pm_selective.events.targets.target import Target
 from pm_selective.numerics.linear import Span, column_norms
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.gaussian import Block, Constraints, CutGaussian, block_of
-from pm_selective.events.lines import Axes, Lines, Room, soft_truncated
 from pm_selective.events.query import Query
-from pm_selective.events.target import Target
+from pm_selective.events.targets.target import Target
+from pm_selective.events.truncated_gaussian import Block, Constraints, CutGaussian, block_of
+from pm_selective.events.univariate import Axes, Lines, Room, soft_truncated
 from pm_selective.numerics import linear
-from pm_selective.numerics.box import MOST_CONSTRAINTS
+from pm_selective.numerics.sov.box import MOST_CONSTRAINTS
 
 
 def require_normal_noise(queries: tuple[Query, ...]) -> None:

@@ -16,11 +16,11 @@ from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.held_out import rests_on_unseen_rows
-from pm_selective.events.outcome import Outcome
 from pm_selective.events.query import Noise, Query
 from pm_selective.events.query_event import require_few_constraints
+from pm_selective.events.record import Outcome
 from pm_selective.numerics import linear
-from pm_selective.randomization import noise_ratio
+from pm_selective.randomization.noise import noise_ratio
 
 _USE_ESTIMATES = "Use SelectiveMvNormal with selection.event(), or selection.model()"
 _USE_EXACT = 'Use selection.summary("exact")'

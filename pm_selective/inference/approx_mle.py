@@ -11,7 +11,7 @@ from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.likelihood import Likelihood
 from pm_selective.inference.result import Request, Result, wald
 from pm_selective.numerics import linear
-from pm_selective.numerics.barrier import minimize_barrier
+from pm_selective.numerics.normal.barrier import minimize_barrier
 
 
 def check(event: SelectionEvent) -> None:

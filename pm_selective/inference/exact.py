@@ -11,7 +11,7 @@ from pm_selective._typing import Array
 from pm_selective._work import in_threads, track
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.result import Request, Result
-from pm_selective.numerics import pivot
+from pm_selective.numerics.normal import pivot
 
 _CHUNK = 2000
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.gaussian import CutGaussian
 from pm_selective.events.query_event import QueryEvent
+from pm_selective.events.truncated_gaussian import CutGaussian
 from pm_selective.numerics import linear
 
 

@@ -2,7 +2,7 @@
 
 For one coefficient it holds the rest of the target fixed, and samples the estimate with the
 optimization variables. The law is an exponential family in the parameter, so draws at a few
-parameters serve all those nearby. See `numerics.ladder`.
+parameters serve all those nearby. See `numerics.mcmc.umbrella_sampling`.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,8 @@ from pm_selective.events.density import SelectiveDensity
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request, Result
-from pm_selective.numerics.ladder import LEAST_EFFECTIVE_SIZE, MOST_R_HAT, Ladder
-from pm_selective.numerics.pool import split_r_hat
+from pm_selective.numerics.mcmc.reweighting import split_r_hat
+from pm_selective.numerics.mcmc.umbrella_sampling import LEAST_EFFECTIVE_SIZE, MOST_R_HAT, Ladder
 from pm_selective.seeds import stream
 
 T = TypeVar("T")

@@ -17,8 +17,8 @@ from pm_selective.inference import approx_mle, sov
 from pm_selective.inference.likelihood import Likelihood
 from pm_selective.inference.result import Request, Result, wald, warn_of_tolerance
 from pm_selective.numerics import linear
-from pm_selective.numerics.moments import RunningMoments
-from pm_selective.numerics.points import round_up, scramble_error
+from pm_selective.numerics.sov.moments import RunningMoments
+from pm_selective.numerics.sov.sobol import round_up, scramble_error
 
 check = sov.check
 

@@ -17,7 +17,7 @@ from pm_selective.events.estimates import SeparableEvent
 from pm_selective.inference import exact
 from pm_selective.inference.result import Request, Result, wald
 from pm_selective.inference.sov import without_error
-from pm_selective.numerics.normal import truncated_moments_of
+from pm_selective.numerics.normal.univariate import truncated_moments_of
 
 
 def _check(event: SeparableEvent) -> None:

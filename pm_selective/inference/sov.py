@@ -1,6 +1,6 @@
 """Liu's (2023) pivot, which integrates the optimization variables out by separation of variables.
 
-It conditions on less than "exact", so its intervals are shorter. See `numerics.profile`.
+It conditions on less than "exact", so its intervals are shorter. See `numerics.sov.sov_pivot`.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,14 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective._work import in_threads, track
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.gaussian import Constraints
-from pm_selective.events.lines import Axes
 from pm_selective.events.query_event import QueryEvent, require_few_constraints
+from pm_selective.events.truncated_gaussian import Constraints
+from pm_selective.events.univariate import Axes
 from pm_selective.inference import exact
 from pm_selective.inference.result import Request, Result, warn_of_tolerance
-from pm_selective.numerics import linear, profile
-from pm_selective.numerics.points import SCRAMBLES, round_up, sobol_points
+from pm_selective.numerics import linear
+from pm_selective.numerics.sov import sov_pivot
+from pm_selective.numerics.sov.sobol import SCRAMBLES, round_up, sobol_points
 
 TOLERANCE = 0.008
 # Entries in the largest table of points; it takes 64 MB at most.
@@ -33,7 +34,7 @@ def check(event: SelectionEvent) -> None:
 
 def _solver(
     event: SelectionEvent, request: Request
-) -> tuple[Axes, Callable[[int, Array, Array], profile.Solution]] | None:
+) -> tuple[Axes, Callable[[int, Array, Array], sov_pivot.Solution]] | None:
     """The axes, and a function of (index, target odds, means); None if "exact" is the same."""
     assert isinstance(event, QueryEvent)
     blocks = event._blocks()
@@ -49,8 +50,8 @@ def _solver(
     points = cache(partial(sobol_points, size, seed=request.seed, n_scrambles=SCRAMBLES))
     tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
 
-    def solve(index: int, targets: Array, means: Array) -> profile.Solution:
-        return profile.solve(
+    def solve(index: int, targets: Array, means: Array) -> sov_pivot.Solution:
+        return sov_pivot.solve(
             constraints.centre,
             slopes[:, index],
             cov,

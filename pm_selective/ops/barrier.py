@@ -13,8 +13,8 @@ from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._compat import PortableOp
 from pm_selective._typing import Array
-from pm_selective.numerics.barrier import minimize_barrier
 from pm_selective.numerics.compile import plain
+from pm_selective.numerics.normal.barrier import minimize_barrier
 from pm_selective.ops.graph import as_double, is_connected
 from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective.numerics.bivariate import rectangles_with_densities
+from pm_selective.numerics.normal.bivariate import rectangles_with_densities
 from pm_selective.ops.elementwise import Elementwise
 from pm_selective.ops.graph import as_double, constant_value, finite_part
 

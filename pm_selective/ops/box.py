@@ -17,11 +17,11 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._compat import PortableOp
 from pm_selective._typing import Array, Seed
 from pm_selective.errors import check_count
-from pm_selective.numerics import sov
-from pm_selective.numerics.box import MOST_CONSTRAINTS, Box
 from pm_selective.numerics.compile import plain
-from pm_selective.numerics.lanes import LANES
-from pm_selective.numerics.points import sobol_points
+from pm_selective.numerics.sov import sweep
+from pm_selective.numerics.sov.box import MOST_CONSTRAINTS, Box
+from pm_selective.numerics.sov.simd import LANES
+from pm_selective.numerics.sov.sobol import sobol_points
 from pm_selective.ops.box_arguments import check_constants, static_dimension
 from pm_selective.ops.graph import as_double, constant_value, is_connected
 from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
@@ -66,7 +66,7 @@ class LogBox(PortableOp):
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         if not _fit(*inputs):
             raise ValueError(_MISMATCH)
-        results = sov.log_probability_and_gradient(*map(plain, inputs), self.with_factor)
+        results = sweep.log_probability_and_gradient(*map(plain, inputs), self.with_factor)
         for storage, result in zip(outputs, results, strict=True):
             storage[0] = np.asarray(result)
 
@@ -125,7 +125,7 @@ class LogBox(PortableOp):
 @register_funcify_and_cache_key(LogBox)
 def _funcify(op: LogBox, node: Apply, **_: Any) -> tuple[Any, str]:
     kernel = linked(
-        sov.log_probability_and_gradient, VECTOR, MATRIX, VECTOR, VECTOR, MATRIX, types.boolean
+        sweep.log_probability_and_gradient, VECTOR, MATRIX, VECTOR, VECTOR, MATRIX, types.boolean
     )
     with_factor, fit = op.with_factor, numba_njit(_fit)
 

@@ -4,7 +4,7 @@ import numpy as np
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.numerics.box import MOST_CONSTRAINTS
+from pm_selective.numerics.sov.box import MOST_CONSTRAINTS
 
 
 def static_dimension(

@@ -5,7 +5,7 @@ from typing import Any
 
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective.numerics.normal import intervals_with_densities
+from pm_selective.numerics.normal.univariate import intervals_with_densities
 from pm_selective.ops.elementwise import Elementwise
 from pm_selective.ops.graph import finite_part
 

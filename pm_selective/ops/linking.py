@@ -16,7 +16,7 @@ VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 @cache
 def _source_digest() -> str:
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("numerics/*.py"), *package.glob("ops/*.py")])
+    files = sorted([*package.glob("numerics/**/*.py"), *package.glob("ops/*.py")])
     return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

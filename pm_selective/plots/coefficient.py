@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.lines import Lines
+from pm_selective.events.univariate import Lines
 from pm_selective.inference import exact
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request, Result, wald
 from pm_selective.inference.table import make_request, p_values, run
-from pm_selective.numerics import normal, pivot
+from pm_selective.numerics.normal import pivot, univariate
 from pm_selective.plots import style
 
 _REACH = 25.0  # naive standard errors from the estimate, that a linear axis has room for
@@ -152,7 +152,7 @@ def soft_truncated_density(lines: Lines, row: int, beta: float) -> tuple[Array, 
     else:
         pieces = [(-np.inf, low), (high, np.inf)] if outside else [(low, high)]
         log_weight = np.logaddexp.reduce(
-            [[normal.log_interval(a - z, b - z) for z in slope * x] for a, b in pieces]
+            [[univariate.log_interval(a - z, b - z) for z in slope * x] for a, b in pieces]
         )
     log_density = log_weight + x * (mean - x / 2) - log_mass
     density = np.exp(np.where((start < x) & (x < stop), log_density, -np.inf))

@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.events.outcome import Outcome, Recipe
-from pm_selective.rules.look import require_independent
+from pm_selective.events.record import Outcome, Recipe
+from pm_selective.rules._core.context import require_independent
 from pm_selective.selection import Selection
 
 

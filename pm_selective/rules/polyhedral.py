@@ -10,9 +10,9 @@ from pm_selective._typing import Array, Seed
 from pm_selective.errors import quoted
 from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization import ResponseNoise
-from pm_selective.rules.look import Randomization, begin
-from pm_selective.rules.view import view_of
+from pm_selective.randomization.noise import ResponseNoise
+from pm_selective.rules._core.context import Randomization, begin
+from pm_selective.rules._core.randomized_data import view_of
 from pm_selective.selection import Selection
 
 

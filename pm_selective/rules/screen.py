@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices, Seed
-from pm_selective.events.fit import Refit
 from pm_selective.events.query import Noise
-from pm_selective.numerics.lasso import solve_lasso
+from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span
-from pm_selective.rules.cutoff import Cutoff, the_one_given
-from pm_selective.rules.look import Randomization, begin
-from pm_selective.rules.view import View, view_of
+from pm_selective.numerics.solvers.lasso import solve_lasso
+from pm_selective.rules._core.context import Randomization, begin
+from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules._core.thresholding import Cutoff, the_one_given
 from pm_selective.selection import Selection
 
 

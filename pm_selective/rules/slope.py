@@ -8,12 +8,12 @@ from scipy import linalg, special
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.errors import UnsupportedError, check_choice, check_positive, require_gaussian
 from pm_selective.events.query import Bounded, Query, Slack
-from pm_selective.numerics.sorted_l1 import NoUniquePattern, require_solver, solve_slope
-from pm_selective.randomization import GradientNoise
-from pm_selective.rules.lasso import default_ridge
-from pm_selective.rules.look import Look, Randomization, begin
-from pm_selective.rules.penalty import Penalty
-from pm_selective.rules.view import View, view_of
+from pm_selective.numerics.solvers.sorted_l1 import NoUniquePattern, require_solver, solve_slope
+from pm_selective.randomization.noise import GradientNoise
+from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules.lasso.rule import default_ridge
 from pm_selective.selection import Selection
 
 _THEORY_FDR = 0.1

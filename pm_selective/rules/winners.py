@@ -9,14 +9,19 @@ from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.estimates import Estimates, read_estimates
 from pm_selective.errors import check_positive, warn
 from pm_selective.events.estimates import SeparableEvent
-from pm_selective.events.outcome import Cuts, Outcome, Recipe
 from pm_selective.events.query import Noise, Query
+from pm_selective.events.record import Cuts, Outcome, Recipe
 from pm_selective.numerics import linear
-from pm_selective.numerics.lasso import solve_lasso
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization import GradientNoise, ResponseNoise, noise_ratio, standard_draw
-from pm_selective.rules.cutoff import Cutoff, Ranking, the_one_given
-from pm_selective.rules.penalty import Penalty
+from pm_selective.numerics.solvers.lasso import solve_lasso
+from pm_selective.randomization.noise import (
+    GradientNoise,
+    ResponseNoise,
+    noise_ratio,
+    standard_draw,
+)
+from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules._core.thresholding import Cutoff, Ranking, the_one_given
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 

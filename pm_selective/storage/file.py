@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 import pm_selective
-from pm_selective.events.outcome import Outcome
+from pm_selective.events.record import Outcome
 from pm_selective.storage import schema, tree
 
 FORMAT = "pm_selective selection"

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective.events.outcome import Outcome, Recipe
+from pm_selective.events.record import Outcome, Recipe
 from pm_selective.storage import schema
 from pm_selective.storage.schema import Records
 from pm_selective.storage.unavailable import Unavailable

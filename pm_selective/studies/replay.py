@@ -8,10 +8,10 @@ import pandas as pd
 import pm_selective
 from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
-from pm_selective.events.outcome import Recipe
+from pm_selective.events.record import Recipe
+from pm_selective.randomization.split import Split
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
-from pm_selective.split import Split
 
 
 def _fresh(randomization: Any, design: Any) -> Any:

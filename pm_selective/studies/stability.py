@@ -12,13 +12,13 @@ from pm_selective._work import track
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_count, warn
 from pm_selective.events.held_out import splits_by_duplex
-from pm_selective.events.outcome import Outcome
+from pm_selective.events.record import Outcome
 from pm_selective.inference.table import labels
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 from pm_selective.storage.unavailable import Unavailable
+from pm_selective.studies.calibrate.truth import looks
 from pm_selective.studies.replay import replay
-from pm_selective.studies.truth import looks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

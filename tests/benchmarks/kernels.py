@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import pm_selective as pms
-from pm_selective.numerics import sov
-from pm_selective.numerics.box import Box
-from pm_selective.numerics.points import sobol_points
+from pm_selective.numerics.sov import sweep
+from pm_selective.numerics.sov.box import Box
+from pm_selective.numerics.sov.sobol import sobol_points
 from tests.benchmarks.workloads import seconds
 
 SEEDS = range(6)
@@ -61,7 +61,7 @@ def main():
         mean, cov, _ = one_factor(size, 0)
         box, points = Box.around(mean, cov, 0, np.inf), sobol_points(size, 4096, 0)
         arguments = (mean[box.order], box.factor, box.lower, box.upper, points, False)
-        time, _ = seconds(lambda _, a=arguments: sov.log_probability_and_gradient(*a), repeats=21)
+        time, _ = seconds(lambda _, a=arguments: sweep.log_probability_and_gradient(*a), repeats=21)
         peer, _ = seconds(lambda _, u=points: special.ndtr(special.ndtri(u)), repeats=21)
         print(
             f"d = {size}: {1e9 * time / points.size:.1f} ns per point and dimension; "

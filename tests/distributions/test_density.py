@@ -12,7 +12,7 @@ from scipy import stats
 
 import pm_selective as pms
 from pm_selective.distributions._coordinates import Boxed
-from pm_selective.numerics.log_concave import log_density
+from pm_selective.numerics.mcmc.log_concave import log_density
 from tests import rejection
 from tests.rejection import ALL, BETA
 from tests.support import ROOT, weak_data

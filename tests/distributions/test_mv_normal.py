@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
-from pm_selective.events.lines import cut_lines
+from pm_selective.events.univariate import cut_lines
 from tests.distributions.test_normal import opaque
 from tests.ops.compiling import PYTHON, differences, evaluate, function
 from tests.support import correlated_design, hiv_selection, shared_file, weak_data

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from pm_selective.numerics import pivot
-from pm_selective.numerics.bivariate import log_bivariate_cdf, log_rectangle
+from pm_selective.numerics.normal import pivot
+from pm_selective.numerics.normal.bivariate import log_bivariate_cdf, log_rectangle
 from tests.numerics import references
 from tests.numerics.references import log_error
 

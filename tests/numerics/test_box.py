@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pm_selective.numerics.box import Box
-from pm_selective.numerics.points import sobol_points
+from pm_selective.numerics.sov.box import Box
+from pm_selective.numerics.sov.sobol import sobol_points
 from tests.numerics.references import log_one_factor_box, one_factor_cov
 
 MEAN = np.array([0.3, -1.0, 0.5, 2.0])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pm_selective.numerics.log_concave import LAPLACE, LOGISTIC, NORMAL, log_rows, row_slopes
-from pm_selective.numerics.pool import Pool, split_r_hat
+from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, log_rows, row_slopes
+from pm_selective.numerics.mcmc.reweighting import Pool, split_r_hat
 
 LAWS = {NORMAL: stats.norm, LAPLACE: stats.laplace, LOGISTIC: stats.logistic}
 WINDOWS = [(-1.0, 2.5), (-9.0, 9.0), (-np.inf, 0.5), (0.0, np.inf), (0.0, 0.0)]

@@ -6,7 +6,7 @@ from matplotlib.markers import CARETLEFT, CARETRIGHT
 from scipy import integrate, stats
 
 import pm_selective as pms
-from pm_selective.events.lines import cut_lines
+from pm_selective.events.univariate import cut_lines
 from pm_selective.plots import style
 from pm_selective.plots.coefficient import soft_truncated_density
 from tests.support import correlated_design, weak_data

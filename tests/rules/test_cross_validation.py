@@ -11,10 +11,10 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
 import pm_selective as pms
-from pm_selective.numerics import glm
-from pm_selective.rules.cv_curve import Curve
-from pm_selective.rules.look import begin
-from pm_selective.rules.penalty import Penalty
+from pm_selective.numerics.solvers import glm
+from pm_selective.rules._core.context import begin
+from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules.lasso.cv_curve import Curve
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, simulate
 from tests.glm_support import data, draw

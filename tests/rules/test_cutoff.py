@@ -6,7 +6,7 @@ import pytest
 import pm_selective as pms
 from pm_selective.events.query import Noise
 from pm_selective.numerics.linear import Span
-from pm_selective.rules import cutoff
+from pm_selective.rules._core import thresholding
 
 SIZE = 10
 UNITS = np.linspace(0.5, 2.0, SIZE)
@@ -27,9 +27,9 @@ def outcome_of(ranking):
 def test_where_all_scores_move_the_events_are_a_partition(
     kind, value, most_entries, two_sided, monkeypatch
 ):
-    monkeypatch.setattr(cutoff, "_MOST_ENTRIES", most_entries)
+    monkeypatch.setattr(thresholding, "_MOST_ENTRIES", most_entries)
     rule, rng, span = (
-        cutoff.Cutoff(kind, value, two_sided),
+        thresholding.Cutoff(kind, value, two_sided),
         np.random.default_rng(0),
         Span(np.eye(SIZE)),
     )
@@ -49,7 +49,7 @@ def test_where_all_scores_move_the_events_are_a_partition(
 
 @pytest.mark.parametrize(("kind", "value"), RULES)
 def test_where_the_losers_are_held_the_event_is_the_selection(kind, value):
-    rule, rng, inside = cutoff.Cutoff(kind, value), np.random.default_rng(1), []
+    rule, rng, inside = thresholding.Cutoff(kind, value), np.random.default_rng(1), []
     for _ in range(100):
         before = rank(rule, 1.6 * UNITS * rng.standard_normal(SIZE))
         query = before.query(Span(np.eye(SIZE)), Noise(np.zeros(SIZE), 1.0, False))

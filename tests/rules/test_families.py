@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import pm_selective as pms
-from pm_selective.rules.look import begin
-from pm_selective.rules.view import view_of
+from pm_selective.rules._core.context import begin
+from pm_selective.rules._core.randomized_data import view_of
 from tests.calibration import assert_calibrated, simulate
 from tests.glm_support import MEANS, SPREADS, analysis, data, newton
 

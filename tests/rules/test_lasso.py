@@ -7,7 +7,7 @@ from scipy import integrate, special
 from sklearn.linear_model import ElasticNet, Lasso
 
 import pm_selective as pms
-from pm_selective.numerics.lasso import NoUniqueSolution, solve_lasso
+from pm_selective.numerics.solvers.lasso import NoUniqueSolution, solve_lasso
 from tests.support import correlated_design, weak_data
 
 METHODS = ("sov", "exact", "mle", "approx_mle", "holdout", "naive")

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import pm_selective as pms
-from pm_selective.numerics.lasso import solve_lasso
-from pm_selective.numerics.sorted_l1 import solve_slope
+from pm_selective.numerics.solvers.lasso import solve_lasso
+from pm_selective.numerics.solvers.sorted_l1 import solve_slope
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, calibrated_pivots
 from tests.support import correlated_design, weak_data, weak_mean

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pm_selective as pms
-from pm_selective.rules import forward_queries
+from pm_selective.rules.stepwise import forward_queries
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, calibrated_pivots
 from tests.support import correlated_design, weak_data, weak_mean

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pm_selective as pms
-from pm_selective.studies.batch import Analysis
+from pm_selective.studies.many.batch import Analysis
 from tests.studies.data import X, Y, assert_identical, many
 from tests.support import ROOT
 

@@ -8,8 +8,8 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import pm_selective as pms
-from pm_selective.studies import responses
 from pm_selective.studies.engine import Engine
+from pm_selective.studies.many import responses
 from tests.studies.data import Recorded, X, Y, assert_identical, many
 
 

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 
 import pm_selective as pms
-from pm_selective.studies import responses
+from pm_selective.studies.many import responses
 from tests.studies.data import Recorded, X, Y, assert_identical, many
 from tests.support import shared_file
 

@@ -1,0 +1,1 @@
+"""Targets: what is estimated, and its covariance with the response."""

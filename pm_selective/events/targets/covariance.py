@@ -1,0 +1,131 @@
+"""Covariances from the rows: the sandwich and the pairs bootstrap.
+
+A statistic's influence values are its error written as a sum over the rows. The sandwich adds up
+their products. A bootstrap replicate weights them by how often each row was drawn, so no replicate
+refits anything (Markovic, Xia and Taylor 2017, section 3).
+"""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.errors import quoted, warn
+from pm_selective.events.record import Outcome
+from pm_selective.numerics import linear
+from pm_selective.numerics.linear import Span
+from pm_selective.seeds import stream
+
+REPLICATES = 2000
+# A variance that rests on fewer rows than this has a relative error of a half or more.
+_FEWEST_ROWS = 8
+_CURE = 'Select fewer or less sparse columns, or pass covariance="parametric".'
+
+
+def from_influence(
+    outcome: Outcome, influence: Array, residual: Array, columns: Indices | None = None
+) -> tuple[Array, Array, Array]:
+    """A `Target`'s ``cov``, ``covariation`` and ``influence``.
+
+    Parameters
+    ----------
+    outcome
+        Its ``covariance`` chooses the bootstrap; any other kind gives the sandwich.
+    influence
+        (n, k): the statistic's error is about the sum of these rows.
+    residual
+        (n,): each response less its fitted mean.
+    columns
+        Those of the design that the statistic fits, if others than the selected ones.
+    """
+    paired = (
+        _bootstrapped(influence, outcome.seed) if outcome.covariance == "bootstrap" else influence
+    )
+    cov, covariation = influence.T @ paired, residual[:, None] * paired
+    if len(residual) == outcome.data.n:
+        model = outcome.selected if columns is None else np.union1d(outcome.selected, columns)
+        covariation = _steadied(outcome, covariation, model)
+    return (cov + cov.T) / 2, covariation, paired
+
+
+def _bootstrapped(influence: Array, seed: int) -> Array:
+    """The mean over replicates of each row's centred count times the replicate's statistic."""
+    (n, k), rng = influence.shape, stream(seed, 0, 0, 0)
+    replicates, batch = max(REPLICATES, 10 * k), max(1, 2**20 // n)
+    paired = np.zeros((n, k))
+    for start in range(0, replicates, batch):
+        size = min(batch, replicates - start)
+        drawn = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
+        counts = np.bincount(drawn.ravel(), minlength=size * n).reshape(size, n) - 1.0
+        paired += counts.T @ (counts @ influence)
+    return paired / replicates
+
+
+def _steadied(outcome: Outcome, covariation: Array, model: Indices) -> Array:
+    """The covariation with as little sampling noise as the scores allow.
+
+    What lies outside the span of all columns reaches no score, and is dropped. The covariances
+    with the columns outside the model are many, and each is noisy: they are shrunk towards the
+    value under equal variances, by the share of their sum of squares that noise explains. That
+    share vanishes as n grows, and is 1 from p = n on.
+    """
+    design: Design = outcome.data
+    scales = [q.noise.scale for q in outcome.queries if q.noise is not None and q.noise.on_rows]
+    scale = np.reshape(next((each for each in scales if np.ndim(each)), 1.0), (-1, 1))
+
+    def basis(matrix: Array) -> Array:
+        if design.intercept:
+            matrix = np.column_stack([matrix, np.ones(design.n)])
+        return Span(matrix * scale).basis if matrix.size else matrix
+
+    inner, whitened = basis(design.X[:, model]), covariation / scale
+    kept = inner @ (inner.T @ whitened)
+    if len(design.names) < design.n - design.intercept:
+        outer, rest = basis(design.X), whitened - kept
+        for query in outcome.queries:
+            if query.influence is None and query.loadings is not design.span:
+                loadings = query.loadings.matrix * scale
+                outside = linear.column_norms(loadings - outer @ (outer.T @ loadings))
+                if np.any(outside > 1e-6 * linear.column_norms(loadings)):
+                    return covariation
+        seen = outer.T @ rest
+        noise = (np.sum(outer**2, axis=1) - np.sum(inner**2, axis=1)) @ rest**2
+        total = np.maximum(np.sum(seen**2, axis=0), np.maximum(noise, 1e-300))
+        kept += outer @ seen * (1.0 - np.maximum(noise, 0.0) / total)
+    return kept * scale
+
+
+def corrected(residual: Array, leverage: Array) -> Array:
+    """Residuals as if each row had been left out of the fit (HC3); 0 where it fits itself."""
+    spare = 1.0 - leverage
+    return np.divide(residual, spare, out=np.zeros(len(spare)), where=spare > 1e-8)
+
+
+def check_estimate(
+    kind: str, names: Sequence[Hashable], cov: Array, weights: Array, leverage: Array
+) -> None:
+    """Refuse a singular estimate, and warn of a noisy one.
+
+    ``weights``, (n, k), turn responses of variance 1 into the estimates.
+    """
+    shares = (weights / linear.column_norms(weights)) ** 2
+    alone = shares[leverage >= 1 - 1e-8].sum(axis=0) > 1e-8
+    if alone.any() or linear.cholesky(cov) is None:
+        which = [name for name, bad in zip(names, alone, strict=True) if bad] or names
+        raise ValueError(
+            f"The {kind} covariance of {quoted(which)} is singular: the model fits the rows that "
+            f"determine them exactly, so their residuals say nothing of the noise. {_CURE}"
+        )
+    few = 1.0 / np.sum(shares**2, axis=0) < _FEWEST_ROWS
+    if leverage.mean() > 0.5:
+        warn(
+            f"The {kind} covariance is noisy: the model has {leverage.sum():.0f} coefficients for "
+            f"{len(leverage)} rows, so the intervals may be off their level. {_CURE}"
+        )
+    elif few.any():
+        which = [name for name, bad in zip(names, few, strict=True) if bad]
+        warn(
+            f"The {kind} variance of {quoted(which)} is noisy: in effect it rests on fewer than "
+            f"{_FEWEST_ROWS} rows, so the intervals may be too short. {_CURE}"
+        )

@@ -1,0 +1,208 @@
+"""The unpenalized fit of a model, as a target."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.errors import quoted
+from pm_selective.events.record import Outcome
+from pm_selective.events.targets.contrasts import INTERCEPT
+from pm_selective.events.targets.covariance import check_estimate, corrected, from_influence
+from pm_selective.events.targets.target import Target
+from pm_selective.numerics import linear
+from pm_selective.numerics.linear import Span
+from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.lasso import NoUniqueSolution
+
+# A fit whose means all stay this far from the edge, on the link's scale, is not separated.
+_MODERATE = 12.0
+
+
+def _dependent_columns(design: Design, columns: Indices) -> ValueError:
+    n_rows = design.n - design.intercept
+    if len(columns) > n_rows:
+        cure = "Select fewer, for example with a larger penalty"
+        if len(columns) == len(design.names):
+            cure = 'The full target needs more rows than columns (n > p): use target="selected"'
+        return ValueError(
+            f"The target has {len(columns)} coefficients, but {design.n} rows can determine at "
+            f"most {n_rows}. {cure}."
+        )
+    matrix = design.X[:, columns]
+    # The data's own constant columns were left out at the door, so these rows are held-out ones.
+    if constant := [design.names[j] for j in columns[~matrix.any(axis=0)]]:
+        return ValueError(
+            f"The columns {quoted(constant)} are constant in the {design.n} held-out rows, which "
+            'say nothing of their coefficients. Use a method that takes all rows, such as "sov", '
+            "or pass as target a list of columns without them. With rare features, ResponseNoise "
+            "serves better than a Split."
+        )
+    names = [design.names[j] for j in columns[linear.dependent_columns(matrix)]]
+    return ValueError(
+        f"The columns {quoted(names)} are collinear in the {design.n} rows used, so their "
+        "coefficients are not defined. Remove one of them from X, or pass as target a list of "
+        "columns without it."
+    )
+
+
+def _span(design: Design, columns: Indices) -> Span:
+    """The span of these columns, which must be independent."""
+    if len(columns) <= design.n - design.intercept:
+        whole = np.array_equal(columns, np.arange(len(design.names)))
+        span = design.span if whole else Span(design.X[:, columns])
+        if span.has_full_rank:
+            return span
+    raise _dependent_columns(design, columns)
+
+
+def _weights(design: Design, columns: Indices, span: Span, reported: Indices) -> Array:
+    units = np.zeros((len(columns), len(reported)))
+    units[reported, np.arange(len(reported))] = 1.0
+    weights = span.preimage(units)
+    if weights is None:
+        raise _dependent_columns(design, columns)
+    return weights
+
+
+def least_squares_weights(design: Design, columns: Indices, reported: Indices) -> Array:
+    """The (n, k) weights that turn the response into the reported coefficients of ``design.X``."""
+    return _weights(design, columns, _span(design, columns), reported)
+
+
+def _separation(design: Design, columns: Indices | None) -> ValueError:
+    if columns is None:
+        cause = "nearly separate the response"
+    elif len(columns) == 0:
+        return ValueError(
+            f"y is constant in the {design.n} rows used, so the {design.family} model has no fit. "
+            "Hold out more rows."
+        )
+    else:
+        what = "the two classes" if design.family == "binomial" else "zero counts from the others"
+        cause = f"{quoted([design.names[j] for j in columns])} separate {what}"
+    return ValueError(
+        f"Separation: the columns {cause} in the {design.n} rows used, so the unpenalized "
+        f"{design.family} fit does not exist and its coefficients are infinite. Select fewer "
+        "columns with a larger penalty, remove such columns, or pass as target a list without them."
+    )
+
+
+def _maximum_likelihood(design: Design, columns: Indices) -> glm.Fit:
+    X, y, found = design.X[:, columns], design.response, None
+    try:
+        found = glm.solve_glm(
+            glm.FAMILIES[design.family], X, y, design.intercept, np.zeros(len(columns))
+        )
+        edge = np.abs(found.predictor) if design.family == "binomial" else -found.predictor
+        if edge.max() < _MODERATE:
+            return found
+    except (glm.NoMinimum, NoUniqueSolution):
+        pass
+    culprits = glm.separating(design.family, X, y, design.intercept)
+    if found is not None and culprits is None:
+        return found
+    raise _separation(design, None if culprits is None else columns[culprits])
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """The unpenalized fit on some columns, as weighted least squares at its solution.
+
+    Attributes
+    ----------
+    variance
+        Of each response under the model, in units of σ².
+    means, span
+        The columns' weighted means; the columns less those, times the root of the variance.
+    likelihood
+        The fit itself; None in the Gaussian family, where it is linear in the response.
+    """
+
+    design: Design
+    variance: Array
+    means: Array
+    span: Span
+    likelihood: glm.Fit | None
+
+    @classmethod
+    def of(cls, design: Design, columns: Indices) -> "Refit":
+        """Raises a ValueError that names dependent or separating columns."""
+        span = _span(design, columns)
+        if design.family == "gaussian":
+            return cls(design, np.ones(len(design.X)), np.zeros(len(columns)), span, None)
+        found = _maximum_likelihood(design, columns)
+        variance = np.maximum(glm.FAMILIES[design.family].variance(found.predictor), 1e-100)
+        X, means = glm.centred(span.matrix, variance, design.intercept)
+        return cls(design, variance, means, Span(X * np.sqrt(variance)[:, None]), found)
+
+    @cached_property
+    def residual(self) -> Array:
+        """The response less its fitted mean."""
+        design = self.design
+        if self.likelihood is not None:
+            return glm.FAMILIES[design.family].residual(design.response, self.likelihood.predictor)
+        return design.y - self.span.project(design.y) if len(self.means) else design.y
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each row's weight in its own fitted value."""
+        own = self.design.intercept * self.variance / self.variance.sum()
+        return own + np.sum(self.span.basis**2, axis=1) if len(self.means) else own
+
+
+def fit(
+    outcome: Outcome,
+    design: Design,
+    columns: Indices,
+    reported: Indices,
+    *,
+    with_intercept: bool = False,
+) -> Target:
+    """Fit ``columns``, and report those at the positions ``reported`` among them.
+
+    ``design`` is the outcome's, or its unseen rows; only there is a sigma that was not given
+    estimated anew. ``with_intercept`` appends the intercept, and needs all columns reported.
+    """
+    chosen, model = columns[reported], Refit.of(design, columns)
+    names = tuple(design.names[position] for position in chosen)
+    scale, root = design.scale[chosen], np.sqrt(model.variance)[:, None]
+    weights = np.empty((len(design.X), 0))  # a change δy moves the estimates by weights' δy
+    if len(columns):
+        weights = _weights(design, columns, model.span, reported) / scale / root
+    if model.likelihood is None:
+        estimate, offset = weights.T @ design.y, float(design.response.mean())
+    else:
+        estimate = model.likelihood.solution.coefficients[reported] / scale
+        offset = model.likelihood.offset
+    if with_intercept:
+        center = design.center[chosen]
+        names, estimate = (*names, INTERCEPT), np.append(estimate, offset - center @ estimate)
+        through_slopes = weights @ (center + model.means * scale)
+        weights = np.column_stack([weights, 1.0 / model.variance.sum() - through_slopes])
+
+    spare = design.n - design.intercept - len(columns)
+    held_out = design is not outcome.data and model.likelihood is None and spare > 0
+    if outcome.covariance != "parametric" and names:
+        residual = corrected(model.residual, model.leverage)
+        cov, covariation, influence = from_influence(
+            outcome, residual[:, None] * weights, residual, columns
+        )
+        check_estimate(outcome.covariance, names, cov, weights * root, model.leverage)
+        freedom = spare if held_out else np.inf
+        return Target(names, estimate, cov, covariation, influence, degrees_of_freedom=freedom)
+
+    assert outcome.sigma is not None
+    dispersion, freedom = outcome.sigma**2 if model.likelihood is None else 1.0, np.inf
+    if held_out and outcome.sigma_source != "given":
+        dispersion, freedom = float(model.residual @ model.residual) / spare, spare
+    standardized = weights * root
+    return Target(
+        names,
+        estimate,
+        dispersion * (standardized.T @ standardized),
+        dispersion * root * standardized,
+        degrees_of_freedom=freedom,
+    )

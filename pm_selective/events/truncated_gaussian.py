@@ -1,0 +1,152 @@
+"""Queries with normal noise, reduced to a Gaussian cut to a box."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.events.query import Bounded, Query
+from pm_selective.events.targets.target import Target
+from pm_selective.numerics import linear
+from pm_selective.numerics.sov.box import Box
+
+# A bound this many standard deviations away is lost in rounding, and counts as none.
+_NO_BOUND = 1e12
+
+
+class Block(NamedTuple):
+    """What one query contributes. Write u for ``Σ⁻¹(t - observed t)``.
+
+    Before the cut its variables are ``N(centre + slope @ u, cov)``, and the part of its noise that
+    they cannot absorb tilts the target's density by ``exp(pull'u - u' rest u / 2)``.
+    """
+
+    box: Bounded
+    centre: Array
+    slope: Array
+    cov: Array
+    precision: Array
+    rest: Array
+    pull: Array
+
+
+def block_of(query: Query, target: Target) -> Block | None:
+    """The query's block, or None if its noise is too singular for a box."""
+    assert query.noise is not None
+    directions = query.whitened_directions()
+    if directions is None:
+        return None
+    precision = directions.T @ directions
+    if linear.cholesky(precision, 1e-13) is None:
+        return None
+    cov = linear.inverse(precision)
+    covariance = query.whitened_covariance(target)
+    slope = cov @ (directions.T @ covariance)
+    rest = covariance - directions @ slope
+    if query.noise.on_rows:
+        # With the selected target nothing is left, and no factorization of all columns is needed.
+        if np.any(linear.column_norms(rest) > 1e-6 * linear.column_norms(covariance)):
+            rest = query.noise_span().project(rest)
+        else:
+            rest = rest[:0]
+    draw = query.noise.draw
+    centre = query.box.value - cov @ (directions.T @ draw)
+    return Block(
+        query.box, centre, slope, cov, precision, rest.T @ rest, rest.T @ draw[: len(rest)]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The d bounded variables of all queries: ``N(centre + slope @ u, cov)`` before the cut.
+
+    Each has variance 1 given the target; without noise ``cov`` is None, and each has variance 1
+    in all. ``sizes`` counts the variables of each query; queries are independent given the target.
+    """
+
+    centre: Array
+    slope: Array
+    cov: Array | None
+    lower: Array
+    upper: Array
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def stacked(cls, blocks: list[Block]) -> "Constraints":
+        """From the blocks. Unbounded variables integrate out, and are dropped."""
+        lower, upper = (np.concatenate([block.box[i] for block in blocks]) for i in (1, 2))
+        cov, owner = np.zeros((len(lower), len(lower))), np.empty(len(lower), dtype=int)
+        start = 0
+        for index, block in enumerate(blocks):
+            part = slice(start, start := start + len(block.centre))
+            cov[part, part], owner[part] = block.cov, index
+        centre, scale = np.concatenate([block.centre for block in blocks]), np.sqrt(cov.diagonal())
+        keep = np.flatnonzero(np.minimum(centre - lower, upper - centre) < _NO_BOUND * scale)
+        scale = scale[keep]
+        return cls(
+            centre[keep] / scale,
+            np.vstack([block.slope for block in blocks])[keep] / scale[:, None],
+            cov[np.ix_(keep, keep)] / np.outer(scale, scale),
+            lower[keep] / scale,
+            upper[keep] / scale,
+            tuple(int(size) for size in np.bincount(owner[keep]) if size),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CutGaussian:
+    """The joint law of all k estimates and d variables; ``δ = t - estimate``.
+
+    Before the cut ``δ ~ N(mean(β), cov)``, and ``o | δ ~ N(centre + slope @ δ, noise_cov)``. The
+    cut is ``lower < o < upper``. Without noise ``noise_cov`` is None. There may be no variables.
+    """
+
+    estimate: Array
+    cov: Array
+    gain: Array
+    offset: Array
+    centre: Array
+    slope: Array
+    noise_cov: Array | None
+    lower: Array
+    upper: Array
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, target: Target, constraints: Constraints, rest: Array, pull: Array
+    ) -> "CutGaussian":
+        """From the sums of the blocks' ``rest`` and ``pull``."""
+        precision = linear.inverse(target.cov)
+        # (Σ⁻¹ + Σ⁻¹ rest Σ⁻¹)⁻¹ = Σ (Σ + rest)⁻¹ Σ
+        gain = target.cov @ linear.inverse(target.cov + rest)
+        cov = gain @ target.cov
+        return cls(
+            target.estimate,
+            (cov + cov.T) / 2,
+            gain,
+            gain @ pull,
+            constraints.centre,
+            constraints.slope @ precision,
+            constraints.cov,
+            constraints.lower,
+            constraints.upper,
+            constraints.sizes,
+        )
+
+    def mean(self, parameter: Array) -> Array:
+        """The mean of δ before the cut."""
+        return self.gain @ (parameter - self.estimate) + self.offset
+
+    @property
+    def marginal_cov(self) -> Array:
+        """The covariance of the variables before the cut."""
+        shared = self.slope @ self.cov @ self.slope.T
+        return shared if self.noise_cov is None else shared + self.noise_cov
+
+    def marginal_box(self, mean: Array) -> Box:
+        """The variables' box, ordered for means of δ near this one."""
+        return Box.around(
+            self.centre + self.slope @ mean, self.marginal_cov, self.lower, self.upper
+        )

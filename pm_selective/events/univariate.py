@@ -1,0 +1,115 @@
+"""The law of each estimate on its own, with all else held fixed: a soft-truncated normal."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_selective._typing import Array
+from pm_selective.events.query import Bounded
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """Per estimate, coordinates in which it is observed at 0 and has variance 1 before the cut.
+
+    The estimate is ``estimate + scale * x``. At the parameter β the mean of x is
+    ``origin + (β - estimate) / gain``.
+    """
+
+    estimate: Array
+    scale: Array
+    gain: Array
+    origin: Array
+
+    @classmethod
+    def given(cls, estimate: Array, variance: Array, precision: Array, pull: Array) -> "Axes":
+        """For a normal estimate, its density tilted by ``exp(pull·δ - precision·δ²/2)``."""
+        scale = 1.0 / np.sqrt(1.0 / variance + precision)
+        return cls(estimate, scale, variance / scale, pull * scale)
+
+    def means(self, parameters: Array, index: int | slice = slice(None)) -> Array:
+        """The means of x at these parameters."""
+        return self.origin[index] + (parameters - self.estimate[index]) / self.gain[index]
+
+    def parameters(self, means: Array) -> Array:
+        """The parameters at these means of x; the last axis runs over the estimates."""
+        return self.estimate + self.gain * (means - self.origin)
+
+
+class Lines(NamedTuple):
+    """The axes, and one law per estimate in the form that `numerics.normal.pivot` takes, (k, 6)."""
+
+    axes: Axes
+    laws: Array
+
+
+class Room(NamedTuple):
+    """How far something may move down and up from where it was observed, per estimate."""
+
+    down: Array
+    up: Array
+
+    @classmethod
+    def within(cls, bounded: Bounded, slopes: Array) -> "Room":
+        """For values that move by ``slopes``, (c, k), and must keep within their bounds."""
+        above = np.maximum(bounded.upper - bounded.value, 1e-300)[:, None]
+        below = np.maximum(bounded.value - bounded.lower, 1e-300)[:, None]
+        with np.errstate(divide="ignore", over="ignore"):
+            rates = np.stack([slopes / above, -slopes / below])
+            down, up = rates.min(axis=(0, 1), initial=0.0), rates.max(axis=(0, 1), initial=0.0)
+            return cls(-1.0 / np.abs(down), 1.0 / np.abs(up))
+
+    @classmethod
+    def common(cls, rooms: Iterable["Room"], size: int) -> "Room":
+        """The intersection."""
+        down, up = np.full(size, -np.inf), np.full(size, np.inf)
+        for room in rooms:
+            down, up = np.maximum(down, room.down), np.minimum(up, room.up)
+        return cls(down, up)
+
+
+def soft_truncated(axes: Axes, hard: Room, soft: Room, precision: Array, pull: Array) -> Lines:
+    """Lines for estimates that must stay in ``hard``, and in ``soft`` after noise is added.
+
+    The noise has this precision, and was observed at ``pull / precision``.
+    """
+    felt = precision * axes.scale**2 > 1e-20
+    root = np.sqrt(np.where(felt, precision, 1.0))
+    laws = np.column_stack(
+        [
+            hard.down / axes.scale,
+            hard.up / axes.scale,
+            np.where(felt, root * axes.scale, 0.0),
+            np.where(felt, root * soft.down + pull / root, -np.inf),
+            np.where(felt, root * soft.up + pull / root, np.inf),
+            np.zeros(len(root)),
+        ]
+    )
+    return Lines(axes, laws)
+
+
+def cut_lines(
+    estimate: Array,
+    std_error: Array,
+    lower: Array,
+    upper: Array,
+    outside: Array | bool,
+    noise: Array | float = 0.0,
+) -> Lines:
+    """Lines for estimates seen only if, plus noise of this size, they are in or outside bounds."""
+    zeros = np.zeros(len(estimate))
+    soft = (noise + zeros) > 0
+    unit = np.where(soft, noise, std_error)
+    laws = np.column_stack(
+        [
+            zeros - np.inf,
+            zeros + np.inf,
+            np.where(soft, std_error / unit, np.inf),
+            (lower - estimate) / unit,
+            (upper - estimate) / unit,
+            zeros + outside,
+        ]
+    )
+    return Lines(Axes(estimate, std_error, std_error, zeros), laws)

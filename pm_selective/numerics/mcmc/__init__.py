@@ -1,0 +1,1 @@
+"""Samplers of log-concave densities on a box."""

@@ -1,0 +1,114 @@
+"""The lasso along a decreasing grid of penalties, for cross-validation."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.lasso import NoUniqueSolution, descend, solve_lasso
+
+Array = NDArray[np.float64]
+
+# Up to this many columns, one Gram matrix of them all is cheaper than working sets.
+_MOST_FOR_GRAM = 500
+
+
+class Path:
+    """Fits of one training set, at each row of ``penalties``, (L, p), on the scale of sums.
+
+    They only score the penalties, so unlike a selection they need not be exact. Where a fit does
+    not exist, the path stops and keeps the last one; ``length`` counts those that do.
+    """
+
+    def __init__(
+        self,
+        family: str,
+        X: Array,
+        y: Array,
+        intercept: bool,
+        penalties: Array,
+        ridge: float,
+        positive: NDArray[np.bool_],
+    ) -> None:
+        self._family, self._intercept, self._ridge = family, intercept, ridge
+        self._X, self._means = glm.centred(X, np.ones(len(X)), intercept)
+        self._coefficients, self._offsets = np.zeros(penalties.shape), np.zeros(len(penalties))
+        self.length = 0
+        try:
+            if family == "gaussian":
+                self._offsets[:] = y.mean() * intercept
+                self._least_squares(y - self._offsets[0], penalties, positive)
+            else:
+                self._likelihood(y, penalties, positive)
+        except (glm.NoMinimum, NoUniqueSolution):
+            self._coefficients[self.length :] = self._coefficients[self.length - 1]
+            self._offsets[self.length :] = self._offsets[self.length - 1]
+
+    @cached_property
+    def _gram(self) -> Array | None:
+        size = self._X.shape[1]
+        if self._family != "gaussian" or size > _MOST_FOR_GRAM:
+            return None
+        return self._X.T @ self._X + self._ridge * np.eye(size)
+
+    def _least_squares(self, y: Array, penalties: Array, positive: NDArray[np.bool_]) -> None:
+        X, gram, score = self._X, self._gram, self._X.T @ y
+        point, gradient, floors = np.zeros(len(score)), score.copy(), np.where(positive, 0, -np.inf)
+        # Relative to the variance of one response, and so free of the units. Under a strong signal
+        # the penalties say more of the noise than that variance does.
+        largest = np.sum(penalties[0] ** 2) / (np.vdot(X, X) or 1.0)
+        goal = min(1e-5 * (y @ y) / len(y), 1e-6 * largest)
+        for index, l1 in enumerate(penalties):
+            if gram is None:
+                point = solve_lasso(X, score, l1, self._ridge, positive, point).coefficients
+            else:
+                descend(gram, l1, floors, point, gradient, goal)
+                excess = np.where(point != 0, gradient - l1 * np.sign(point), 0.0)
+                if np.any(excess**2 > 100 * goal * gram.diagonal()):  # nearly collinear columns
+                    point, gradient = solve_lasso(X, score, l1, self._ridge, positive, point)
+            self._coefficients[index], self.length = point, index + 1
+
+    def _likelihood(self, y: Array, penalties: Array, positive: NDArray[np.bool_]) -> None:
+        problem, fit = (glm.FAMILIES[self._family], self._X, y, self._intercept), None
+        for index, l1 in enumerate(penalties):
+            fit = glm.solve_glm(*problem, l1, self._ridge, positive, start=fit, tolerance=0.05)
+            self._coefficients[index], self._offsets[index] = fit.solution.coefficients, fit.offset
+            self.length = index + 1
+
+    def predictors(self, X: Array) -> Array:
+        """The linear predictors of new rows, one column a penalty."""
+        return (X - self._means) @ self._coefficients.T + self._offsets
+
+    def derivatives(self, X: Array, weights: Array, chosen: NDArray[np.intp]) -> Array:
+        """Of ``weights[:, j] @ predictors(X)[:, chosen[j]]``, in each training response."""
+        totals, pulls = weights.sum(axis=0), (X - self._means).T @ weights
+        if self._gram is not None:
+            steps = np.zeros(pulls.shape)
+            for column, index in enumerate(chosen):
+                active = np.flatnonzero(self._coefficients[index])
+                steps[active, column] = _solve(self._gram[active][:, active], pulls[active, column])
+            return self._X @ steps + self._intercept * totals / len(self._X)
+        found = np.empty((len(self._X), len(chosen)))
+        for column, index in enumerate(chosen):
+            active = np.flatnonzero(self._coefficients[index])
+            columns = self._X[:, active]
+            predictor = columns @ self._coefficients[index, active] + self._offsets[index]
+            variance = glm.FAMILIES[self._family].variance(predictor)
+            columns, means = glm.centred(columns, variance, self._intercept)
+            curvature = (columns.T * variance) @ columns + self._ridge * np.eye(len(active))
+            step = _solve(curvature, pulls[active, column] - means * totals[column])
+            found[:, column] = columns @ step + self._intercept * totals[column] / variance.sum()
+        return found
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Any solution serves where columns repeat, as all give the same fit."""
+    if len(right) == 0:
+        return right
+    # A curve takes a hundred small solves, and the wrappers' checks would cost more than LAPACK.
+    factor, solution, failed = lapack.dposv(matrix, right)
+    if failed or np.any(factor.diagonal() ** 2 < 1e-11 * matrix.diagonal()):
+        return np.linalg.lstsq(matrix, right)[0]
+    return solution

@@ -1,0 +1,1 @@
+"""Normal probabilities of boxes, by separation of variables."""

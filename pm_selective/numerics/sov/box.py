@@ -1,0 +1,138 @@
+"""A Gaussian cut to a box: its probability, moments and draws, over the compiled kernels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.sov import sweep, tilting
+from pm_selective.numerics.sov.simd import LANES
+from pm_selective.numerics.sov.sobol import SCRAMBLES, scramble_error, sobol_points
+
+Array = NDArray[np.float64]
+
+MOST_CONSTRAINTS = 600
+"""The largest box that tables and models accept. A table's cost grows with its third power."""
+
+
+class Estimate(NamedTuple):
+    """A log probability and its gradient in the mean, with the former's Monte Carlo error."""
+
+    log_probability: float
+    gradient: Array
+    error: float
+
+
+def by_scramble(lanes: Array) -> Array:
+    """Sums per lane, (..., LANES), as sums per scramble, (..., SCRAMBLES)."""
+    return lanes.reshape(*lanes.shape[:-1], LANES // SCRAMBLES, SCRAMBLES).sum(axis=-2)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """``N(mean, cov)`` cut to ``lower < x < upper``, for any mean, with its variables in order.
+
+    Attributes
+    ----------
+    order, factor
+        The order of integration, and the Cholesky factor of ``cov`` in that order.
+    lower, upper
+        The bounds, in the caller's order, as are the arguments and results of all methods.
+    """
+
+    order: NDArray[np.intp]
+    factor: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def around(cls, mean: Any, cov: Any, lower: Any, upper: Any) -> "Box":
+        """The box, ordered for means near this one."""
+        mean, cov = plain(mean), plain(cov)
+        lower, upper = (plain(np.broadcast_to(bound, mean.shape)) for bound in (lower, upper))
+        order, factor = tilting.ordered_cholesky(cov, lower - mean, upper - mean)
+        if len(mean) and not factor[-1, -1] > 0:
+            raise np.linalg.LinAlgError("The covariance of the box is not positive definite.")
+        return cls(order, factor, lower, upper)
+
+    @cached_property
+    def unit_form(self) -> tuple[Array, Array]:
+        """See `tilting.unit_form`."""
+        return tilting.unit_form(self.factor)
+
+    def scaled(self, values: Array) -> Array:
+        """A displacement of the variables, in the order and the scale of the unit form."""
+        return values[self.order] / self.factor.diagonal()
+
+    def _tilted(self, mean: Array) -> tuple[tuple[Array, Array, Array, Array], float]:
+        """The leading arguments of the kernels, and the largest possible log weight."""
+        unit, coupling = self.unit_form
+        lower, upper = self.scaled(self.lower - mean), self.scaled(self.upper - mean)
+        tilt, bound = tilting.minimax_tilt(unit, coupling, lower, upper, np.zeros(len(mean)), 1e-9)
+        return (unit, lower, upper, tilt), bound
+
+    def _restore(self, values: Array) -> Array:
+        return values[np.argsort(self.order)]
+
+    def sweep(self, mean: Array, points: Array) -> tuple[float, Array, Array]:
+        """A log scale, and per scramble the mean weight and the mean of its gradient, (d, ·)."""
+        log_scale, total, by_lower, by_upper, _ = sweep.sweep(*self._tilted(mean)[0], points, False)
+        gradient = -by_scramble(by_lower + by_upper) / self.factor.diagonal()[:, None]
+        each = points.shape[1] / SCRAMBLES
+        return log_scale, by_scramble(total) / each, self._restore(gradient) / each
+
+    def estimate(self, mean: Array, n_points: int = 4096, seed: int = 0) -> Estimate:
+        """The log probability of the box, from independent scrambles."""
+        points = sobol_points(len(mean), n_points, seed, SCRAMBLES)
+        log_scale, weights, gradients = self.sweep(mean, points)
+        weight = weights.mean()
+        return Estimate(
+            log_scale + np.log(weight),
+            gradients.mean(axis=1) / weight,
+            float(scramble_error(weights / weight)),
+        )
+
+    def standard_draws(self, mean: Array, points: Array) -> tuple[Array, Array]:
+        """Weighted draws of z, (d, n), where ``x[order] = mean[order] + factor @ z``."""
+        return sweep.weighted_draws(*self._tilted(mean)[0], points)
+
+    def weighted_draws(self, mean: Array, points: Array) -> tuple[Array, Array]:
+        """Draws, (n, d), and log weights whose mean exponential is the box's probability."""
+        draws, log_weights = self.standard_draws(mean, points)
+        return mean + self._restore(self.factor @ draws).T, log_weights
+
+    def moments(self, mean: Array, n_points: int = 4096, seed: int = 0) -> tuple[Array, Array]:
+        """The mean and covariance of the cut law."""
+        draws, log_weights = self.weighted_draws(mean, sobol_points(len(mean), n_points, seed))
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+        centre = weights @ draws
+        spread = (draws - centre) * np.sqrt(weights)[:, None]
+        return centre, spread.T @ spread
+
+    def draw(self, mean: Array, size: int, rng: np.random.Generator) -> Array:
+        """Exact independent draws, (size, d), by rejection from the tilted proposal."""
+        if not np.all(np.isfinite(mean)):
+            raise ValueError("Cannot draw from a truncated normal whose mean is not finite.")
+        problem, bound = self._tilted(mean)
+        n_variables = len(mean)
+        kept, n_kept, n_tried, expected = [np.empty((n_variables, 0))], 0, 0, 0.0
+        while n_kept < size:
+            rate = max(expected / n_tried, 1e-9) if n_tried else 1.0
+            if n_tried > 2**20 and rate < 1e-6:
+                raise RuntimeError(
+                    f"Exact draws from this box of {n_variables} constraints would take over a "
+                    "million proposals each. Sample it with MCMC instead."
+                )
+            batch = LANES * int(min(np.ceil((size - n_kept) / rate / LANES), 256))
+            uniforms = np.maximum(rng.random((n_variables, batch)), 2.0**-53)
+            draws, log_weights = sweep.weighted_draws(*problem, uniforms)
+            chances = np.exp(np.minimum(log_weights - bound, 0.0))
+            kept.append(draws[:, rng.random(batch) < chances])
+            n_kept, n_tried = n_kept + kept[-1].shape[1], n_tried + batch
+            expected += chances.sum()
+        draws = mean + self._restore(self.factor @ np.hstack(kept)[:, :size]).T
+        return np.clip(draws, self.lower, self.upper)

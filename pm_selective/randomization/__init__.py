@@ -1,0 +1,1 @@
+"""The randomizations, one a file."""

@@ -1,0 +1,39 @@
+"""AIC and BIC at a given noise level: ``RSS / σ² + price · (number of columns)``."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_selective.rules._core.randomized_data import View
+
+CRITERIA = ("aic", "bic")
+
+
+class Criterion(NamedTuple):
+    """The variance that divides the residual sum of squares, and the price of a column."""
+
+    variance: float
+    price: float
+
+    @classmethod
+    def of(cls, name: str, sigma: float, n: int) -> "Criterion":
+        """For n rows with this noise level."""
+        return cls(sigma**2, 2.0 if name == "aic" else math.log(n))
+
+    @classmethod
+    def seen(cls, name: str, view: View, fraction: float) -> "Criterion":
+        """For what a rule sees, which has this share of the information unless it is a split."""
+        n = view.look.design.n
+        if view.rows is not None:
+            n, fraction = len(view.rows), len(view.rows) / n
+        return cls.of(name, view.look.sigma / math.sqrt(fraction), n)
+
+    def score(self, residual_squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The criterion of models with these residual sums of squares and numbers of columns."""
+        return residual_squares / self.variance + self.price * sizes
+
+    @property
+    def threshold(self) -> float:
+        """A unit-length column pays its price if its score is further from 0 than this."""
+        return math.sqrt(self.price * self.variance)

@@ -1,0 +1,84 @@
+"""The lasso's penalty: its solution, and the query that the solution amounts to."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import quoted
+from pm_selective.events.query import Bounded, Noise, Query, Slack
+from pm_selective.numerics.linear import Span, dependent_columns
+from pm_selective.numerics.solvers.lasso import NoUniqueSolution, Solution, solve_lasso
+from pm_selective.rules._core.context import Look
+
+
+@contextmanager
+def naming_collinear(look: Look) -> Iterator[None]:
+    """Turn a solver's `NoUniqueSolution` into an error that names the columns."""
+    try:
+        yield
+    except NoUniqueSolution as failure:
+        columns = look.columns[failure.args[0]]
+        names = [
+            look.design.names[j] for j in columns[dependent_columns(look.design.X[:, columns])]
+        ]
+        raise ValueError(
+            f"The lasso has no unique solution: the columns {quoted(names)} that it selects are "
+            "collinear. Remove one that the others determine, such as the last indicator of a "
+            "category; or, with more columns than rows, raise the penalty or the ridge."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """``Σ l1_j |b_j| + l2·|b|²/2`` on the scale of sums, with some coefficients kept positive."""
+
+    l1: Array
+    l2: float
+    positive: NDArray[np.bool_]
+
+    @property
+    def _free(self) -> NDArray[np.bool_]:
+        """The columns that are in whatever the data say, with either sign."""
+        return (self.l1 == 0) & ~self.positive
+
+    def solve(self, look: Look, X: Array, score: Array) -> Solution:
+        """The exact solution, or an error that names the columns that stand in its way."""
+        with naming_collinear(look):
+            return solve_lasso(X, score, self.l1, self.l2, self.positive)
+
+    def active(self, solution: Solution) -> Indices:
+        """The positions of the selected columns."""
+        return np.flatnonzero((solution.coefficients != 0) | self._free)
+
+    def query(
+        self,
+        span: Span,
+        solution: Solution,
+        noise: Noise | None,
+        *,
+        held: bool,
+        variance: Array | float = 1.0,
+    ) -> Query:
+        """The optimality conditions; the variables are the sizes of the active coefficients.
+
+        ``variance`` is the slope of each row's mean in its linear predictor.
+        """
+        active = self.active(solution)
+        inactive = np.setdiff1d(np.arange(len(self.l1)), active, assume_unique=True)
+        coefficients = solution.coefficients[active]
+        signs = np.where(coefficients < 0, -1.0, 1.0)
+        preimage = span.matrix[:, active] * signs * np.reshape(variance, (-1, 1))
+        directions = span.matrix.T @ preimage
+        directions[active, np.arange(len(active))] += self.l2 * signs
+        lower = np.where(self._free[active], -np.inf, 0.0)
+        variables = Bounded(np.abs(coefficients), lower, np.full(len(active), np.inf))
+        bound = self.l1[inactive]
+        floor = np.where(self.positive[inactive], -np.inf, -bound)
+        slack = Slack(
+            inactive, np.clip(solution.subgradient[inactive], floor, bound), floor, bound, held
+        )
+        return Query(span, directions, variables, noise, slack, None if self.l2 else preimage)

@@ -1,0 +1,248 @@
+"""The best of some candidate models, by AIC or BIC."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices, Seed
+from pm_selective.data.sufficient import SufficientStatistics
+from pm_selective.errors import check_choice, check_count, require_gaussian
+from pm_selective.events.query import Noise, Query
+from pm_selective.numerics.linear import Span, column_norms
+from pm_selective.randomization.noise import GradientNoise, noise_ratio, standard_draw
+from pm_selective.rules._core import queries
+from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.criterion import CRITERIA, Criterion
+from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules.best_model.candidates import independent_span, read_candidates, within
+from pm_selective.rules.best_model.secant import secant_slopes
+from pm_selective.selection import Selection
+
+_AUTO_FRACTION = 0.97
+_CAVEAT = "the criterion is quadratic in y and its event is taken as linear"
+
+
+def best_model(
+    X: Any,
+    y: Any = None,
+    candidates: Any = None,
+    *,
+    criterion: str = "aic",
+    top: int = 1,
+    family: str = "gaussian",
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    standardize: bool = True,
+    missing: str = "raise",
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Choose among candidate models by AIC or BIC, so that inference can account for it.
+
+    The event is quadratic in ``y``. It is replaced by linear inequalities that have the true
+    boundary wherever one coefficient of the chosen model moves alone. That makes the method
+    "exact" exact for the selected target, with a given ``sigma`` and either `ResponseNoise` or
+    None. All else is approximate. `Selection.curve` has each candidate's score.
+
+    Parameters
+    ----------
+    X, y
+        As in `lasso`.
+    candidates
+        Lists of columns, chosen without looking at ``y``. An empty one is the intercept alone.
+    criterion
+        "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column.
+    top
+        The selection is the union of this many best candidates.
+    family
+        Only "gaussian".
+    randomization
+        `GradientNoise` adds noise of its distribution to each candidate's score, with one entry
+        of ``draw`` a candidate. "auto" is ``GradientNoise(0.97)``, which usually leaves the
+        choice as it was. `ResponseNoise` and `Split` take the criterion of the noisy response,
+        or of some rows. None is the plain criterion.
+    sigma, covariance, intercept, missing, random_seed
+        As in `lasso`.
+    standardize
+        Has no effect: the criterion does not depend on the columns' units.
+    after
+        An earlier selection on the same data. Each candidate loses the columns that it dropped.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> candidates = [["bmi"], ["bmi", "bp"], ["bmi", "bp", "age"]]
+    >>> table = best_model(X, y, candidates, random_seed=1).summary()
+    """
+    check_choice("criterion", criterion, CRITERIA)
+    top = check_count("top", top)
+    require_gaussian("best_model", family)
+    if candidates is None and isinstance(X, SufficientStatistics):
+        y, candidates = None, y
+    look = begin(
+        X,
+        y,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
+    design = look.design
+    given = read_candidates(design, candidates)
+    if top > len(given):
+        raise ValueError(f"top={top} is more than the {len(given)} candidates. Pass a smaller top.")
+    chosen: Any = GradientNoise(_AUTO_FRACTION) if isinstance(randomization, str) else randomization
+    on_curve = isinstance(chosen, GradientNoise)
+    view, models = view_of(look, None if on_curve else chosen), within(look, given)
+    seen = Criterion.seen(criterion, view, 1.0 if on_curve or chosen is None else chosen.fraction)
+    fits = _Fits.of(view, models)
+    score = noisy = fits.scores(seen)
+    noise = None
+    if on_curve:
+        noise = _curve_noise(look, chosen, seen, len(given), list(models))
+        noisy = score + noise.scale * noise.draw
+    elif chosen is not None:
+        score = _Fits.of(view_of(look, None), models).scores(
+            Criterion.of(criterion, look.sigma, design.n)
+        )
+
+    best = np.argsort(noisy, kind="stable")[:top]
+    selected = np.unique(np.concatenate([fits.models[index] for index in best]))
+    union = independent_span(look, view.X, selected, f"the best {top} candidates together")
+    coefficients = np.zeros(len(look.columns))
+    coefficients[selected] = view.y @ _dual(union)
+    query = _query(fits, noisy, best, selected, seen, noise or view.noise(coefficients))
+    names = [[design.names[position] for position in model] for model in given]
+    scores = {
+        "candidate": np.array(list(models)),
+        "score": score,
+        "noisy_score": noisy,
+        "chosen": np.isin(np.arange(len(noisy)), best),
+        "features": [
+            ", ".join(str(design.names[position]) for position in look.columns[model])
+            for model in fits.models
+        ],
+    }
+    return look.finish(
+        "best_model",
+        {"candidates": names, "criterion": criterion, "top": top},
+        [query],
+        selected,
+        np.where(coefficients[selected] < 0, -1.0, 1.0),
+        caveats=(_CAVEAT,),
+        randomization=chosen,
+        details={"curve": scores},
+    )
+
+
+def _dual(span: Span) -> Array:
+    """The weights that turn a response into the coefficients of these independent columns."""
+    count = span.matrix.shape[1]
+    weights = span.preimage(np.eye(count)) if count else span.matrix
+    assert weights is not None
+    return weights
+
+
+@dataclass(frozen=True, eq=False)
+class _Fits:
+    """The candidates' least-squares fits to what the rule sees; coefficients one a column."""
+
+    view: View
+    models: list[Indices]
+    inverse_grams: list[Array]
+    coefficients: Array
+
+    @classmethod
+    def of(cls, view: View, models: dict[int, Indices]) -> "_Fits":
+        coefficients, inverse_grams = np.zeros((view.X.shape[1], len(models))), []
+        for place, (index, model) in enumerate(models.items()):
+            weights = _dual(independent_span(view.look, view.X, model, f"candidates[{index}]"))
+            coefficients[model, place] = view.y @ weights
+            inverse_grams.append(weights.T @ weights)
+        return cls(view, list(models.values()), inverse_grams, coefficients)
+
+    def scores(self, criterion: Criterion) -> Array:
+        residuals = self.view.y[:, None] - self.view.X @ self.coefficients
+        design = self.view.look.design
+        if design.intercept and design.has_rows:
+            residuals -= residuals.mean(axis=0)  # noise on the response has a mean of its own
+        sizes = np.array([len(model) for model in self.models])
+        return criterion.score(column_norms(residuals) ** 2, sizes)
+
+    def explained(self, changes: Array) -> Array:
+        """(L, k): the sums of squares that the models fit of responses with scores ``changes``."""
+        return np.array(
+            [
+                np.sum(changes[model] * (inverse @ changes[model]), axis=0)
+                for model, inverse in zip(self.models, self.inverse_grams, strict=True)
+            ]
+        )
+
+
+def _curve_noise(
+    look: Look, randomization: GradientNoise, criterion: Criterion, count: int, kept: list[int]
+) -> Noise:
+    """It blurs the choice between two models one column apart as would noise γ on that z-score."""
+    draw, source = randomization.draw, ""
+    if draw is None:
+        draw, source = standard_draw(randomization.distribution, count, look.rng()), look.source()
+    elif len(draw) != count:
+        raise ValueError(
+            f"draw has {len(draw)} entries, but best_model adds GradientNoise to the scores of "
+            f"the {count} candidates. Give one entry for each."
+        )
+    scale = noise_ratio(randomization.fraction) * math.sqrt(2 * criterion.price)
+    return Noise(draw[kept], scale, False, randomization.distribution, source=source)
+
+
+def _query(
+    fits: _Fits,
+    noisy: Array,
+    best: Indices,
+    selected: Indices,
+    criterion: Criterion,
+    noise: Noise | None,
+) -> Query:
+    """That each score stays on its side of the last one chosen.
+
+    Along line j only the score of the selected column j moves, among the selected. So a change
+    in that column's share of a gap's gradient sets the gap's slope on that line and on no other.
+    """
+    view, last = fits.view, best[-1]
+    sides = np.where(np.isin(np.arange(len(noisy)), best), -1.0, 1.0)
+    # How the score X'y moves along each line, and the gaps' gradients in that score.
+    lines = view.X.T @ _dual(Span(view.X[:, selected]))
+    gradients = 2 * (fits.coefficients[:, [last]] - fits.coefficients) / criterion.variance
+    explained = fits.explained(lines)
+    slopes, curvatures = gradients.T @ lines, (explained[last] - explained) / criterion.variance
+    # Where two models both follow a line, what is left of their gap's change is rounding error.
+    size = explained.max(axis=0) / criterion.variance
+    flat = np.abs(curvatures) < 1e-10 * size
+    flat &= np.abs(slopes) < 1e-8 * np.sqrt(size * (view.y @ view.y) / criterion.variance)
+    slopes[flat] = curvatures[flat] = 0.0
+    gaps = np.abs(noisy - noisy[last])
+    near, far = secant_slopes(gaps[:, None], sides[:, None] * slopes, sides[:, None] * curvatures)
+    gradients[selected] += (sides[:, None] * near - gradients.T @ lines).T
+
+    X = view.look.span.matrix
+    if noise is not None and not noise.on_rows:
+        return queries.smallest(noisy, X @ gradients, noise, count=len(best))
+    # Only with top > 1 can a gap close on both sides of the observed response.
+    rivals, twice = np.arange(len(noisy)) != last, np.any(far != 0, axis=1)
+    loadings = np.hstack([X @ (gradients * sides)[:, rivals], X[:, selected] @ far[twice].T])
+    return queries.inequalities(
+        loadings, queries.positive(np.append(gaps[rivals], gaps[twice])), noise
+    )

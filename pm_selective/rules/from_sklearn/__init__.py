@@ -1,0 +1,1 @@
+"""Selections that scikit-learn has made already."""

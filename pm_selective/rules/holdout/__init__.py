@@ -1,0 +1,1 @@
+"""Any selector, with inference from what it did not see."""

@@ -1,0 +1,197 @@
+"""Any selector at all, on a part of the information (Rasines and Young 2023)."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices, Seed
+from pm_selective.data.design import Design
+from pm_selective.events.build import on_rows
+from pm_selective.events.query import Noise, Query, no_variables
+from pm_selective.events.targets.refit import Refit
+from pm_selective.numerics.linear import Span, column_norms
+from pm_selective.randomization.noise import GradientNoise, ResponseNoise
+from pm_selective.randomization.split import Split
+from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules.holdout.selector import checked_selector, run_selector, selector_name
+from pm_selective.rules.holdout.selector_input import hand_over
+from pm_selective.selection import Selection
+
+_UNEQUAL_VARIANCES = "the selector is taken to depend on the noisy response through X'y alone"
+
+
+def holdout(
+    selector: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    family: str = "gaussian",
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    missing: str = "raise",
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Select by any method on a part of the information, and keep the rest for inference.
+
+    Under `ResponseNoise` the selector sees ``y + γσz``, and inference uses ``y - σz/γ``, which is
+    independent of it. Under `Split` it sees some rows, inference uses the others, and the target is
+    the projection on those others. Both are exact for normal errors with a given ``sigma``.
+
+    Parameters
+    ----------
+    selector
+        A callable ``(X, y)`` that returns names, positions or a mask of the columns that it was
+        given, such as `Knockoffs` or `StabilitySelection`. Or a scikit-learn object with
+        ``get_support`` or ``coef_``, whose clone is fitted. It gets copies in the container and the
+        units of ``X``, with indicators for categories, without constant or repeated columns, and
+        with 0 and 1 for a binomial response. It must have no other access to the response.
+    X, y
+        As in `lasso`.
+    randomization
+        `ResponseNoise` or `Split`. "auto" is ``ResponseNoise(0.8)`` for the Gaussian family, and
+        otherwise ``Split(0.8)``.
+    sigma
+        As in `lasso`. Under `Split`, None takes it from the residuals of the held-out rows, and
+        gives t intervals.
+    random_seed
+        For the division, and for a scikit-learn object or a selector of this package that has no
+        seed of its own.
+    family, covariance, intercept, missing, after
+        As in `lasso`.
+
+    Returns
+    -------
+    Selection
+        Its ``signs`` are those of least squares on what the selector saw.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> best = lambda X, y: X.corrwith(y).abs().nlargest(3).index
+    >>> table = holdout(best, X, y, random_seed=1).summary()
+    """
+    selector = checked_selector(selector)
+    if randomization is None or isinstance(randomization, GradientNoise):
+        raise ValueError(
+            f"With randomization={randomization!r} the selector would see the response itself, and "
+            "nothing would be held out. Pass pms.ResponseNoise(0.8) or pms.Split(0.8)."
+        )
+    # A split needs no sigma to select, and then has residuals of its own to estimate it from.
+    gaussian = family == "gaussian"
+    postponed = gaussian and isinstance(randomization, Split) and sigma is None and after is None
+    look = begin(
+        X,
+        y,
+        sigma=1.0 if postponed else sigma,
+        randomization=randomization,
+        family=family,
+        intercept=intercept,
+        covariance=covariance,
+        missing=missing,
+        random_seed=random_seed,
+        after=after,
+        without=("standardize",),
+    )
+    design = look.design
+    design._need_rows("holdout")
+    division: Any = randomization
+    if isinstance(division, str):
+        division = ResponseNoise() if gaussian else Split()
+    view = view_of(look, division)
+    selected = _select(selector, view, (X, y))
+    columns, noise, caveats = look.columns[selected], view._noise, tuple[str, ...]()
+
+    if view.rows is None:
+        _require_room(len(selected), design.n, design.intercept, "rows")
+        caveats = () if covariance == "parametric" else (_UNEQUAL_VARIANCES,)
+    else:
+        unseen = np.setdiff1d(np.arange(design.n), view.rows)
+        own_sigma = postponed or (gaussian and look.sigma_source != "given")
+        _require_room(len(selected), len(unseen), design.intercept + own_sigma, "held-out rows")
+        if postponed:
+            look = _with_sigma_from(on_rows(design, unseen), columns, look)
+        noise = _split_noise(view, columns, look.sigma)
+    return look.finish(
+        "holdout",
+        {"selector": selector, "sigma": sigma},
+        [_opaque_query(design, noise)],
+        selected,
+        _signs(view.X[:, selected], view.y),
+        caveats=caveats,
+        randomization=division,
+        details={"selector": selector_name(selector)},
+    )
+
+
+def _select(selector: Any, view: View, given: tuple[Any, Any]) -> Indices:
+    """What the selector picks from its part, as positions among the look's columns."""
+    look, noise = view.look, view._noise
+    assert noise is not None
+    if len(look.columns) == 0:
+        return look.columns
+    rows, response = view.rows, look.design.response
+    if rows is None:
+        rows, response = np.arange(len(response)), response + noise.scale * noise.draw
+    X, y = hand_over(look.design, rows, look.columns, response[rows], given)
+    return run_selector(selector, X, y, look)
+
+
+def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
+    if count > n_rows - reserved:
+        other = ", or hold out more rows with a smaller fraction" if what != "rows" else ""
+        raise ValueError(
+            f"The selector returned {count} columns, but the {n_rows} {what} can fit at most "
+            f"{max(n_rows - reserved, 0)}, beside any intercept and noise level. Select "
+            f"fewer{other}."
+        )
+
+
+def _with_sigma_from(unseen: Design, columns: Indices, look: Look) -> Look:
+    residual, spare = unseen.y, unseen.n - unseen.intercept
+    if len(columns):
+        span = Span(unseen.X[:, columns])
+        residual, spare = residual - span.project(residual), spare - span.rank
+    if not residual @ residual > 1e-20 * (unseen.y @ unseen.y):
+        raise ValueError(
+            f"sigma cannot be estimated: the selected columns fit the {unseen.n} held-out rows "
+            "exactly. Hold out more rows, or pass sigma."
+        )
+    source = f"the residuals of the selected fit on the held-out rows, {spare} degrees of freedom"
+    return replace(look, sigma=float(np.sqrt(residual @ residual / spare)), sigma_source=source)
+
+
+def _split_noise(view: View, columns: Indices, sigma: float) -> Noise:
+    """The split as normal noise. Only a later or a joined look with other noise relies on it."""
+    design, rows, residual = view.look.design, view.rows, view.look.null_residual
+    assert rows is not None
+    spread: Array | float = sigma
+    with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
+        model = Refit.of(design, columns)
+        residual = model.residual
+        if model.likelihood is not None:
+            spread = np.sqrt(model.variance)
+    weights = np.bincount(rows, minlength=design.n) * (design.n / len(rows))
+    return view.noise_from((weights - 1.0) * residual, spread, columns, residual)
+
+
+def _opaque_query(design: Design, noise: Noise | None) -> Query:
+    """Conditions on all of the noisy response that a target can depend on: X'y and its mean."""
+    n, loadings = design.n, design.span
+    if len(design.names) + design.intercept >= n:
+        loadings = Span(np.eye(n))
+    elif design.intercept:
+        loadings = Span(np.column_stack([design.X, np.ones(n)]))
+    directions = np.empty((loadings.matrix.shape[1], 0))
+    return Query(loadings, directions, no_variables(), noise, preimage=np.empty((n, 0)))
+
+
+def _signs(X: Array, y: Array) -> Array:
+    norms = column_norms(X)
+    return np.where(np.linalg.lstsq(X / np.where(norms > 0, norms, 1.0), y)[0] < 0, -1.0, 1.0)

@@ -1,0 +1,176 @@
+"""Running a user's selector, and reading what it returns."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Indices
+from pm_selective.data.containers import container_of, plain
+from pm_selective.errors import quoted
+from pm_selective.rules._core.context import Look
+from pm_selective.selectors.base import Selector
+
+_RESULT = "The selector's result"
+_CURE = "Return the names of columns, their positions, or a mask of True and False."
+_SEEDS = 1  # the purpose of the look's stream that seeds the selector
+
+
+def _is_estimator(selector: Any) -> bool:
+    return hasattr(selector, "fit") and hasattr(selector, "get_params")
+
+
+def checked_selector(selector: Any) -> Any:
+    """The selector; for a scikit-learn object, a clone that the user cannot change later."""
+    if isinstance(selector, type):
+        raise TypeError(f"selector is a class. Pass an instance, such as {selector.__name__}().")
+    if _is_estimator(selector):
+        from sklearn.base import clone
+
+        return clone(selector)
+    if not callable(selector):
+        raise TypeError(
+            "selector must be a callable (X, y) -> columns, or a scikit-learn selector or "
+            f"estimator; got {type(selector).__name__}. It comes first: holdout(selector, X, y)."
+        )
+    return selector
+
+
+def selector_name(selector: Any) -> str:
+    """A short description, the same in every process."""
+    if isinstance(selector, Selector):
+        return repr(selector)
+    return str(getattr(selector, "__name__", type(selector).__name__))
+
+
+def run_selector(selector: Any, X: Any, y: Any, look: Look) -> Indices:
+    """The ascending positions, among the look's columns, of those that the selector picks."""
+    rng = look.rng(_SEEDS)
+    if _is_estimator(selector):
+        estimator = checked_selector(selector)
+        for name, value in estimator.get_params().items():
+            if value is None and name.rpartition("__")[2] == "random_state":
+                estimator.set_params(**{name: int(rng.integers(2**31))})
+        estimator.fit(X, y)
+        return np.flatnonzero(_support(estimator, len(look.columns)))
+    if isinstance(selector, Selector) and selector.random_seed is None:
+        selector = replace(selector, random_seed=int(rng.integers(2**63)))
+    return np.unique(_positions(selector(X, y), look)).astype(np.intp)
+
+
+def _support(estimator: Any, size: int) -> np.ndarray:
+    """The mask of the columns that a fitted scikit-learn object uses."""
+    if hasattr(estimator, "best_estimator_"):
+        return _support(estimator.best_estimator_, size)
+    if hasattr(estimator, "steps"):
+        return _pipeline_support([step for _, step in estimator.steps], size)
+    name = type(estimator).__name__
+    if hasattr(estimator, "get_support"):
+        mask = np.asarray(estimator.get_support())
+    elif hasattr(estimator, "coef_"):
+        coefficients = estimator.coef_
+        dense = coefficients.toarray() if hasattr(coefficients, "toarray") else coefficients
+        mask = np.atleast_2d(np.asarray(dense) != 0).any(axis=0)
+    else:
+        raise TypeError(
+            f"selector: a fitted {name} has neither get_support nor coef_, so it selects no "
+            f"columns. Wrap it, as in sklearn.feature_selection.SelectFromModel({name}())."
+        )
+    if mask.shape != (size,):
+        raise ValueError(f"selector: {name} reports on {mask.size} columns, and was given {size}.")
+    return mask
+
+
+def _pipeline_support(steps: list[Any], size: int) -> np.ndarray:
+    from sklearn.base import OneToOneFeatureMixin
+
+    steps = [step for step in steps if step is not None and not isinstance(step, str)]
+    steps = [step for step in steps if not isinstance(step, OneToOneFeatureMixin)]
+    kept = np.arange(size)
+    for index, step in enumerate(steps):
+        selects = any(hasattr(step, name) for name in ("get_support", "steps", "best_estimator_"))
+        if not selects and hasattr(step, "transform") and index < len(steps) - 1:
+            raise TypeError(
+                f"selector: the pipeline's {type(step).__name__} makes new columns, which cannot "
+                "be traced to those of X. Pass a function that returns the columns to keep."
+            )
+        # A last step that only predicts uses whatever the steps before it kept.
+        if selects or hasattr(step, "coef_") or index == 0 or hasattr(step, "transform"):
+            kept = kept[_support(step, len(kept))]
+    return np.isin(np.arange(size), kept)
+
+
+def _entries(result: Any, names: list[Any]) -> list[Any]:
+    """The result as a flat list of plain values."""
+    if isinstance(result, tuple) and len(result) == 1 and isinstance(result[0], np.ndarray):
+        result = result[0]  # from numpy.nonzero
+    if result is None or isinstance(result, Mapping) or len(getattr(result, "shape", ())) > 1:
+        shape = f" of shape {result.shape}" if hasattr(result, "shape") else ""
+        what = "None" if result is None else f"a {type(result).__name__}{shape}"
+        raise TypeError(f"The selector returned {what}. {_CURE}")
+    if isinstance(result, pd.Series) and result.dtype.kind == "b":
+        if len(result) == len(names) and set(result.index) == set(names):
+            result = result.loc[names]
+    elif container_of(result) in ("xarray", "pyarrow") or isinstance(result, np.ndarray):
+        result = np.asarray(result).tolist()
+    is_one = isinstance(result, str) or not isinstance(result, Iterable)
+    is_name = (
+        isinstance(result, tuple) and pd.api.types.is_hashable(result) and result in set(names)
+    )
+    return [plain(entry) for entry in ([result] if is_one or is_name else result)]
+
+
+def _positions(result: Any, look: Look) -> Any:
+    names, size = [look.design.names[j] for j in look.columns], len(look.columns)
+    entries = _entries(result, names)
+    if not entries:
+        return []
+    flags = [isinstance(entry, bool) for entry in entries]
+    if all(flags):
+        if len(entries) != size:
+            raise ValueError(
+                f"The selector returned a mask of length {len(entries)} for the {size} columns "
+                "that it was given. Return one True or False for each."
+            )
+        return np.flatnonzero(entries)
+    if any(flags) or not all(map(pd.api.types.is_hashable, entries)):
+        raise TypeError(f"The selector returned {entries!r:.60}. {_CURE}")
+    if all(isinstance(entry, numbers.Integral) for entry in entries):
+        labelled = look.design.container in ("pandas", "xarray")
+        return _from_integers(entries, names, labelled, isinstance(result, pd.Index))
+    if any(isinstance(entry, float) for entry in entries) and float not in map(type, names):
+        raise TypeError(f"The selector returned floating-point numbers, {entries!r:.60}. {_CURE}")
+    chosen = look.design.positions(list(dict.fromkeys(entries)), _RESULT)
+    if len(others := np.setdiff1d(chosen, look.columns)):
+        listed = quoted([look.design.names[j] for j in others])
+        raise ValueError(f"{_RESULT} names columns that after= had left out: {listed}.")
+    return np.searchsorted(look.columns, chosen)
+
+
+def _from_integers(entries: list[int], names: list[Any], labelled: bool, is_index: bool) -> Any:
+    """Positions among the columns handed over, unless those had these integers as labels."""
+    size = len(names)
+    if len(entries) == size and set(entries) <= {0, 1} and len(set(entries)) < size:
+        raise ValueError(
+            "The selector returned a 0 or a 1 for each column, which would be read as positions. "
+            "For a mask, return True and False."
+        )
+    outside = [entry for entry in entries if not 0 <= entry < size]
+    places = {name: position for position, name in enumerate(names)} if labelled else {}
+    if all(entry in places for entry in entries):
+        by_name = [places[entry] for entry in entries]
+        if not (is_index or outside or set(by_name) == set(entries)):
+            raise ValueError(
+                f"The selector returned {quoted(entries)}, and these are other columns as names "
+                "than as positions. Return a mask, or an index such as X.columns[positions]."
+            )
+        return by_name
+    if outside:
+        raise ValueError(
+            f"The selector returned positions out of range: {quoted(outside)}. It was given "
+            f"{size} columns, so positions run from 0 to {size - 1}."
+        )
+    return entries

@@ -1,0 +1,84 @@
+"""The cross-validation curve of the lasso: its grid, its scores, and their derivatives."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import check_count
+from pm_selective.numerics import linear
+from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.path import Path
+from pm_selective.rules._core.context import Look
+from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules.lasso.folds import Folds
+
+GRID_SIZE = 30
+
+
+def make_grid(look: Look, grid: Any, weights: Array) -> Array:
+    """Decreasing penalties. A grid that is not given depends on the response through σ alone."""
+    if grid is not None and not isinstance(grid, numbers.Number):
+        try:
+            values = np.array(grid, dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.ndim != 1 or not np.all((values > 0) & (values < np.inf)) or len({*values}) < 2:
+            raise ValueError(
+                "grid must be a number of penalties, or at least two different positive ones; "
+                f"got {grid!r:.60}. For a single one, pass it as penalty."
+            )
+        return np.unique(values)[::-1]
+    size = GRID_SIZE if grid is None else check_count("grid", grid, 2)
+    n, p = look.design.n, len(weights)
+    # The penalty that holds back one standard error of a column's score.
+    units = look.sigma * look.span.norms[weights > 0] / weights[weights > 0] / n
+    # Past the largest score of pure noise, and past where shrinkage costs a standard error.
+    top = max(np.sqrt(2 * np.log(2 * p)) + 2, 1.2 * (2 * n) ** 0.25)
+    return np.geomspace(top * units.max(), (0.05 if 2 * p < n else 0.2) * units.min(), size)
+
+
+class Curve:
+    """The test deviance at each penalty: the mean over the folds of the mean over their rows."""
+
+    def __init__(self, look: Look, folds: Folds, grid: Array, unit: Penalty) -> None:
+        design, X = look.design, look.span.matrix
+        self._X, self._folds, self._family = X, folds, glm.FAMILIES[design.family]
+        self._y = y = design.y if design.family == "gaussian" else design.response
+        self._fits: list[tuple[Path, Array]] = []
+        self._shares, losses = np.zeros(design.n), np.zeros((design.n, len(grid)))
+        self.direct = np.zeros(losses.shape)
+        """The curve's derivatives in each response as a test row, but for a common term."""
+        for train, test in folds:
+            penalty = len(train) * np.outer(grid, unit.l1), len(train) * unit.l2, unit.positive
+            path = Path(design.family, X[train], y[train], design.intercept, *penalty)
+            if path.length == 0:
+                raise ValueError(
+                    "A fold of cv has no fit even at the largest penalty of the grid: its "
+                    "unpenalized columns are collinear or separate the response. Penalize them, "
+                    "or pass a small positive ridge."
+                )
+            predictors, share = path.predictors(X[test]), 1.0 / (len(folds) * len(test))
+            self._fits.append((path, predictors))
+            self._shares[test] += share
+            losses[test] += share * self._family.deviance(y[test, None], predictors)
+            self.direct[test] -= 2 * share * predictors
+        self.score = losses.sum(axis=0)
+        self._centred = losses - np.outer(self._shares, self.score)
+        self.std_error = linear.column_norms(self._centred)
+
+    def linearized(self, chosen: Indices) -> tuple[Array, Array]:
+        """The derivatives in the response and the rows' influence, less their means over these."""
+        training, residual = np.zeros((2, len(self._y), len(chosen)))
+        for (train, test), (path, predictors) in zip(self._folds, self._fits, strict=True):
+            share = 1.0 / (len(self._folds) * len(test))
+            errors = share * self._family.residual(self._y[test, None], predictors[:, chosen])
+            training[train] -= 2 * path.derivatives(self._X[test], errors, chosen)
+            residual[test] += errors / self._shares[test, None]
+        loadings = self.direct[:, chosen] + training
+        influence = self._centred[:, chosen] + training * residual
+        # Only differences along the curve bear on the choice.
+        return loadings - loadings.mean(axis=1)[:, None], influence - influence.mean(axis=1)[
+            :, None
+        ]

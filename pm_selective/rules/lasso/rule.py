@@ -1,0 +1,283 @@
+"""The lasso."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Seed
+from pm_selective.errors import check_choice, check_positive
+from pm_selective.events.query import Query
+from pm_selective.events.record import Cuts
+from pm_selective.events.targets.refit import least_squares_weights
+from pm_selective.numerics.linear import column_norms
+from pm_selective.numerics.solvers.glm import NoMinimum
+from pm_selective.numerics.solvers.lasso import Solution, solve_lasso
+from pm_selective.randomization.noise import GradientNoise
+from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules.lasso import cross_validation, linearized
+from pm_selective.rules.lasso.cv_curve import make_grid
+from pm_selective.rules.lasso.folds import storable
+from pm_selective.selection import Selection
+
+_TUNED = ("cv", "cv_1se")
+_RIDGE_CAVEAT = "a ridge was added once the objective proved unbounded"
+
+
+def lasso(
+    X: Any,
+    y: Any = None,
+    *,
+    penalty: float | str = "theory",
+    ridge: float | None = None,
+    family: str = "gaussian",
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    standardize: bool = True,
+    penalty_weights: Any = None,
+    positive: bool = False,
+    condition_on: str = "subgradient",
+    cv: Any = 5,
+    grid: Any = None,
+    condition_on_curve: bool = False,
+    missing: str = "raise",
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Select features with the lasso, so that inference can account for it.
+
+    Minimises ``|y - Xb|²/(2n) + penalty·Σ weight_j |b_j| + ridge·|b|²/2 - w'b/n``, which is the
+    scale of scikit-learn and glmnet, with ``w`` from the randomization. In the other families the
+    first term is the mean negative log likelihood.
+
+    Parameters
+    ----------
+    X
+        The features: an array, a data frame, or a sparse matrix.
+    y
+        The response, the name of a column of ``X``, or a formula.
+    penalty
+        A number chosen without looking at ``y``, or "theory": the expected largest absolute score
+        of pure noise, ``σ·E max_j |x_j'z| / n``. Or "cv": the minimum of a cross-validation curve
+        with a little noise added; or "cv_1se": the largest penalty within a standard error of it.
+    ridge
+        None is 0, unless `GradientNoise` on dependent columns needs a ridge for a solution to
+        exist; it is then ``n^(-1/2)`` of the columns' mean square. In the other families that
+        is times the response's variance, and is also used if the objective proves unbounded.
+    family
+        "gaussian", "binomial" (logistic) or "poisson" (log link). Of two classes the later one in
+        sorted order, or in a categorical's own order, is the success: 1, True, "yes".
+    randomization
+        `ResponseNoise`, `GradientNoise`, `Split`, or None for the data as they are. "auto" is
+        ``ResponseNoise(0.8)``; with dependent columns and a ridge, or given the signs alone, it
+        is ``GradientNoise(0.8)``, as it is in the other families.
+    sigma
+        The noise level. None estimates it; `Selection.sigma_source` says how. Gaussian only.
+    covariance
+        "parametric" takes the variances from the family. "sandwich" and "bootstrap" (of pairs)
+        estimate them from the rows, which allows random rows and unequal variances.
+    intercept
+        Whether to centre ``X`` and ``y``.
+    standardize
+        Whether selection sees each column scaled to variance 1. Results are in the data's own
+        units either way.
+    penalty_weights
+        One per column, or a mapping from names, in which the others have 1. A weight of 0 forces
+        a column in.
+    positive
+        Whether the coefficients of the penalized columns must be positive.
+    condition_on
+        What inference holds fixed. "subgradient": the selected set, its signs, and the inactive
+        subgradient. "signs": only the first two, at the cost of one constraint a column.
+        "variable": for each feature, only that it was selected; this needs
+        ``randomization=None``, and serves the full target.
+    cv
+        For a cross-validated penalty: a number of folds (shuffled, and stratified for two classes),
+        a scikit-learn splitter, or pairs of training and test rows.
+    grid
+        The penalties to try, chosen without looking at ``y``; or how many, by default 30.
+    condition_on_curve
+        Whether inference conditions on the whole noisy curve, and not only on the choice made from
+        it. One may then look at all of it, at the price of longer intervals.
+    missing
+        "raise", or "drop" to leave out the rows with missing values.
+    after
+        An earlier selection on the same data. The lasso chooses among what that one kept, and
+        inference accounts for both looks.
+    random_seed
+        For the randomization. The seed that was used is kept on the selection. Trying seeds until
+        the result pleases voids the guarantee.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> table = lasso(X, y, random_seed=1).summary()
+    """
+    arguments: dict[str, Any] = {
+        "penalty": penalty,
+        "ridge": ridge,
+        "penalty_weights": penalty_weights,
+        "positive": positive,
+        "condition_on": condition_on,
+    }
+    if isinstance(penalty, str):
+        check_choice("penalty", penalty, ("theory", *_TUNED))
+    else:
+        check_positive("penalty", penalty, zero=True, cure='Pass a number, "theory" or "cv".')
+    if ridge is not None:
+        check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
+    check_choice("condition_on", condition_on, ("subgradient", "signs", "variable"))
+    tuned = isinstance(penalty, str) and penalty in _TUNED
+    if not tuned and (grid is not None or condition_on_curve or not (type(cv) is int and cv == 5)):
+        raise ValueError(
+            f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
+        )
+    look = begin(
+        X,
+        y,
+        family=family,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
+    if condition_on == "variable" and (randomization is not None or after is not None):
+        raise ValueError('condition_on="variable" needs randomization=None, and no after=.')
+    if condition_on == "variable" and (tuned or family != "gaussian" or covariance != "parametric"):
+        raise ValueError(
+            'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
+            "penalty that is not cross-validated."
+        )
+    chosen = look.randomization(needs_full_rank=bool(ridge) or condition_on == "signs")
+    n, view, weights = look.design.n, view_of(look, chosen), checked_weights(look, penalty_weights)
+    unit = Penalty(
+        weights,
+        default_ridge(look, chosen) if ridge is None else ridge,
+        bool(positive) & (weights > 0),
+    )
+    tuning = None
+    if tuned and len(weights):
+        if not weights.any():
+            raise ValueError("All penalty_weights are 0, so there is no penalty to cross-validate.")
+        penalties, cv = make_grid(look, grid, weights), storable(cv, look.design)
+        tuning = cross_validation.Tuning(
+            view,
+            unit,
+            penalties,
+            cv,
+            one_std_error=penalty == "cv_1se",
+            whole_curve=bool(condition_on_curve),
+            distribution=getattr(chosen, "distribution", "normal"),
+        )
+        penalty, grid = tuning.penalty, len(penalties) if np.ndim(grid) == 0 else penalties
+        arguments |= {"cv": cv, "grid": grid, "condition_on_curve": bool(condition_on_curve)}
+    elif isinstance(penalty, str):
+        penalty = look.sigma * look.span.expected_max_score / n if len(look.columns) else 0.0
+
+    asked = Penalty(n * penalty * weights, n * unit.l2, unit.positive)
+    spare_ridge = n * _small_ridge(look) * (ridge is None and isinstance(chosen, GradientNoise))
+    problem, solution, query = _select(asked, view, condition_on == "subgradient", spare_ridge)
+    active, queries, details = problem.active(solution), [query], {}
+    caveats = [] if problem is asked else [_RIDGE_CAVEAT]
+    if tuning is not None:
+        counts = int(np.sum(weights[active] > 0)), int(np.sum(weights > 0))
+        tuning.check_ends(np.ndim(grid) > 0, *counts)
+        queries, details = tuning.queries(query, active), {"curve": tuning.columns}
+        caveats.append(cross_validation.CAVEAT)
+    return look.finish(
+        "lasso",
+        arguments,
+        queries,
+        active,
+        np.where(solution.coefficients[active] < 0, -1.0, 1.0),
+        caveats=tuple(caveats),
+        penalty=float(penalty),
+        ridge=float(unit.l2 if problem is asked else problem.l2 / n),
+        randomization=chosen,
+        cuts=_own_cuts(look, problem, solution) if condition_on == "variable" else None,
+        details=details,
+    )
+
+
+def _select(
+    problem: Penalty, view: View, held: bool, spare_ridge: float
+) -> tuple[Penalty, Solution, Query]:
+    """The problem, with the spare ridge if it needs one, and its solution and query."""
+    look = view.look
+    if look.design.family == "gaussian":
+        solution = problem.solve(look, view.X, view.score)
+        noise = view.noise(solution.coefficients)
+        return problem, solution, problem.query(look.span, solution, noise, held=held)
+    try:
+        return problem, *linearized.select(problem, view, held=held)
+    except NoMinimum:
+        if spare_ridge > problem.l2:
+            return _select(replace(problem, l2=spare_ridge), view, held, 0.0)
+        raise ValueError(
+            f"The {look.design.family} lasso has no solution: the columns separate the response, "
+            "or nearly so, and the penalty does not keep their coefficients finite. Raise the "
+            "penalty, penalize every column, or pass a positive ridge."
+        ) from None
+
+
+def checked_weights(look: Look, penalty_weights: Any) -> Array:
+    """One weight for each column that the rule may choose."""
+    if penalty_weights is None:
+        return np.ones(len(look.columns))
+    weights = look.design.per_column(penalty_weights, "penalty_weights", 1.0)
+    if np.any(weights < 0):
+        raise ValueError("penalty_weights must be 0 or more. A weight of 0 forces a column in.")
+    return weights[look.columns]
+
+
+def default_ridge(look: Look, randomization: Any) -> float:
+    """0, unless noise outside the row space of X could make the objective unbounded."""
+    if not isinstance(randomization, GradientNoise) or look.span.has_full_rank:
+        return 0.0
+    return _small_ridge(look)
+
+
+def _small_ridge(look: Look) -> float:
+    """``n^(-1/2)`` of the loss's mean curvature at the null fit."""
+    variance = 1.0 if look.design.family == "gaussian" else look.sigma**2
+    return (
+        variance
+        * float(np.sum(look.span.norms**2))
+        / max(len(look.columns), 1)
+        / look.design.n**1.5
+    )
+
+
+def _own_cuts(look: Look, problem: Penalty, solution: Solution) -> Cuts:
+    """Liu, Markovic and Tibshirani (2018): where each full-model estimate selects its column.
+
+    Moving that estimate alone leaves the lasso on the other columns as it is, and the column
+    enters once its score at that fit passes its penalty.
+    """
+    design, active = look.design, problem.active(solution)
+    weights = least_squares_weights(design, look.columns, active)
+    estimate, rates = weights.T @ design.y, 1.0 / column_norms(weights) ** 2
+    score, lower, upper = design.X.T @ design.y, np.empty(len(active)), np.empty(len(active))
+    for index, column in enumerate(active):
+        barred, start = problem.l1.copy(), solution.coefficients.copy()
+        barred[column], start[column] = 1e300, 0.0
+        pull = solve_lasso(
+            design.X, score, barred, problem.l2, problem.positive, start
+        ).subgradient[column]
+        lower[index] = -np.inf if problem.positive[column] else -problem.l1[column] - pull
+        upper[index] = problem.l1[column] - pull
+    scale = design.scale[active]
+    return Cuts((estimate + lower / rates) / scale, (estimate + upper / rates) / scale, True)

@@ -1,0 +1,153 @@
+"""Forward selection."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pm_selective._typing import Array, Seed
+from pm_selective.errors import check_choice, check_count, require_gaussian
+from pm_selective.events.query import Noise
+from pm_selective.randomization.noise import GradientNoise, noise_ratio, standard_draw
+from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.criterion import CRITERIA, Criterion
+from pm_selective.rules._core.randomized_data import view_of
+from pm_selective.rules.stepwise import forward_queries
+from pm_selective.rules.stepwise.forward import Path, walk
+from pm_selective.selection import Selection
+
+
+def stepwise(
+    X: Any,
+    y: Any = None,
+    *,
+    steps: int | str = "auto",
+    criterion: str = "aic",
+    family: str = "gaussian",
+    randomization: Randomization = "auto",
+    sigma: float | None = None,
+    covariance: str = "parametric",
+    intercept: bool = True,
+    standardize: bool = True,
+    missing: str = "raise",
+    after: Selection | None = None,
+    random_seed: Seed = None,
+) -> Selection:
+    """Select features by forward steps, so that inference can account for them and for the stop.
+
+    Each step adds the column that lowers the residual sum of squares most. The order of entry,
+    the signs and the stop are linear inequalities in ``y``, so with a given ``sigma`` and normal
+    errors inference is exact, except after a `Split`. `Selection.curve` has the order.
+
+    Parameters
+    ----------
+    X, y
+        As in `lasso`. There may be more columns than rows.
+    steps
+        A number chosen without looking at ``y``, or "auto" to stop before the first step that
+        would not lower the criterion.
+    criterion
+        "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
+        as selection sees them, whose variance includes the noise.
+    family
+        Only "gaussian".
+    randomization
+        "auto" is ``ResponseNoise(0.8)``. `Split` takes the steps on some rows. `GradientNoise`
+        adds fresh noise to the scores of each step, so each step spends information again and
+        late entrants get long intervals. None is plain forward selection.
+    sigma, covariance, intercept, missing, after, random_seed
+        As in `lasso`.
+    standardize
+        Has no effect: the steps do not depend on the columns' units.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> table = stepwise(X, y, criterion="bic", random_seed=1).summary()
+    """
+    if isinstance(steps, str):
+        check_choice("steps", steps, ("auto",))
+    else:
+        steps = check_count("steps", steps)
+    check_choice("criterion", criterion, CRITERIA)
+    require_gaussian("stepwise", family)
+    look = begin(
+        X,
+        y,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
+    chosen = look.randomization()
+    fresh = _step_noise(look, chosen) if isinstance(chosen, GradientNoise) else None
+    view = view_of(look, None if fresh else chosen)
+    seen = Criterion.seen(criterion, view, 1.0 if chosen is None else chosen.fraction)
+    most, threshold = (len(look.columns), seen.threshold) if isinstance(steps, str) else (steps, 0)
+    noise = partial(_draw, fresh, look.rng()) if fresh else None
+    path = walk(view.X, view.y, most, threshold, noise)
+    # What an earlier look kept is not known in advance, so too few columns are no mistake then.
+    if steps != "auto" and len(path.steps) < most and after is None:
+        raise ValueError(
+            f"steps={steps} is too many: the rows that selection sees have only "
+            f'{len(path.steps)} independent columns. Pass fewer steps, or steps="auto".'
+        )
+
+    if fresh and path.looks:
+        queries = forward_queries.step_by_step(path, look.span.matrix, threshold, fresh)
+    elif fresh or chosen is None:
+        queries = [forward_queries.polyhedron(path, look.span.matrix, threshold)]
+    else:
+        queries = [forward_queries.box(path, view, threshold)]
+    return look.finish(
+        "stepwise",
+        {"steps": steps, "criterion": criterion},
+        queries,
+        path.order,
+        np.array([step.sign for step in path.steps]),
+        randomization=chosen,
+        details={"curve": _curve(look, path, criterion, seen)},
+    )
+
+
+def _step_noise(look: Look, randomization: GradientNoise) -> Noise:
+    """The noise on the score of a unit-length column, yet to be drawn."""
+    if randomization.draw is not None:
+        raise ValueError(
+            "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
+            "draw out and pass random_seed, or use ResponseNoise."
+        )
+    scale = noise_ratio(randomization.fraction) * look.sigma
+    return Noise(np.empty(0), scale, False, randomization.distribution, source=look.source())
+
+
+def _draw(noise: Noise, rng: np.random.Generator, count: int) -> Array:
+    return noise.scale * standard_draw(noise.distribution, count, rng)
+
+
+def _curve(look: Look, path: Path, criterion: str, seen: Criterion) -> dict[str, Any]:
+    """The criterion along the path; the noisy one starts level with it, and falls as was seen."""
+    design, y = look.design, look.design.y
+    entered = look.columns[[step.column for step in path.looks]]
+    sizes = np.arange(len(entered) + 1)
+    gains = (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
+    score = Criterion.of(criterion, look.sigma, design.n).score(
+        y @ y - np.cumsum([0.0, *gains]), sizes
+    )
+    seen_gains = np.cumsum([0.0, *(step.size**2 for step in path.looks)])
+    return {
+        "step": sizes,
+        "score": score,
+        "noisy_score": score[0] + seen.score(-seen_gains, sizes),
+        "chosen": sizes == len(path.steps),
+        "feature": ["", *(str(design.names[position]) for position in entered)],
+    }

@@ -1,0 +1,219 @@
+"""Ways to draw a data set and select on it, with the true mean known."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Array
+from pm_selective.data.containers import read_table, read_vector
+from pm_selective.data.design import Design
+from pm_selective.data.estimates import Estimates
+from pm_selective.data.response import FAMILIES
+from pm_selective.data.rows import check_index
+from pm_selective.errors import UnsupportedError, check_choice
+from pm_selective.events.record import Outcome, Recipe
+from pm_selective.selection import Selection
+from pm_selective.storage.unavailable import Unavailable
+from pm_selective.studies.calibrate.sampling import (
+    Sampler,
+    checked_errors,
+    describe_errors,
+    standard_errors,
+)
+from pm_selective.studies.calibrate.truth import fitted_mean, looks
+from pm_selective.studies.replay import replay
+
+
+class Experiment(Protocol):
+    """Its ``str`` says in words how the data are drawn."""
+
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+        """A selection on fresh data, and the true mean of the rows that it used."""
+
+
+def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
+    """From a number, or one for each row."""
+    values = mean if np.ndim(mean) == 0 else read_vector(mean, "mean")[0]
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all() or array.shape not in ((), (size,)):
+        raise ValueError(
+            f"mean must be a finite number, or one for each {unit}, {size} in all; got "
+            f"{mean!r:.60}."
+        )
+    return np.broadcast_to(array, size).copy()
+
+
+def _require_complete(recipe: Recipe) -> None:
+    """Refuse a recipe of which a file could not keep every argument."""
+    for look in looks(recipe):
+        for value in look.arguments.values():
+            if isinstance(value, Unavailable):
+                value.refuse()
+
+
+def of_selection(
+    outcome: Outcome, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
+) -> Experiment:
+    """The experiment that repeats a selection."""
+    _require_complete(outcome.recipe)
+    if isinstance(outcome.data, Design):
+        return Replayed.of(outcome, mean, errors, sigma, known_sigma)
+    if sigma is not None or known_sigma is not None:
+        raise ValueError(
+            "Estimates have their own standard errors. Leave out sigma and known_sigma."
+        )
+    return Redrawn.of(outcome, mean, errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Replayed:
+    """A selection's own recipe on its own design, whose factorizations are shared."""
+
+    recipe: Recipe
+    design: Design
+    sampler: Sampler
+    known_sigma: bool
+    origin: str
+
+    @classmethod
+    def of(
+        cls, outcome: Outcome, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
+    ) -> "Replayed":
+        """From the arguments of `calibrate`."""
+        design, origin = outcome.data, "the given mean"
+        if mean is None:
+            mean, origin = fitted_mean(outcome), "the fit on the selected columns"
+        elif np.ndim(mean) == 0 and design.has_rows:
+            mean = checked_mean(mean, design.n)
+        elif design.has_rows or np.ndim(mean) or not (design.intercept or mean == 0):
+            mean = checked_mean(design.per_row(mean, "mean"), design.n)
+        else:
+            mean = 0.0 * checked_mean(mean, len(design.X))  # a constant is centred away
+        if not (design.has_rows or (isinstance(errors, str) and errors == "normal")):
+            raise UnsupportedError(
+                "Errors that are not normal need the rows of the data, and only their sufficient "
+                "statistics were given. Select from X and y themselves."
+            )
+        errors = checked_errors(errors, lambda: design.response - fitted_mean(outcome))
+        if design.family == "gaussian":
+            sigma = outcome.sigma if sigma is None else sigma
+        elif known_sigma is not None:
+            raise ValueError(f"known_sigma has no meaning for the {design.family} family.")
+        if known_sigma is None:
+            known_sigma = outcome.sigma_source == "given"
+        sampler = Sampler(mean, design.family, sigma, errors)
+        return cls(outcome.recipe, design, sampler, known_sigma, origin)
+
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+        response, design, sigma = self.sampler.draw(rng), self.design, self.sampler.sigma
+        if design.has_rows:
+            design = design.with_response(response)
+        else:
+            # The stand-in's last row holds the length of all that the columns cannot fit.
+            spare = design.n - design.intercept - design.span.rank
+            response = design.span.project(response)
+            response[-1] = sigma * np.sqrt(rng.chisquare(spare)) if spare > 0 else 0.0
+            design = replace(design, response=response)
+        selection = replay(self.recipe, design, seed, sigma=sigma if self.known_sigma else None)
+        return selection._outcome, self.sampler.mean
+
+    def __str__(self) -> str:
+        how = " (known)" if self.known_sigma else " (estimated each time)"
+        return f"{self.sampler}{'' if self.sampler.sigma is None else how} around {self.origin}"
+
+
+@dataclass(frozen=True, eq=False)
+class Redrawn:
+    """The recipe of `winners` on new estimates with the same covariance."""
+
+    recipe: Recipe
+    truth: Estimates
+    errors: Any
+    origin: str
+
+    @classmethod
+    def of(cls, outcome: Outcome, mean: Any, errors: Any) -> "Redrawn":
+        """From the arguments of `calibrate`."""
+        data, origin = outcome.data, "the given mean"
+        if mean is None:
+            mean, origin = np.zeros(len(data.values)), "the winners as observed, and 0 for the rest"
+            mean[outcome.selected] = data.values[outcome.selected]
+        elif isinstance(mean, pd.Series | Mapping):
+            mean = [mean.get(name, np.nan) for name in data.names]
+        truth = replace(data, values=checked_mean(mean, len(data.values), "estimate"))
+        return cls(outcome.recipe, truth, checked_errors(errors), origin)
+
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+        truth = self.truth
+        draw = standard_errors(self.errors, len(truth.values), rng)
+        draw = draw if truth.root is None else truth.root @ draw
+        data = replace(truth, values=truth.values + truth.std_errors * draw)
+        return replay(self.recipe, data, seed)._outcome, truth.values
+
+    def __str__(self) -> str:
+        return f"estimates with {describe_errors(self.errors)} around {self.origin}"
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRule:
+    """The user's rule, called with the features just as they were given."""
+
+    X: Any
+    rule: Callable[..., Selection]
+    sampler: Sampler
+
+    @classmethod
+    def of(
+        cls, X: Any, mean: Any, rule: Any, family: str, errors: Any, sigma: float | None
+    ) -> "OwnRule":
+        """From the arguments of `calibrate`."""
+        if mean is None or not callable(rule):
+            raise TypeError(
+                "calibrate takes a Selection, or else X, the true mean and a callable rule, as in "
+                "calibrate(X, X @ beta, functools.partial(pms.lasso, sigma=1.0))."
+            )
+        try:
+            inspect.signature(rule).bind(X, mean, random_seed=0)
+        except TypeError as mismatch:
+            raise TypeError(
+                f"rule is called as rule(X, y, random_seed=seed), and fails: {mismatch}. "
+                "Give it a random_seed argument, and pass that on to the selection."
+            ) from None
+        table = read_table(X)
+        if np.ndim(mean):
+            check_index(read_vector(mean, "mean")[2], table.index, "mean")
+        if check_choice("family", family, FAMILIES) == "gaussian" and sigma is None:
+            sigma = 1.0
+        mean = checked_mean(mean, len(table.data))
+        return cls(X, rule, Sampler(mean, family, sigma, checked_errors(errors)))
+
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+        response = self.sampler.draw(rng)
+        selection = self.rule(self.X, response.copy(), random_seed=seed)
+        if not (isinstance(selection, Selection) and isinstance(selection._outcome.data, Design)):
+            raise TypeError(
+                f"rule must return a Selection among the columns of X, got {selection!r:.60}."
+            )
+        design = selection._outcome.data
+        if design.family != self.sampler.family:
+            raise TypeError(
+                f"rule fits the {design.family} family to {self.sampler.family} responses. Pass "
+                "the same family to calibrate and to the rule."
+            )
+        rows = slice(None) if design.kept_rows is None else design.kept_rows
+        if design.n_given != len(response) or not np.array_equal(design.response, response[rows]):
+            raise TypeError(
+                "rule must select on the y that it is given, in every row and in the same units: "
+                "the truth is not known for any other response."
+            )
+        return selection._outcome, self.sampler.mean[rows]
+
+    def __str__(self) -> str:
+        return f"{self.sampler} around the given mean"
