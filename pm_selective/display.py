@@ -9,7 +9,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.events.held_out import rests_on_unseen_rows
-from pm_selective.events.record import Outcome, Recipe
+from pm_selective.events.record import Call, Record
 
 _MOST_NAMES = 40
 # The arguments that say how a rule without a penalty chose.
@@ -18,39 +18,39 @@ _SETTINGS = ("threshold", "top", "fdr", "steps", "criterion")
 _SOURCES = ("estimator", "selector")
 
 
-def has_sigma(outcome: Outcome) -> bool:
+def has_sigma(record: Record) -> bool:
     """Whether the data have a noise level of their own."""
-    return isinstance(outcome.data, Design) and outcome.data.family == "gaussian"
+    return isinstance(record.data, Design) and record.data.family == "gaussian"
 
 
-def guarantee(outcome: Outcome) -> str:
+def guarantee(record: Record) -> str:
     """The word "exact" or "asymptotic", with what it rests on."""
-    reasons, unseen_only = list(outcome.caveats), rests_on_unseen_rows(outcome)
-    estimated = has_sigma(outcome) and outcome.sigma_source != "given"
-    if isinstance(outcome.data, Design) and outcome.data.family != "gaussian":
-        reasons.append(f"the {outcome.data.family} fit is only approximately normal")
-    elif outcome.covariance != "parametric":
-        reasons.append(f"the covariance is a {outcome.covariance} estimate")
+    reasons, unseen_only = list(record.caveats), rests_on_unseen_rows(record)
+    estimated = has_sigma(record) and record.sigma_source != "given"
+    if isinstance(record.data, Design) and record.data.family != "gaussian":
+        reasons.append(f"the {record.data.family} fit is only approximately normal")
+    elif record.covariance != "parametric":
+        reasons.append(f"the covariance is a {record.covariance} estimate")
     elif estimated and not unseen_only:
         reasons.append("sigma is estimated")
-    noises = [] if unseen_only else [query.noise for query in outcome.queries]
+    noises = [] if unseen_only else [query.noise for query in record.queries]
     if any(noise is not None and noise.seen_rows is not None for noise in noises):
         reasons.append("a split of the rows is treated as normal noise")
     if reasons:
         words = "asymptotic, because " + " and ".join(reasons)
     elif estimated:
         words = "exact t intervals, for independent normal errors around the fitted model"
-    elif has_sigma(outcome):
+    elif has_sigma(record):
         words = "exact, for independent normal errors with the given sigma"
     else:
         words = "exact, for normal estimates with the given covariance"
     return f"{words}; the target is the projection on the held-out rows" if unseen_only else words
 
 
-def _rule(recipe: Recipe) -> str:
-    if recipe.parts:
-        return "the union of " + " and ".join(map(_rule, recipe.parts))
-    return recipe.rule if recipe.after is None else f"{_rule(recipe.after)}, then {recipe.rule}"
+def _rule(call: Call) -> str:
+    if call.parts:
+        return "the union of " + " and ".join(map(_rule, call.parts))
+    return call.rule if call.after is None else f"{_rule(call.after)}, then {call.rule}"
 
 
 def _number(value: Any) -> str:
@@ -60,16 +60,16 @@ def _number(value: Any) -> str:
     return f"{values[0]:.4g} down to {values[-1]:.4g}" if values.size else "none"
 
 
-def _randomization(outcome: Outcome) -> str:
-    noise = outcome.queries[-1].noise if outcome.queries else None
+def _randomization(record: Record) -> str:
+    noise = record.queries[-1].noise if record.queries else None
     if noise is None or noise.seen_rows is None:
-        return str(outcome.randomization)
-    return f"{outcome.randomization}: selection saw {len(noise.seen_rows)} of {outcome.data.n} rows"
+        return str(record.randomization)
+    return f"{record.randomization}: selection saw {len(noise.seen_rows)} of {record.data.n} rows"
 
 
-def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
-    count, total = len(outcome.selected), len(outcome.data.names)
-    things = "features" if isinstance(outcome.data, Design) else "estimates"
+def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
+    count, total = len(record.selected), len(record.data.names)
+    things = "features" if isinstance(record.data, Design) else "estimates"
     title = (
         f"{count} of {total} {things} selected"
         if count
@@ -77,50 +77,50 @@ def _describe(outcome: Outcome) -> tuple[str, list[tuple[str, str]]]:
     )
     rows = []
     if count:
-        names = [str(outcome.data.names[position]) for position in outcome.selected[:_MOST_NAMES]]
+        names = [str(record.data.names[position]) for position in record.selected[:_MOST_NAMES]]
         more = f", and {count - _MOST_NAMES} more" if count > _MOST_NAMES else ""
         rows.append(("selected", ", ".join(names) + more))
-    if isinstance(outcome.data, Design) and outcome.data.family != "gaussian":
+    if isinstance(record.data, Design) and record.data.family != "gaussian":
         success = (
-            f", success is {outcome.data.success!r}" if outcome.data.family == "binomial" else ""
+            f", success is {record.data.success!r}" if record.data.family == "binomial" else ""
         )
-        rows.append(("family", outcome.data.family + success))
-    rows += [(key, outcome.details[key]) for key in _SOURCES if key in outcome.details]
-    arguments = outcome.recipe.arguments
+        rows.append(("family", record.data.family + success))
+    rows += [(key, record.details[key]) for key in _SOURCES if key in record.details]
+    arguments = record.call.arguments
     rows += [(name, str(arguments[name])) for name in _SETTINGS if arguments.get(name) is not None]
-    if outcome.penalty is not None:
+    if record.penalty is not None:
         how = arguments.get("penalty")
         rows.append(
-            ("penalty", _number(outcome.penalty) + (f" ({how})" if isinstance(how, str) else ""))
+            ("penalty", _number(record.penalty) + (f" ({how})" if isinstance(how, str) else ""))
         )
-    if outcome.ridge:
-        rows.append(("ridge", _number(outcome.ridge)))
-    if has_sigma(outcome):
-        source = outcome.sigma_source
+    if record.ridge:
+        rows.append(("ridge", _number(record.ridge)))
+    if has_sigma(record):
+        source = record.sigma_source
         rows.append(
             (
                 "sigma",
-                f"{_number(outcome.sigma)} ({source if source == 'given' else 'from ' + source})",
+                f"{_number(record.sigma)} ({source if source == 'given' else 'from ' + source})",
             )
         )
-    if not outcome.recipe.parts:
-        rows.append(("randomization", _randomization(outcome)))
-        rows.append(("random_seed", str(outcome.seed)))
-    rows.append(("guarantee", guarantee(outcome)))
-    return f"Selection by {_rule(outcome.recipe)}: {title}", rows
+    if not record.call.parts:
+        rows.append(("randomization", _randomization(record)))
+        rows.append(("random_seed", str(record.seed)))
+    rows.append(("guarantee", guarantee(record)))
+    return f"Selection by {_rule(record.call)}: {title}", rows
 
 
-def as_text(outcome: Outcome) -> str:
+def as_text(record: Record) -> str:
     """For ``repr``."""
-    title, rows = _describe(outcome)
+    title, rows = _describe(record)
     wrap = partial(textwrap.fill, width=100, subsequent_indent=" " * 17, break_on_hyphens=False)
     lines = [wrap(value, initial_indent=f"  {key:<15}") for key, value in rows]
     return "\n".join([title, *lines])
 
 
-def as_html(outcome: Outcome) -> str:
+def as_html(record: Record) -> str:
     """For notebooks. Names are escaped, and kept from the notebook's typesetter of mathematics."""
-    title, rows = _describe(outcome)
+    title, rows = _describe(record)
     left = (
         'style="text-align: left; vertical-align: top; padding: 2px 8px; overflow-wrap: break-word"'
     )

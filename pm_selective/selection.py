@@ -13,7 +13,7 @@ from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.inference.table import make_request, summarize
 
 if TYPE_CHECKING:
@@ -30,17 +30,17 @@ class Selection:
     Rules such as `lasso` return one; it is not made by hand.
     """
 
-    _outcome: Outcome
+    _record: Record
 
     @property
     def selected(self) -> list[Hashable]:
         """The names of the selected columns, in column order; positions for a bare array."""
-        return list(self._outcome.names)
+        return list(self._record.names)
 
     @property
     def signs(self) -> Array:
         """The sign, 1 or -1, with which each was selected."""
-        return self._outcome.signs.copy()
+        return self._record.signs.copy()
 
     @property
     def coords(self) -> dict[str, list[Hashable]]:
@@ -50,57 +50,57 @@ class Selection:
     @property
     def sigma(self) -> float | None:
         """The noise level, given or estimated; None where the data have none."""
-        return self._outcome.sigma if display.has_sigma(self._outcome) else None
+        return self._record.sigma if display.has_sigma(self._record) else None
 
     @property
     def sigma_source(self) -> str | None:
         """ "given", or how `sigma` was estimated."""
-        return self._outcome.sigma_source if display.has_sigma(self._outcome) else None
+        return self._record.sigma_source if display.has_sigma(self._record) else None
 
     @property
     def penalty(self) -> float | Array | None:
         """The penalty that was used; None for a rule without one."""
-        penalty = self._outcome.penalty
+        penalty = self._record.penalty
         return penalty if penalty is None or isinstance(penalty, float | int) else penalty.copy()
 
     @property
     def ridge(self) -> float | None:
         """The ridge that was used; None for a rule without one."""
-        return self._outcome.ridge
+        return self._record.ridge
 
     @property
     def randomization(self) -> Any:
         """The randomization that was used, or None."""
-        return self._outcome.randomization
+        return self._record.randomization
 
     @property
     def random_seed(self) -> int:
         """The seed that repeats this selection, also when none was given."""
-        return self._outcome.seed
+        return self._record.seed
 
     @property
     def guarantee(self) -> str:
         """What the coverage of the default intervals rests on, in words."""
-        return display.guarantee(self._outcome)
+        return display.guarantee(self._record)
 
     @property
     def design(self) -> pd.DataFrame:
         """The selected columns in their own units, with indicators for categories."""
-        if not isinstance(self._outcome.data, Design):
+        if not isinstance(self._record.data, Design):
             raise UnsupportedError("This selection was made from estimates, and has no design.")
-        return self._outcome.data.frame(self._outcome.selected)
+        return self._record.data.frame(self._record.selected)
 
     @property
     def held_out(self) -> "HeldOut":
         """The data that selection did not see, for a model of one's own."""
         from pm_selective.events.held_out import held_out_data
 
-        return held_out_data(self._outcome)
+        return held_out_data(self._record)
 
     @property
     def curve(self) -> pd.DataFrame | None:
         """The scores by which a penalty or a model was chosen; None if there was no such choice."""
-        columns = self._outcome.details.get("curve")
+        columns = self._record.details.get("curve")
         return None if columns is None else pd.DataFrame(columns).set_index(next(iter(columns)))
 
     def summary(
@@ -213,7 +213,7 @@ class Selection:
 
     def event(self, target: Any = "selected") -> SelectionEvent:
         """The event for `SelectiveMvNormal`; ``target`` is as in `summary`."""
-        return build_event(self._outcome, target)
+        return build_event(self._record, target)
 
     def model(self, target: Any = "selected", *, normalizer: str = "sov") -> "pm.Model":
         """A PyMC model with a flat prior on "beta", dims "feature", and the selective likelihood.
@@ -222,7 +222,7 @@ class Selection:
         """
         from pm_selective.distributions.model import flat_model
 
-        return flat_model(self._outcome, target, normalizer)
+        return flat_model(self._record, target, normalizer)
 
     def density(self, beta: Any = None, *, target: Any = "selected") -> "pm.Model":
         """A PyMC model of the estimates and the optimization variables at a fixed parameter.
@@ -291,10 +291,10 @@ class Selection:
         """
         from pm_selective.storage.file import write
 
-        write(self._outcome, path)
+        write(self._record, path)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._outcome)
+        return display.as_html(self._record)
 
     def __repr__(self) -> str:
-        return display.as_text(self._outcome)
+        return display.as_text(self._record)

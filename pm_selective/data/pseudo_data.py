@@ -49,7 +49,7 @@ def _root(correlation: Array, n: int) -> Array:
     return root
 
 
-def stand_in(moments: Moments, *, intercept: bool, standardize: bool) -> Design:
+def pseudo_data(moments: Moments, *, intercept: bool, standardize: bool) -> Design:
     """The design with a row for each feature, and a last one for the response's residual length.
 
     Without an intercept, a first row holds the means. The rows are those of the data after a

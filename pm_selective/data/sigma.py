@@ -7,7 +7,7 @@ from pm_selective.data.design import Design
 from pm_selective.errors import warn
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.lasso import solve_lasso
-from pm_selective.numerics.solvers.path import Path
+from pm_selective.numerics.solvers.path import LassoPath
 
 # The classical estimate is unbiased and independent of the score, so it is used down to this many
 # residual degrees of freedom, or a third of the rows.
@@ -102,7 +102,7 @@ def _cross_validated_residual(design: Design) -> tuple[Array, int]:
     for fold in range(folds.max() + 1):
         train = folds != fold
         l1 = np.outer(penalties * train.mean(), np.ones(X.shape[1]))
-        path = Path("gaussian", X[train], y[train], design.intercept, l1, _RIDGE, either_sign)
+        path = LassoPath("gaussian", X[train], y[train], design.intercept, l1, _RIDGE, either_sign)
         errors[~train] = (y[~train, None] - path.predictors(X[~train])) ** 2
     least = errors[:, errors.mean(axis=0).argmin()]
     excess = errors - least[:, None]

@@ -10,7 +10,7 @@ from pm_selective._typing import Array
 from pm_selective.data.containers import plain, refuse_repeated_names
 from pm_selective.data.design import Design
 from pm_selective.data.moments import Moments, is_dask, merged, of_dask, of_rows
-from pm_selective.data.pseudo_data import stand_in
+from pm_selective.data.pseudo_data import pseudo_data
 from pm_selective.errors import check_choice, check_count, check_positive, warn
 
 
@@ -160,7 +160,7 @@ class SufficientStatistics:
         return Moments(self.n, mean, cross, tuple(self.names), self.response_name)
 
     def _as_design(self, *, intercept: bool, standardize: bool) -> Design:
-        return stand_in(self._moments, intercept=intercept, standardize=standardize)
+        return pseudo_data(self._moments, intercept=intercept, standardize=standardize)
 
     def __add__(self, other: "SufficientStatistics") -> "SufficientStatistics":
         if not isinstance(other, SufficientStatistics):

@@ -12,7 +12,7 @@ from pymc.logprob.transforms import Transform
 from scipy import special
 
 from pm_selective._typing import Array
-from pm_selective.numerics.mcmc.preconditioner import Outline
+from pm_selective.numerics.mcmc.preconditioner import Preconditioner
 
 # A point on a wall has no unconstrained value, so it is moved this far inside.
 _SMALLEST_GAP = 1e-12
@@ -25,10 +25,10 @@ class Regression:
     and about independent of the variables.
     """
 
-    def __init__(self, outline: Outline, size: int) -> None:
-        t, o, cov = slice(size), slice(size, None), outline.cov
+    def __init__(self, preconditioner: Preconditioner, size: int) -> None:
+        t, o, cov = slice(size), slice(size, None), preconditioner.cov
         self.slopes = np.linalg.solve(cov[o, o], cov[o, t])
-        self.intercept = outline.centre[t] - outline.centre[o] @ self.slopes
+        self.intercept = preconditioner.centre[t] - preconditioner.centre[o] @ self.slopes
         self.factor = np.linalg.cholesky(cov[t, t] - cov[t, o] @ self.slopes).T
         self.inverse = np.linalg.inv(self.factor)
 

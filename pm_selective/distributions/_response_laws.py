@@ -111,7 +111,7 @@ class ResponseLaw(Law):
             mean, factor = mean[..., :count], factor[..., :count, :count]
         return result + box.log_probability(mean, factor=factor)
 
-    def _log_hard_cut(self, gap: Any) -> Any:
+    def _log_hard_truncation(self, gap: Any) -> Any:
         """Without noise, ``log h(y; 0)``: the variables alone must explain the response."""
         event = self.event
         moved = gap.dot(event.variables(event.weights(0.0))[1].T)
@@ -128,7 +128,7 @@ class ResponseLaw(Law):
         seen, expected = self._gap(value), self._gap(mu)
         if event.noise_level == "none":
             volume = 0.5 * np.linalg.slogdet(event.directions.T @ event.directions)[1]
-            result = result + self._log_hard_cut(seen) - volume
+            result = result + self._log_hard_truncation(seen) - volume
             return result - self._log_h(expected, 0.0, sigma, n_points)
         scale, ratio = self._levels(sigma)
         result = result + self._log_h(

@@ -13,7 +13,7 @@ from pm_selective.events.density import SelectiveDensity
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.table import per_estimate
 from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
-from pm_selective.numerics.mcmc.preconditioner import Outline, outline
+from pm_selective.numerics.mcmc.preconditioner import Preconditioner, precondition
 from pm_selective.ops import log_interval_probability
 
 
@@ -21,7 +21,7 @@ class Source(NamedTuple):
     """What a model was made from, for the step methods."""
 
     density: Density
-    outline: Outline
+    preconditioner: Preconditioner
     regression: Regression
     boxed: Boxed
     free: list[Any]
@@ -85,7 +85,7 @@ def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
     except UnsupportedError as reason:
         raise UnsupportedError(f"density() cannot serve this selection: {reason}.") from None
 
-    shape, size, count = outline(density), len(parameter), len(selective.unit)
+    shape, size, count = precondition(density), len(parameter), len(selective.unit)
     observed, unit, centre = selective.box.value, selective.unit, shape.centre[size:]
     walls, spread = (density.lower[size:], density.upper[size:]), np.sqrt(shape.cov.diagonal())
     regression, boxed = (

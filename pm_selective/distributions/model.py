@@ -13,7 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._typing import Array
 from pm_selective.distributions.mv_normal import SelectiveMvNormal
 from pm_selective.events.build import build_event
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 
 
 class _StartedFlatRV(FlatRV):
@@ -60,9 +60,9 @@ def _suits_defaults(std_error: Array) -> bool:
     return bool(least > 1e-3 and most < min(200.0, 50 * least))
 
 
-def flat_model(outcome: Outcome, target: Any, normalizer: str) -> pm.Model:
+def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
     """A flat prior on "beta", started at the estimate, which is observed as "estimate"."""
-    event = build_event(outcome, target)
+    event = build_event(record, target)
     estimate, std_error = event.estimate, event.std_error
     with pm.Model(coords={"feature": event._labels}, model=None) as model:
         inputs = pm.Flat.dist(size=len(estimate)).owner.inputs

@@ -21,8 +21,8 @@ from pm_selective.distributions._law import (
 from pm_selective.distributions.soft_truncated import SoftTruncatedNormal, SoftTruncatedNormalRV
 from pm_selective.errors import UnsupportedError, check_choice, check_count, warn
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.truncated_gaussian import CutGaussian
-from pm_selective.events.univariate import Lines
+from pm_selective.events.truncated_gaussian import TruncatedGaussian
+from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.numerics import linear
 from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI
 from pm_selective.numerics.sov.box import MOST_CONSTRAINTS, Box
@@ -30,9 +30,9 @@ from pm_selective.ops.barrier import barrier_log_probability
 
 
 class _JointLaw(Law):
-    """A `CutGaussian` with its variables integrated out."""
+    """A `TruncatedGaussian` with its variables integrated out."""
 
-    def __init__(self, gaussian: CutGaussian, n_points: int, normalizer: str) -> None:
+    def __init__(self, gaussian: TruncatedGaussian, n_points: int, normalizer: str) -> None:
         if normalizer == "sov" and len(gaussian.centre) > MOST_CONSTRAINTS:
             raise UnsupportedError(
                 f"the event has {len(gaussian.centre)} constraints, and the limit is "
@@ -87,7 +87,7 @@ class _JointLaw(Law):
 class _SeparateLaws(Law):
     """Independent estimates, each a `SoftTruncatedNormal` on its own axis."""
 
-    def __init__(self, lines: Lines) -> None:
+    def __init__(self, lines: UnivariateLaws) -> None:
         self.axes, self.observed = lines.axes, lines.axes.estimate
         start, stop, slope, low, high, outside = lines.laws.T
         free = slope == 0

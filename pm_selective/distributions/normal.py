@@ -15,7 +15,7 @@ from pm_selective._typing import Array
 from pm_selective.distributions._law import N_POINTS, Law, LawRV, as_vectors, law_logp
 from pm_selective.distributions._response_laws import HeldOutLaw, ResponseLaw
 from pm_selective.errors import UnsupportedError, check_count, check_positive
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.events.response import HeldOutResponse, response_event
 from pm_selective.ops.graph import as_double, constant_value
 
@@ -27,21 +27,21 @@ _CURE = (
 
 
 def _law_of(selection: Any, n_points: int) -> Law:
-    outcome = getattr(selection, "_outcome", None)
-    if not isinstance(outcome, Outcome):
+    record = getattr(selection, "_record", None)
+    if not isinstance(record, Record):
         raise TypeError(
             "selection must be the result of a rule such as pms.lasso, got "
             f"{type(selection).__name__}."
         )
     n_points = check_count("n_points", n_points)
     try:
-        event = response_event(outcome)
+        event = response_event(record)
     except UnsupportedError as reason:
         raise UnsupportedError(f"SelectiveNormal cannot serve this selection: {reason}.") from None
     if isinstance(event, HeldOutResponse):
-        return HeldOutLaw(event, outcome.data.response)
-    assert outcome.sigma is not None
-    return ResponseLaw(event, outcome.data.response, outcome.sigma, n_points)
+        return HeldOutLaw(event, record.data.response)
+    assert record.sigma is not None
+    return ResponseLaw(event, record.data.response, record.sigma, n_points)
 
 
 def _tolerance(response: Array) -> Array:

@@ -56,7 +56,7 @@ def _log_sum(terms: list[TensorVariable]) -> TensorVariable:
     return pt.switch(empty, -np.inf, shift + pt.log(pt.switch(empty, 1.0, total)))
 
 
-class _Law:
+class _NoisyCopy:
     """The symbolic law of X and of its noisy copy, which must fall in one of ``pieces``."""
 
     def __init__(self, *parameters: Any) -> None:
@@ -229,7 +229,7 @@ class SoftTruncatedNormal(Continuous):
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
         """The mean of X given that the copy falls in the likelier piece."""
-        law = _Law(*parameters)
+        law = _NoisyCopy(*parameters)
         low, high = law.standard_pieces[0]
         for start, stop in law.standard_pieces[1:]:
             likelier = log_interval_probability(start, stop) > log_interval_probability(low, high)
@@ -243,19 +243,19 @@ class SoftTruncatedNormal(Continuous):
 
     def logp(value: Any, *parameters: Any) -> TensorVariable:
         """The log density."""
-        law, value = _Law(*parameters), as_double(value)
+        law, value = _NoisyCopy(*parameters), as_double(value)
         log_normal = -0.5 * ((value - law.mu) / law.sigma) ** 2 - pt.log(law.sigma)
         log_total = _log_sum([log_interval_probability(*ends) for ends in law.standard_pieces])
         return law.checked(log_normal - LOG_ROOT_TWO_PI + law.log_chance_seen(value) - log_total)
 
     def logcdf(value: Any, *parameters: Any) -> TensorVariable:
         """The log of the distribution function."""
-        law = _Law(*parameters)
+        law = _NoisyCopy(*parameters)
         return law.checked(-pt.softplus(law.log_odds_above(value)))
 
     def logccdf(value: Any, *parameters: Any) -> TensorVariable:
         """The log of the upper tail."""
-        law = _Law(*parameters)
+        law = _NoisyCopy(*parameters)
         return law.checked(-pt.softplus(-law.log_odds_above(value)))
 
 

@@ -29,7 +29,9 @@ class _DensityStep(BlockedStep):
 
     def __init__(self, vars: Sequence[Any] | None, model: pm.Model | None, rng: Any) -> None:
         model, name = pm.modelcontext(model), type(self).__name__
-        self._density, self._outline, self._regression, self._boxed, *_ = source_of(model, name)
+        self._density, self._preconditioner, self._regression, self._boxed, *_ = source_of(
+            model, name
+        )
         self.vars = model.value_vars
         if vars is not None and set(get_value_vars_from_user_vars(vars, model)) != set(self.vars):
             raise ValueError(f"{name} moves all of the model's variables at once. Leave out vars.")
@@ -123,7 +125,7 @@ class ProjectedLangevin(_DensityStep):
         self.n_steps = default if n_steps is None else check_count("n_steps", n_steps)
         self._fixed = None if step_size is None else check_positive("step_size", step_size)
         super().__init__(vars, model, rng)
-        density, cov = self._density, self._outline.cov
+        density, cov = self._density, self._preconditioner.cov
         self._factor = np.linalg.cholesky(cov)
         self._n_bounded = max(np.sum(np.isfinite(density.lower) | np.isfinite(density.upper)), 1)
         # Clipping is the projection only in a diagonal metric. This one gives the narrowest
@@ -144,7 +146,7 @@ class ProjectedLangevin(_DensityStep):
     def _advance(self, state: Array) -> dict[str, Any]:
         size, accepted, projected = self.step_size, 1.0, 0.0
         if self.metropolis:
-            shape, trace = (self._outline.cov, self._factor), np.empty((1, self.n_steps))
+            shape, trace = (self._preconditioner.cov, self._factor), np.empty((1, self.n_steps))
             _, accepted = hamiltonian(
                 self._density, *shape, state[None], size, 0.0, 0.0, trace, self.rng
             )
@@ -226,7 +228,7 @@ class HitAndRun(_DensityStep):
 
     def reset_tuning(self) -> None:
         """Forget what earlier chains have tuned."""
-        cov = self._outline.cov
+        cov = self._preconditioner.cov
         self.n_tuned, self._total, self._scatter = 0, np.zeros(len(cov)), np.zeros_like(cov)
         self._aim(cov)
 
@@ -244,12 +246,12 @@ class HitAndRun(_DensityStep):
         lines = self._directions, self._pulls, self._shifts
         tries = hit_and_run(self._density, state, *lines, self.n_steps, self.rng)
         if self.tune:
-            gap = state - self._outline.centre
+            gap = state - self._preconditioner.centre
             self.n_tuned += 1
             self._total, self._scatter = self._total + gap, self._scatter + np.outer(gap, gap)
             if self.n_tuned % 100 == 0:
                 # The approximation counts as five draws for each coordinate.
                 weight = 5 * len(state)
                 scatter = self._scatter - np.outer(self._total, self._total) / self.n_tuned
-                self._aim((scatter + weight * self._outline.cov) / (self.n_tuned + weight))
+                self._aim((scatter + weight * self._preconditioner.cov) / (self.n_tuned + weight))
         return {"n_components": len(lines[0]) - len(state), "n_tries": tries}

@@ -17,50 +17,50 @@ from pm_selective.events.held_out import (
     splits_by_duplex,
 )
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.record import Cuts, Outcome
+from pm_selective.events.record import Record, SelectionRegions
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.targets.loco import loco_target
 from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
-from pm_selective.events.univariate import Lines, cut_lines
+from pm_selective.events.univariate import UnivariateLaws, selected_by_region
 from pm_selective.numerics.linear import Span
 
 
-class _OwnCutEvent(SelectionEvent):
+class _OwnRegionEvent(SelectionEvent):
     """Dependent estimates, each given only that it was selected itself."""
 
-    def __init__(self, target: Target, cuts: Cuts) -> None:
+    def __init__(self, target: Target, regions: SelectionRegions) -> None:
         super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))
-        self._cov, self._cuts = target.cov, cuts
+        self._cov, self._regions = target.cov, regions
 
     @property
     def cov(self) -> Array:
         return self._cov.copy()
 
-    def _lines(self) -> Lines:
-        cuts = self._cuts
-        return cut_lines(self._estimate, self._std_error, cuts.lower, cuts.upper, cuts.outside)
+    def _lines(self) -> UnivariateLaws:
+        regions = self._regions
+        return selected_by_region(
+            self._estimate, self._std_error, regions.lower, regions.upper, regions.outside
+        )
 
 
-def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
+def build_event(record: Record, target: Any) -> SelectionEvent:
     """The event for the user's ``target``."""
-    if not isinstance(outcome.data, Design):
-        return estimates.build_event(outcome, target)
-    if outcome.cuts is not None:
+    if not isinstance(record.data, Design):
+        return estimates.build_event(record, target)
+    if record.regions is not None:
         if not (isinstance(target, str) and target == "full"):
             raise UnsupportedError(
                 "A selection that conditions on each variable alone serves only the full target. "
                 'Pass target="full".'
             )
-        return _OwnCutEvent(_regression_target(outcome, target), outcome.cuts)
-    unseen = outcome.unseen_rows
-    on_unseen_rows = (
-        None if unseen is None else partial(_regression_target, outcome, target, unseen)
-    )
-    if unseen is None and splits_by_duplex(outcome.recipe):
+        return _OwnRegionEvent(_regression_target(record, target), record.regions)
+    unseen = record.unseen_rows
+    on_unseen_rows = None if unseen is None else partial(_regression_target, record, target, unseen)
+    if unseen is None and splits_by_duplex(record.call):
         warn(f"The intervals may be too short: {UNEVEN}. Use another split beside other noise.")
-    kind = UnseenRowsEvent if rests_on_unseen_rows(outcome) else QueryEvent
-    return kind(_regression_target(outcome, target), outcome.queries, on_unseen_rows)
+    kind = UnseenRowsEvent if rests_on_unseen_rows(record) else QueryEvent
+    return kind(_regression_target(record, target), record.queries, on_unseen_rows)
 
 
 def on_rows(design: Design, rows: Indices) -> Design:
@@ -82,25 +82,25 @@ def on_rows(design: Design, rows: Indices) -> Design:
     )
 
 
-def _regression_target(outcome: Outcome, target: Any, rows: Indices | None = None) -> Target:
+def _regression_target(record: Record, target: Any, rows: Indices | None = None) -> Target:
     if rows is not None and len(rows) < 2:
         raise UnsupportedError("the looks together saw the rows that it would need")
-    design = outcome.data if rows is None else on_rows(outcome.data, rows)
-    selected, everything = outcome.selected, np.arange(len(design.names))
+    design = record.data if rows is None else on_rows(record.data, rows)
+    selected, everything = record.selected, np.arange(len(design.names))
     if isinstance(target, str):
         if check_choice("target", target, ("selected", "full", "loco")) == "loco":
-            return loco_target(outcome, design)
+            return loco_target(record, design)
         if target == "full":
-            return fit(outcome, design, everything, selected)
-        return fit(outcome, design, selected, np.arange(len(selected)))
+            return fit(record, design, everything, selected)
+        return fit(record, design, selected, np.arange(len(selected)))
     if is_column_list(target):
-        columns = outcome.data.positions(target, "target")
+        columns = record.data.positions(target, "target")
         if len(np.unique(columns)) < len(columns):
             raise ValueError(
                 "target names a column twice. A list names the columns of a model; for one "
                 "contrast pass a matrix with one row, such as [[1, -1, 0]]."
             )
-        return fit(outcome, design, columns, np.arange(len(columns)))
+        return fit(record, design, columns, np.arange(len(columns)))
 
     contrasts = as_contrasts(target)
     named = set(contrasts.columns or ())
@@ -113,5 +113,5 @@ def _regression_target(outcome: Outcome, target: Any, rows: Indices | None = Non
     # Contrasts are of the selected model's coefficients, unless they span every column.
     spans_all = contrasts.matrix.shape[1] - with_intercept == len(everything)
     columns = everything if spans_all else selected
-    base = fit(outcome, design, columns, np.arange(len(columns)), with_intercept=with_intercept)
+    base = fit(record, design, columns, np.arange(len(columns)), with_intercept=with_intercept)
     return base.combined(contrasts.over(base.names), contrasts.rows)

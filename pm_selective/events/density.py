@@ -19,7 +19,7 @@ from pm_selective.events.query import Bounded, Query
 from pm_selective.events.query_event import QueryEvent, require_few_constraints
 from pm_selective.events.targets.target import Target
 from pm_selective.events.truncated_gaussian import Block
-from pm_selective.events.univariate import Room
+from pm_selective.events.univariate import TruncationLimits
 from pm_selective.numerics import linear
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
@@ -122,11 +122,14 @@ class SelectiveDensity:
         if len(hard) == len(queries):
             event._require_noise()
         factors = [_factor(event, i) for i, query in enumerate(queries) if query.noise is not None]
-        self._event, self._has_hard_cut = event, bool(hard)
+        self._event, self._has_hard_truncation = event, bool(hard)
         self._scale = event.std_error
         size = len(self._scale)
-        self._room = Room.common(
-            (Room.within(query.constraints, query.slopes(target) / self._scale) for query in hard),
+        self._room = TruncationLimits.common(
+            (
+                TruncationLimits.within(query.constraints, query.slopes(target) / self._scale)
+                for query in hard
+            ),
             size,
         )
         self.box = Bounded(*map(np.concatenate, zip(*(f.box for f in factors), strict=True)))
@@ -174,7 +177,7 @@ class SelectiveDensity:
 
     def of_all(self, parameter: Array) -> Density:
         """Of all estimates and the variables."""
-        if self._has_hard_cut:
+        if self._has_hard_truncation:
             raise UnsupportedError("it needs every look to be randomized, and one was not")
         correlation = self._event.cov / np.outer(self._scale, self._scale)
         if linear.cholesky(correlation) is None:

@@ -10,10 +10,10 @@ from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.record import Cuts, Outcome
+from pm_selective.events.record import Record, SelectionRegions
 from pm_selective.events.targets.contrasts import as_contrasts, is_column_list
 from pm_selective.events.targets.target import Target
-from pm_selective.events.univariate import Lines, cut_lines
+from pm_selective.events.univariate import UnivariateLaws, selected_by_region
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 
@@ -25,78 +25,89 @@ class SeparableEvent(SelectionEvent):
 
     _separable = True
 
-    def __init__(self, data: Estimates, positions: Indices, cuts: Cuts, signs: Array) -> None:
+    def __init__(
+        self, data: Estimates, positions: Indices, regions: SelectionRegions, signs: Array
+    ) -> None:
         names = data.names
         super().__init__(
             tuple(names[j] for j in positions.tolist()),
             data.values[positions],
             data.std_errors[positions],
         )
-        self._cuts, self._signs = cuts, signs
+        self._regions, self._signs = regions, signs
 
     @property
     def _is_randomized(self) -> bool:
-        return bool(np.ndim(self._cuts.noise_scale) or self._cuts.noise_scale > 0)
+        return bool(np.ndim(self._regions.noise_scale) or self._regions.noise_scale > 0)
 
     def _refuse(self) -> NoReturn:
         raise UnsupportedError(
             "it needs one joint event, and each of these independent estimates has its own"
         )
 
-    def _lines(self) -> Lines:
-        cuts = self._cuts
-        return cut_lines(
-            self._estimate, self._std_error, cuts.lower, cuts.upper, cuts.outside, cuts.noise_scale
+    def _lines(self) -> UnivariateLaws:
+        regions = self._regions
+        return selected_by_region(
+            self._estimate,
+            self._std_error,
+            regions.lower,
+            regions.upper,
+            regions.outside,
+            regions.noise_scale,
         )
 
     def _held_out(self) -> tuple[Array, Array, float]:
         if not self._is_randomized:
             return super()._held_out()
-        reverse = self._std_error**2 / self._cuts.noise_scale
-        estimate = self._estimate - reverse * self._cuts.noise_draw
+        reverse = self._std_error**2 / self._regions.noise_scale
+        estimate = self._estimate - reverse * self._regions.noise_draw
         return estimate, np.hypot(self._std_error, reverse), np.inf
 
     def _signed_bounds(self) -> tuple[Array, Array]:
         """The bounds on each noisy estimate, given also the side on which it passed."""
-        cuts, above = self._cuts, self._signs > 0
-        if not cuts.outside:
-            return cuts.lower, cuts.upper
-        return np.where(above, cuts.upper, -np.inf), np.where(above, np.inf, cuts.lower)
+        regions, above = self._regions, self._signs > 0
+        if not regions.outside:
+            return regions.lower, regions.upper
+        return np.where(above, regions.upper, -np.inf), np.where(above, np.inf, regions.lower)
 
     def _query(self, distribution: str = "normal") -> Query:
         """The event given the signs too. Its response, and its score, are these z-scores."""
-        size, unit, cuts = len(self._names), self._std_error, self._cuts
+        size, unit, regions = len(self._names), self._std_error, self._regions
         if size > _MOST_IN_A_QUERY:
             raise UnsupportedError(
                 f"Contrasts, and noise that is not normal, serve at most {_MOST_IN_A_QUERY} "
                 f"winners together, and here are {size}. Use fewer, or normal noise."
             )
-        noisy = self._estimate + cuts.noise_scale * cuts.noise_draw
+        noisy = self._estimate + regions.noise_scale * regions.noise_draw
         variables = Bounded(*(values / unit for values in (noisy, *self._signed_bounds())))
         noise = None
         if self._is_randomized:
-            noise = Noise(np.asarray(cuts.noise_draw), cuts.noise_scale / unit, False, distribution)
+            noise = Noise(
+                np.asarray(regions.noise_draw), regions.noise_scale / unit, False, distribution
+            )
         slack = Slack(np.empty(0, dtype=np.intp), *no_variables())
         return Query(Span(np.eye(size)), np.eye(size), variables, noise, slack)
 
 
-def _places(outcome: Outcome, positions: Indices) -> Indices:
+def _places(record: Record, positions: Indices) -> Indices:
     """The places of these estimates among the winners."""
-    losers = np.setdiff1d(positions, outcome.selected)
+    losers = np.setdiff1d(positions, record.selected)
     if len(losers):
         raise UnsupportedError(
-            f"target involves {quoted([outcome.data.names[j] for j in losers])}, which did not "
+            f"target involves {quoted([record.data.names[j] for j in losers])}, which did not "
             "win. With independent estimates inference holds the losers fixed: name winners only."
         )
-    return np.searchsorted(outcome.selected, positions)
+    return np.searchsorted(record.selected, positions)
 
 
-def _separable(outcome: Outcome, positions: Indices) -> SeparableEvent:
-    cuts, places = outcome.cuts, _places(outcome, positions)
-    assert cuts is not None
-    noise = [np.take(v, places) if np.ndim(v) else v for v in (cuts.noise_scale, cuts.noise_draw)]
-    part = Cuts(cuts.lower[places], cuts.upper[places], cuts.outside, *noise)
-    return SeparableEvent(outcome.data, positions, part, outcome.signs[places])
+def _separable(record: Record, positions: Indices) -> SeparableEvent:
+    regions, places = record.regions, _places(record, positions)
+    assert regions is not None
+    noise = [
+        np.take(v, places) if np.ndim(v) else v for v in (regions.noise_scale, regions.noise_draw)
+    ]
+    part = SelectionRegions(regions.lower[places], regions.upper[places], regions.outside, *noise)
+    return SeparableEvent(record.data, positions, part, record.signs[places])
 
 
 def _target(data: Estimates, positions: Indices, estimate: Array, covariation: Array) -> Target:
@@ -104,53 +115,51 @@ def _target(data: Estimates, positions: Indices, estimate: Array, covariation: A
     return Target(names, estimate, covariation.T @ covariation, covariation)
 
 
-def _as_given(outcome: Outcome, positions: Indices) -> Target:
+def _as_given(record: Record, positions: Indices) -> Target:
     """These estimates themselves. Of independent ones, only the winners form the response."""
-    data = outcome.data
+    data = record.data
     if data.root is None:
-        units = np.zeros((len(outcome.selected), len(positions)))
-        units[_places(outcome, positions), np.arange(len(positions))] = 1.0
+        units = np.zeros((len(record.selected), len(positions)))
+        units[_places(record, positions), np.arange(len(positions))] = 1.0
     else:
         units = data.root[:, positions]
     return _target(data, positions, data.values[positions], units * data.std_errors[positions])
 
 
-def _selected(outcome: Outcome) -> Target:
+def _selected(record: Record) -> Target:
     """After an l1 penalty, generalized least squares with the losers' parameters taken as 0."""
-    data, selected = outcome.data, outcome.selected
-    if outcome.penalty is None or data.root is None or len(selected) == 0:
-        return _as_given(outcome, selected)
-    whitening = outcome.queries[0].loadings.matrix
+    data, selected = record.data, record.selected
+    if record.penalty is None or data.root is None or len(selected) == 0:
+        return _as_given(record, selected)
+    whitening = record.queries[0].loadings.matrix
     columns = whitening[:, selected]
     weights = columns @ linear.inverse(columns.T @ columns) * data.std_errors[selected]
     return _target(data, selected, weights.T @ whitening @ (data.values / data.std_errors), weights)
 
 
-def _contrast_event(outcome: Outcome, target: Any) -> QueryEvent:
-    data, contrasts = outcome.data, as_contrasts(target)
-    matrix, positions = contrasts.matrix, outcome.selected
+def _contrast_event(record: Record, target: Any) -> QueryEvent:
+    data, contrasts = record.data, as_contrasts(target)
+    matrix, positions = contrasts.matrix, record.selected
     if contrasts.columns is not None:
         positions = data.positions(contrasts.columns, "target")
     elif matrix.shape[1] == len(data.values):
         positions = np.arange(len(data.values))
     else:
-        matrix = contrasts.over(outcome.names)
+        matrix = contrasts.over(record.names)
     if data.root is None:
         used = np.any(matrix != 0, axis=0)
         matrix, positions = matrix[:, used], positions[used]
 
-    queries = outcome.queries
-    if outcome.cuts is not None:
-        event = _separable(outcome, positions)
+    queries = record.queries
+    if record.regions is not None:
+        event = _separable(record, positions)
         queries = (event._query(),)
         base = _target(data, positions, event.estimate, np.diag(event.std_error))
     else:
         # The likelihood methods fit all of the base, so it holds every winner.
-        fitted = np.union1d(outcome.selected, positions)
+        fitted = np.union1d(record.selected, positions)
         base = (
-            _as_given(outcome, fitted)
-            if len(fitted) > len(outcome.selected)
-            else _selected(outcome)
+            _as_given(record, fitted) if len(fitted) > len(record.selected) else _selected(record)
         )
         weights, matrix = matrix, np.zeros((len(matrix), len(fitted)))
         matrix[:, np.searchsorted(fitted, positions)] = weights
@@ -160,17 +169,17 @@ def _contrast_event(outcome: Outcome, target: Any) -> QueryEvent:
     return QueryEvent(combined, queries)
 
 
-def build_event(outcome: Outcome, target: Any) -> SelectionEvent:
+def build_event(record: Record, target: Any) -> SelectionEvent:
     """The event for the user's ``target``."""
     if isinstance(target, str):
         check_choice("target", target, ("selected", "full"))
-        positions = outcome.selected
+        positions = record.selected
     elif is_column_list(target):
-        positions = outcome.data.positions(target, "target")
+        positions = record.data.positions(target, "target")
     else:
-        return _contrast_event(outcome, target)
-    if outcome.cuts is not None:
-        return _separable(outcome, positions)
+        return _contrast_event(record, target)
+    if record.regions is not None:
+        return _separable(record, positions)
     if isinstance(target, str) and target == "selected":
-        return QueryEvent(_selected(outcome), outcome.queries)
-    return QueryEvent(_as_given(outcome, positions), outcome.queries)
+        return QueryEvent(_selected(record), record.queries)
+    return QueryEvent(_as_given(record, positions), record.queries)

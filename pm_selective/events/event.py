@@ -7,8 +7,8 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.truncated_gaussian import CutGaussian
-from pm_selective.events.univariate import Lines
+from pm_selective.events.truncated_gaussian import TruncatedGaussian
+from pm_selective.events.univariate import UnivariateLaws
 
 
 class SelectionEvent:
@@ -62,7 +62,7 @@ class SelectionEvent:
     def _refuse(self) -> NoReturn:
         raise UnsupportedError("this selection conditions on a different event for each estimate")
 
-    def _lines(self) -> Lines:
+    def _lines(self) -> UnivariateLaws:
         """Each estimate's soft-truncated normal law."""
         self._refuse()
 
@@ -70,7 +70,7 @@ class SelectionEvent:
         """Refuse unless all noise is normal and the event is a box, of any size."""
         self._refuse()
 
-    def _gaussian(self) -> CutGaussian:
+    def _gaussian(self) -> TruncatedGaussian:
         """The joint law of the estimates; also without noise, where that is a box."""
         self._refuse()
 

@@ -9,8 +9,8 @@ from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.record import Outcome, Recipe
-from pm_selective.events.truncated_gaussian import Constraints, CutGaussian
+from pm_selective.events.record import Call, Record
+from pm_selective.events.truncated_gaussian import Constraints, TruncatedGaussian
 from pm_selective.numerics import linear
 
 UNEVEN = "carving needs a random split, and DUPLEX gives the smaller part the extreme rows"
@@ -53,10 +53,10 @@ def _refusal(reason: str) -> UnsupportedError:
     )
 
 
-def _noise_on_response(outcome: Outcome) -> tuple[np.ndarray, float]:
+def _noise_on_response(record: Record) -> tuple[np.ndarray, float]:
     """Over all looks, the sums of ``draw / scale`` and of ``1 / scale²``."""
-    pull, precision = np.zeros(outcome.data.n), 0.0
-    for noise in [query.noise for query in outcome.queries] or [None]:
+    pull, precision = np.zeros(record.data.n), 0.0
+    for noise in [query.noise for query in record.queries] or [None]:
         if noise is None:
             raise _refusal("it saw the data as they are")
         if noise.seen_rows is not None:
@@ -64,29 +64,29 @@ def _noise_on_response(outcome: Outcome) -> tuple[np.ndarray, float]:
         if not noise.on_rows:
             raise _refusal("it added noise to scores, and so saw the response itself")
         pull, precision = pull + noise.draw / noise.scale, precision + float(noise.scale) ** -2
-    if outcome.covariance != "parametric":
+    if record.covariance != "parametric":
         raise UnsupportedError(
             "The response can be divided only if all its errors have one variance, and "
-            f"covariance={outcome.covariance!r} does not assume so. Select with pms.Split(...)."
+            f"covariance={record.covariance!r} does not assume so. Select with pms.Split(...)."
         )
     return pull, precision
 
 
-def held_out_data(outcome: Outcome) -> HeldOut:
+def held_out_data(record: Record) -> HeldOut:
     """See `Selection.held_out`."""
-    design = outcome.data
+    design = record.data
     if not (isinstance(design, Design) and design.has_rows):
         raise _refusal("it was not made from the rows of a regression")
-    sigma = outcome.sigma if design.family == "gaussian" else None
-    rows, response, inflation = outcome.unseen_rows, design.response, 1.0
+    sigma = record.sigma if design.family == "gaussian" else None
+    rows, response, inflation = record.unseen_rows, design.response, 1.0
     if rows is None:
-        pull, precision = _noise_on_response(outcome)
+        pull, precision = _noise_on_response(record)
         assert sigma is not None
         rows, response = np.arange(design.n), response - sigma**2 * pull
         inflation = float(np.sqrt(1.0 + sigma**2 * precision))
     elif len(rows) == 0:
         raise _refusal("its looks together saw every row")
-    X = design.frame(outcome.selected).iloc[rows].copy()
+    X = design.frame(record.selected).iloc[rows].copy()
     return HeldOut(
         X,
         pd.Series(response[rows], index=X.index, name=design.response_name),
@@ -96,19 +96,19 @@ def held_out_data(outcome: Outcome) -> HeldOut:
     )
 
 
-def splits_by_duplex(recipe: Recipe | None) -> bool:
+def splits_by_duplex(call: Call | None) -> bool:
     """Whether any look did so."""
-    return recipe is not None and (
-        getattr(recipe.arguments.get("randomization"), "duplex", False)
-        or any(map(splits_by_duplex, (recipe.after, *recipe.parts)))
+    return call is not None and (
+        getattr(call.arguments.get("randomization"), "duplex", False)
+        or any(map(splits_by_duplex, (call.after, *call.parts)))
     )
 
 
-def rests_on_unseen_rows(outcome: Outcome) -> bool:
+def rests_on_unseen_rows(record: Record) -> bool:
     """Whether there is no carving, so that all inference comes from the rows that were not seen."""
-    if outcome.unseen_rows is None:
+    if record.unseen_rows is None:
         return False
-    return splits_by_duplex(outcome.recipe) or all(query.is_opaque for query in outcome.queries)
+    return splits_by_duplex(record.call) or all(query.is_opaque for query in record.queries)
 
 
 class UnseenRowsEvent(QueryEvent):
@@ -122,7 +122,7 @@ class UnseenRowsEvent(QueryEvent):
         super()._require_known_outcome()
         raise UnsupportedError(UNEVEN)
 
-    def _gaussian(self) -> CutGaussian:
+    def _gaussian(self) -> TruncatedGaussian:
         assert self._on_unseen_rows is not None
         target, unseen = self._target, self._on_unseen_rows()
         if linear.cholesky(unseen.cov) is None:
@@ -131,6 +131,6 @@ class UnseenRowsEvent(QueryEvent):
         uncut = Constraints(
             none, np.empty((0, len(target.names))), np.empty((0, 0)), none, none, ()
         )
-        return CutGaussian.of(
+        return TruncatedGaussian.of(
             target, uncut, unseen.cov - target.cov, target.estimate - unseen.estimate
         )

@@ -10,8 +10,13 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.query import Query
 from pm_selective.events.targets.target import Target
-from pm_selective.events.truncated_gaussian import Block, Constraints, CutGaussian, block_of
-from pm_selective.events.univariate import Axes, Lines, Room, soft_truncated
+from pm_selective.events.truncated_gaussian import Block, Constraints, TruncatedGaussian, block_of
+from pm_selective.events.univariate import (
+    Standardization,
+    TruncationLimits,
+    UnivariateLaws,
+    soft_truncated,
+)
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov.box import MOST_CONSTRAINTS
 
@@ -90,19 +95,19 @@ class QueryEvent(SelectionEvent):
             )
         return [block for block in blocks if block is not None]
 
-    def _axes(self, blocks: list[Block]) -> Axes:
+    def _axes(self, blocks: list[Block]) -> Standardization:
         zeros = np.zeros(len(self._variance))
         rest = sum((block.rest.diagonal() for block in blocks), zeros)
         pull = sum((block.pull for block in blocks), zeros)
-        return Axes.given(
+        return Standardization.given(
             self._estimate, self._variance, rest / self._variance**2, pull / self._variance
         )
 
-    def _lines(self) -> Lines:
+    def _lines(self) -> UnivariateLaws:
         return self._soft_truncated
 
     @cached_property
-    def _soft_truncated(self) -> Lines:
+    def _soft_truncated(self) -> UnivariateLaws:
         require_normal_noise(self._queries)
         self._require_known_outcome()
         variance = self._variance
@@ -116,11 +121,11 @@ class QueryEvent(SelectionEvent):
                 weighted = block.precision @ slope
                 precision += np.einsum("ij,ij->j", slope, weighted)
                 pull += (block.box.value - block.centre) @ weighted
-                soft.append(Room.within(block.box, slope))
+                soft.append(TruncationLimits.within(block.box, slope))
                 blocks.append(block)
                 continue
             # The score moves with the estimate, and every constraint has to hold.
-            room = Room.within(query.constraints, query.slopes(self._target) / variance)
+            room = TruncationLimits.within(query.constraints, query.slopes(self._target) / variance)
             if query.noise is None:
                 hard.append(room)
             else:
@@ -130,17 +135,21 @@ class QueryEvent(SelectionEvent):
                 soft.append(room)
         size = len(variance)
         return soft_truncated(
-            self._axes(blocks), Room.common(hard, size), Room.common(soft, size), precision, pull
+            self._axes(blocks),
+            TruncationLimits.common(hard, size),
+            TruncationLimits.common(soft, size),
+            precision,
+            pull,
         )
 
-    def _gaussian(self) -> CutGaussian:
+    def _gaussian(self) -> TruncatedGaussian:
         require_normal_noise(self._queries)
         if linear.cholesky(self._target.cov) is None:
             raise UnsupportedError("it needs estimates that are not linearly dependent")
         size = len(self._variance)
         if all(query.noise is None for query in self._queries):
-            return CutGaussian.of(
-                self._target, self._hard_cut(), np.zeros((size, size)), np.zeros(size)
+            return TruncatedGaussian.of(
+                self._target, self._hard_truncation(), np.zeros((size, size)), np.zeros(size)
             )
         if any(query.noise is None for query in self._queries):
             raise UnsupportedError("it needs all looks randomized or none, and these are mixed")
@@ -149,9 +158,9 @@ class QueryEvent(SelectionEvent):
             np.sum([b.rest for b in blocks], axis=0),
             np.sum([b.pull for b in blocks], axis=0),
         )
-        return CutGaussian.of(self._target, Constraints.stacked(blocks), rest, pull)
+        return TruncatedGaussian.of(self._target, Constraints.stacked(blocks), rest, pull)
 
-    def _hard_cut(self) -> Constraints:
+    def _hard_truncation(self) -> Constraints:
         """Without noise: the constraints that the target moves, if they are independent."""
         value, lower, upper = map(
             np.concatenate, zip(*(q.constraints for q in self._queries), strict=True)

@@ -12,7 +12,7 @@ from pm_selective.events.query import Query
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Call:
     """How to run the same analysis on other data: ``getattr(pms, rule)(X, y, **arguments)``.
 
     ``after`` is the look whose result is passed as ``after=``; ``parts`` are those that
@@ -21,20 +21,20 @@ class Recipe:
 
     rule: str
     arguments: dict[str, Any]
-    after: "Recipe | None" = None
-    parts: tuple["Recipe", ...] = ()
+    after: "Call | None" = None
+    parts: tuple["Call", ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An argument may be a lambda or a local function, which plain pickle cannot take."""
         return _unpickle, (self.rule, cloudpickle.dumps(self.arguments), self.after, self.parts)
 
 
-def _unpickle(rule: str, arguments: bytes, *rest: Any) -> Recipe:
-    return Recipe(rule, cloudpickle.loads(arguments), *rest)
+def _unpickle(rule: str, arguments: bytes, *rest: Any) -> Call:
+    return Call(rule, cloudpickle.loads(arguments), *rest)
 
 
 @dataclass(frozen=True, eq=False)
-class Cuts:
+class SelectionRegions:
     """Each selected estimate was kept because it, plus noise, lay within or outside bounds.
 
     All in the data's own units, one entry per selected feature. ``noise_scale`` is 0 without noise.
@@ -48,7 +48,7 @@ class Cuts:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Record:
     """The state behind a `Selection`: plain arrays and scalars, so that it can be stored.
 
     Attributes
@@ -57,7 +57,7 @@ class Outcome:
         A `Design`, or other data with ``names``.
     selected, signs
         Ascending positions in ``data.names``, and the sign with which each was selected.
-    cuts
+    regions
         Replaces the queries where each estimate has an event of its own.
     sigma_source
         "given", or how sigma was estimated.
@@ -67,7 +67,7 @@ class Outcome:
         Further scalars and arrays that the rule reports.
     """
 
-    recipe: Recipe
+    call: Call
     data: Any
     queries: tuple[Query, ...]
     selected: Indices
@@ -79,7 +79,7 @@ class Outcome:
     ridge: float | None = None
     randomization: Any = None
     covariance: str = "parametric"
-    cuts: Cuts | None = None
+    regions: SelectionRegions | None = None
     caveats: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
 

@@ -18,7 +18,7 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.query import Noise, Query
 from pm_selective.events.query_event import require_few_constraints
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.numerics import linear
 from pm_selective.randomization.noise import noise_ratio
 
@@ -84,47 +84,47 @@ class ResponseEvent:
         return -cov @ self.pull, -cov @ weighted, cov
 
 
-def _check(outcome: Outcome) -> None:
-    data, noises = outcome.data, [query.noise for query in outcome.queries]
+def _check(record: Record) -> None:
+    data, noises = record.data, [query.noise for query in record.queries]
     for noise in noises:
         if noise is not None and noise.distribution != "normal":
             raise UnsupportedError(
                 f"it needs normal noise, and the noise was {noise.distribution}. Use "
                 'selection.summary("mcmc")'
             )
-    if outcome.cuts is not None:
+    if record.regions is not None:
         cure = _USE_EXACT if isinstance(data, Design) else _USE_ESTIMATES
         raise UnsupportedError(f"each estimate has an event of its own. {cure}")
     if not (isinstance(data, Design) and data.has_rows):
         raise UnsupportedError(f"it needs the rows of a regression. {_USE_ESTIMATES}")
     if data.family != "gaussian":
         raise UnsupportedError(f"the response is {data.family}, not normal. {_USE_ESTIMATES}")
-    if outcome.covariance != "parametric":
+    if record.covariance != "parametric":
         raise UnsupportedError(
             "it assumes independent normal errors of one variance, and covariance="
-            f"{outcome.covariance!r} does not. {_USE_ESTIMATES}"
+            f"{record.covariance!r} does not. {_USE_ESTIMATES}"
         )
-    if any(query.influence is not None for query in outcome.queries):
+    if any(query.influence is not None for query in record.queries):
         raise UnsupportedError(
             f"the choice rests on scores that are not linear in the response. {_USE_ESTIMATES}"
         )
     if any(noise is None for noise in noises):
         if len(noises) > 1:
             raise UnsupportedError(f"each of several looks must be randomized. {_USE_EXACT}")
-        if outcome.queries[0].is_opaque:
+        if record.queries[0].is_opaque:
             raise UnsupportedError("an arbitrary selector saw all the data, and none is left")
     elif len({noise is not None and noise.seen_rows is None for noise in noises}) > 1:
         raise UnsupportedError(f"its looks mix Split with other noise. {_USE_ESTIMATES}")
 
 
-def _held_out(outcome: Outcome) -> HeldOutResponse:
-    n, unseen = outcome.data.n, outcome.unseen_rows
+def _held_out(record: Record) -> HeldOutResponse:
+    n, unseen = record.data.n, record.unseen_rows
     precision, pull = np.zeros(n), np.zeros(n)
     if unseen is not None:
         if len(unseen) == 0:
             raise UnsupportedError("its looks together saw every row, and none is left")
         return HeldOutResponse(np.isin(np.arange(n), unseen), precision, pull)
-    for query in outcome.queries:
+    for query in record.queries:
         assert query.noise is not None
         precision += 1.0 / query.noise.scale**2
         pull += query.noise.draw / query.noise.scale
@@ -162,14 +162,14 @@ def _whitened(query: Query, n: int) -> tuple[Array, Array, Array]:
     return noise.standardize(basis), basis.T @ noise.draw, basis.T @ directions
 
 
-def response_event(outcome: Outcome) -> ResponseEvent | HeldOutResponse:
+def response_event(record: Record) -> ResponseEvent | HeldOutResponse:
     """The event of the response. An `UnsupportedError` gives the reason, and then the cure."""
-    _check(outcome)
-    queries = outcome.queries
-    if rests_on_unseen_rows(outcome) or all(map(_sees_rows, queries)):
-        return _held_out(outcome)
+    _check(record)
+    queries = record.queries
+    if rests_on_unseen_rows(record) or all(map(_sees_rows, queries)):
+        return _held_out(record)
     require_few_constraints(queries)
-    loadings, draws, blocks = zip(*(_whitened(q, outcome.data.n) for q in queries), strict=True)
+    loadings, draws, blocks = zip(*(_whitened(q, record.data.n) for q in queries), strict=True)
     draw, directions = np.concatenate(draws), block_diag(*blocks)
     size, first = directions.shape[1], queries[0].noise
     rest, pull = np.zeros((size, size)), np.zeros(size)

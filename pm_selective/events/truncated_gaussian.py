@@ -95,7 +95,7 @@ class Constraints:
 
 
 @dataclass(frozen=True, eq=False)
-class CutGaussian:
+class TruncatedGaussian:
     """The joint law of all k estimates and d variables; ``δ = t - estimate``.
 
     Before the cut ``δ ~ N(mean(β), cov)``, and ``o | δ ~ N(centre + slope @ δ, noise_cov)``. The
@@ -116,7 +116,7 @@ class CutGaussian:
     @classmethod
     def of(
         cls, target: Target, constraints: Constraints, rest: Array, pull: Array
-    ) -> "CutGaussian":
+    ) -> "TruncatedGaussian":
         """From the sums of the blocks' ``rest`` and ``pull``."""
         precision = linear.inverse(target.cov)
         # (Σ⁻¹ + Σ⁻¹ rest Σ⁻¹)⁻¹ = Σ (Σ + rest)⁻¹ Σ

@@ -11,7 +11,7 @@ from pm_selective.events.query import Bounded
 
 
 @dataclass(frozen=True, eq=False)
-class Axes:
+class Standardization:
     """Per estimate, coordinates in which it is observed at 0 and has variance 1 before the cut.
 
     The estimate is ``estimate + scale * x``. At the parameter β the mean of x is
@@ -24,7 +24,9 @@ class Axes:
     origin: Array
 
     @classmethod
-    def given(cls, estimate: Array, variance: Array, precision: Array, pull: Array) -> "Axes":
+    def given(
+        cls, estimate: Array, variance: Array, precision: Array, pull: Array
+    ) -> "Standardization":
         """For a normal estimate, its density tilted by ``exp(pull·δ - precision·δ²/2)``."""
         scale = 1.0 / np.sqrt(1.0 / variance + precision)
         return cls(estimate, scale, variance / scale, pull * scale)
@@ -38,21 +40,21 @@ class Axes:
         return self.estimate + self.gain * (means - self.origin)
 
 
-class Lines(NamedTuple):
+class UnivariateLaws(NamedTuple):
     """The axes, and one law per estimate in the form that `numerics.normal.pivot` takes, (k, 6)."""
 
-    axes: Axes
+    axes: Standardization
     laws: Array
 
 
-class Room(NamedTuple):
+class TruncationLimits(NamedTuple):
     """How far something may move down and up from where it was observed, per estimate."""
 
     down: Array
     up: Array
 
     @classmethod
-    def within(cls, bounded: Bounded, slopes: Array) -> "Room":
+    def within(cls, bounded: Bounded, slopes: Array) -> "TruncationLimits":
         """For values that move by ``slopes``, (c, k), and must keep within their bounds."""
         above = np.maximum(bounded.upper - bounded.value, 1e-300)[:, None]
         below = np.maximum(bounded.value - bounded.lower, 1e-300)[:, None]
@@ -62,7 +64,7 @@ class Room(NamedTuple):
             return cls(-1.0 / np.abs(down), 1.0 / np.abs(up))
 
     @classmethod
-    def common(cls, rooms: Iterable["Room"], size: int) -> "Room":
+    def common(cls, rooms: Iterable["TruncationLimits"], size: int) -> "TruncationLimits":
         """The intersection."""
         down, up = np.full(size, -np.inf), np.full(size, np.inf)
         for room in rooms:
@@ -70,7 +72,13 @@ class Room(NamedTuple):
         return cls(down, up)
 
 
-def soft_truncated(axes: Axes, hard: Room, soft: Room, precision: Array, pull: Array) -> Lines:
+def soft_truncated(
+    axes: Standardization,
+    hard: TruncationLimits,
+    soft: TruncationLimits,
+    precision: Array,
+    pull: Array,
+) -> UnivariateLaws:
     """Lines for estimates that must stay in ``hard``, and in ``soft`` after noise is added.
 
     The noise has this precision, and was observed at ``pull / precision``.
@@ -87,17 +95,17 @@ def soft_truncated(axes: Axes, hard: Room, soft: Room, precision: Array, pull: A
             np.zeros(len(root)),
         ]
     )
-    return Lines(axes, laws)
+    return UnivariateLaws(axes, laws)
 
 
-def cut_lines(
+def selected_by_region(
     estimate: Array,
     std_error: Array,
     lower: Array,
     upper: Array,
     outside: Array | bool,
     noise: Array | float = 0.0,
-) -> Lines:
+) -> UnivariateLaws:
     """Lines for estimates seen only if, plus noise of this size, they are in or outside bounds."""
     zeros = np.zeros(len(estimate))
     soft = (noise + zeros) > 0
@@ -112,4 +120,4 @@ def cut_lines(
             zeros + outside,
         ]
     )
-    return Lines(Axes(estimate, std_error, std_error, zeros), laws)
+    return UnivariateLaws(Standardization(estimate, std_error, std_error, zeros), laws)

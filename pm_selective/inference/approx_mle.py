@@ -8,7 +8,7 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.events.event import SelectionEvent
-from pm_selective.inference.likelihood import Likelihood
+from pm_selective.inference.likelihood import SelectiveLikelihood
 from pm_selective.inference.result import Request, Result, wald
 from pm_selective.numerics import linear
 from pm_selective.numerics.normal.barrier import minimize_barrier
@@ -19,7 +19,7 @@ def check(event: SelectionEvent) -> None:
     event._require_box()
 
 
-def maximize(likelihood: Likelihood) -> tuple[Array, Array]:
+def maximize(likelihood: SelectiveLikelihood) -> tuple[Array, Array]:
     """The maximising mean, and the inverse of ``Var(t | selection)`` there; query by query."""
     gaussian = likelihood.gaussian
     assert gaussian.noise_cov is not None
@@ -45,6 +45,6 @@ def maximize(likelihood: Likelihood) -> tuple[Array, Array]:
 
 def infer(event: SelectionEvent, request: Request) -> Result:
     """Wald intervals around the approximate maximum."""
-    likelihood = Likelihood(event)
+    likelihood = SelectiveLikelihood(event)
     mean, inverse_variance = maximize(likelihood)
     return wald(likelihood.parameters(mean), likelihood.std_errors(inverse_variance), request)

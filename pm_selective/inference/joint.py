@@ -10,7 +10,7 @@ from pm_selective._typing import Array, Seed
 from pm_selective.errors import check_choice, quoted
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference import approx_mle, mle
-from pm_selective.inference.likelihood import Likelihood
+from pm_selective.inference.likelihood import SelectiveLikelihood
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request
 from pm_selective.inference.table import make_request, per_estimate
@@ -25,7 +25,7 @@ def _fit(
     if event._separable:
         result = module.infer(event, request)
         return result.estimate[rows], np.diag(result.columns["std_error"][rows] ** 2)
-    likelihood = Likelihood(event)
+    likelihood = SelectiveLikelihood(event)
     if method == "mle":
         mean, inverse_variance, *_ = mle.maximize(likelihood, event, request)
     else:

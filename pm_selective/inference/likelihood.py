@@ -5,11 +5,11 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.truncated_gaussian import CutGaussian
+from pm_selective.events.truncated_gaussian import TruncatedGaussian
 from pm_selective.numerics import linear
 
 
-class Likelihood:
+class SelectiveLikelihood:
     """The selective likelihood, as a function of the mean m of ``t - estimate`` before the cut.
 
     For contrasts it is that of all the coefficients, so that the rows of one table, and the tables
@@ -19,7 +19,7 @@ class Likelihood:
     def __init__(self, event: SelectionEvent) -> None:
         assert isinstance(event, QueryEvent)
         base, contrasts = event._base, event._target.contrasts
-        self.gaussian: CutGaussian = base._gaussian()
+        self.gaussian: TruncatedGaussian = base._gaussian()
         self.precision = linear.inverse(self.gaussian.cov)
         self._estimate = event.estimate
         # The covariance of what is reported with the estimates that are fitted.

@@ -18,7 +18,11 @@ from pm_selective.events.event import SelectionEvent
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request, Result
 from pm_selective.numerics.mcmc.reweighting import split_r_hat
-from pm_selective.numerics.mcmc.umbrella_sampling import LEAST_EFFECTIVE_SIZE, MOST_R_HAT, Ladder
+from pm_selective.numerics.mcmc.umbrella_sampling import (
+    LEAST_EFFECTIVE_SIZE,
+    MOST_R_HAT,
+    UmbrellaSampler,
+)
 from pm_selective.seeds import stream
 
 T = TypeVar("T")
@@ -34,7 +38,10 @@ def check(event: SelectionEvent) -> None:
 
 
 def _for_each(
-    event: SelectionEvent, indices: range, request: Request, read: Callable[[int, Ladder], T]
+    event: SelectionEvent,
+    indices: range,
+    request: Request,
+    read: Callable[[int, UmbrellaSampler], T],
 ) -> list[T]:
     """Run the chains of these estimates, keep what ``read`` takes from them, and warn of faults."""
     density, odds = SelectiveDensity(event), request.odds
@@ -46,16 +53,18 @@ def _for_each(
         index = indices[position]
         rng = stream(request.seed, _STREAM, index)
         try:
-            ladder = Ladder(density.of_one(index), odds[np.isfinite(odds)], tolerance, rng)
-            found = read(index, ladder)
+            sampler = UmbrellaSampler(
+                density.of_one(index), odds[np.isfinite(odds)], tolerance, rng
+            )
+            found = read(index, sampler)
         except (FloatingPointError, np.linalg.LinAlgError) as failure:
             raise FloatingPointError(
                 f"Method 'mcmc' broke down for {event.names[index]!r}: {failure}. Look for nearly "
                 "collinear columns, or select with more noise."
             ) from failure
-        if not ladder.converged:
+        if not sampler.converged:
             rough.append(index)
-        pool = ladder.pool
+        pool = sampler.pool
         if split_r_hat(pool.draws) > MOST_R_HAT or pool.effective_size() < LEAST_EFFECTIVE_SIZE:
             unmixed.append(index)
         return found
@@ -84,12 +93,12 @@ def infer(event: SelectionEvent, request: Request) -> Result:
     centre, scale, odds = event.estimate, event.std_error, request.odds
     at_null = (request.null - centre) / scale
 
-    def read(index: int, ladder: Ladder) -> Array:
+    def read(index: int, sampler: UmbrellaSampler) -> Array:
         roots = odds.copy()
-        roots[np.isfinite(odds)] = ladder.roots
-        test = np.ravel(ladder.log_odds(at_null[index : index + 1]))
-        mixing = split_r_hat(ladder.pool.draws), ladder.pool.effective_size()
-        return np.array([*roots, ladder.errors[1:].max(), *test, *mixing])
+        roots[np.isfinite(odds)] = sampler.roots
+        test = np.ravel(sampler.log_odds(at_null[index : index + 1]))
+        mixing = split_r_hat(sampler.pool.draws), sampler.pool.effective_size()
+        return np.array([*roots, sampler.errors[1:].max(), *test, *mixing])
 
     found = np.transpose(_for_each(event, range(len(centre)), request, read))
     estimate, lower, upper = centre + scale * found[:3]
@@ -101,7 +110,7 @@ def log_odds(event: SelectionEvent, index: int, parameters: Array, request: Requ
     """The pivot's log odds for one estimate at several parameters."""
     tilts = (parameters - event.estimate[index]) / event.std_error[index]
     only = range(index, index + 1)
-    return _for_each(event, only, request, lambda _, ladder: ladder.log_odds(tilts)[0])[0]
+    return _for_each(event, only, request, lambda _, sampler: sampler.log_odds(tilts)[0])[0]
 
 
 def draws_for_arviz(event: SelectionEvent, request: Request) -> Any:
@@ -118,9 +127,9 @@ def draws_for_arviz(event: SelectionEvent, request: Request) -> Any:
         raise UnsupportedError("Nothing was selected, so there are no chains.")
     centre, scale = event.estimate, event.std_error
 
-    def read(index: int, ladder: Ladder) -> tuple[Array, Array]:
-        pool = ladder.pool
-        nearest = np.abs(pool.tilts - ladder.roots[[1, 0, 2], None]).argmin(axis=1)
+    def read(index: int, sampler: UmbrellaSampler) -> tuple[Array, Array]:
+        pool = sampler.pool
+        nearest = np.abs(pool.tilts - sampler.roots[[1, 0, 2], None]).argmin(axis=1)
         tilts, draws = pool.tilts[nearest], pool.draws[nearest]
         return centre[index] + scale[index] * tilts, centre[index] + scale[index] * draws
 

@@ -14,7 +14,7 @@ from pm_selective._typing import Array
 from pm_selective._work import watched
 from pm_selective.events.event import SelectionEvent
 from pm_selective.inference import approx_mle, sov
-from pm_selective.inference.likelihood import Likelihood
+from pm_selective.inference.likelihood import SelectiveLikelihood
 from pm_selective.inference.result import Request, Result, wald, warn_of_tolerance
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov.moments import RunningMoments
@@ -25,7 +25,7 @@ check = sov.check
 _MOST_ENTRIES = 2**24
 
 
-class Fit(NamedTuple):
+class Maximum(NamedTuple):
     """The maximising mean, the inverse of ``Var(t | selection)``, and the end points' errors."""
 
     mean: Array
@@ -33,14 +33,14 @@ class Fit(NamedTuple):
     errors: Array
 
 
-def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) -> Fit:
+def maximize(likelihood: SelectiveLikelihood, event: SelectionEvent, request: Request) -> Maximum:
     """Add points until the end points of the Wald intervals are within the tolerance."""
     gaussian, scale = likelihood.gaussian, event.std_error
     quantile = -special.ndtri(max(request.tails))
     mean, inverse_variance = approx_mle.maximize(likelihood)
     size = len(gaussian.centre)
     if size == 0:
-        return Fit(mean, inverse_variance, np.zeros(len(scale)))
+        return Maximum(mean, inverse_variance, np.zeros(len(scale)))
     box = gaussian.marginal_box(mean)
     # Given the variables' standard form z, the estimates are N(mean + loadings @ z, residual).
     loadings = linalg.solve_triangular(
@@ -75,7 +75,7 @@ def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) ->
             if excess <= 1 or moments.n_points >= most_points:
                 failed = [event.names[row] for row in np.flatnonzero(errors > allowed)]
                 warn_of_tolerance("mle", failed, request.tolerance or sov.TOLERANCE)
-                return Fit(mean + step, inverse_variance, np.hypot(errors, 0.2 * moved))
+                return Maximum(mean + step, inverse_variance, np.hypot(errors, 0.2 * moved))
             n_points = min(
                 round_up(int(moments.n_points * np.clip(excess**1.7, 2, 8))), most_points
             )
@@ -96,7 +96,7 @@ def maximize(likelihood: Likelihood, event: SelectionEvent, request: Request) ->
 
 def infer(event: SelectionEvent, request: Request) -> Result:
     """Wald intervals around the maximum."""
-    likelihood = Likelihood(event)
+    likelihood = SelectiveLikelihood(event)
     with watched("Maximum likelihood", None, request.progressbar):
         fit = maximize(likelihood, event, request)
     std_errors = likelihood.std_errors(fit.inverse_variance)

@@ -33,7 +33,7 @@ def _root(function: Callable[..., Array], left: Array, right: Array, *arguments:
     return np.where(found.success, found.x, np.nan)
 
 
-def _cut_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array, Array]:
+def _truncated_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array, Array]:
     """The mean and variance of a standard normal variable within, or outside, the bounds."""
     if not outside:
         _, mean, variance = truncated_moments_of(lower, upper)
@@ -47,12 +47,14 @@ def _cut_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array, Arra
 
 def _mle(event: SeparableEvent, request: Request) -> Result:
     """Solve ``E[t | selection] = t``; the information is ``Var(t | selection)``."""
-    cuts, estimate, unit = event._cuts, event.estimate, event.std_error
-    noise = cuts.noise_scale / unit
-    law = (cuts.lower - estimate) / unit, (cuts.upper - estimate) / unit, np.hypot(1.0, noise)
+    regions, estimate, unit = event._regions, event.estimate, event.std_error
+    noise = regions.noise_scale / unit
+    law = (regions.lower - estimate) / unit, (regions.upper - estimate) / unit, np.hypot(1.0, noise)
 
     def moments(mean: Array, lower: Array, upper: Array, spread: Array) -> tuple[Array, Array]:
-        shift, share = _cut_moments((lower - mean) / spread, (upper - mean) / spread, cuts.outside)
+        shift, share = _truncated_moments(
+            (lower - mean) / spread, (upper - mean) / spread, regions.outside
+        )
         return mean + shift / spread, share
 
     # The expectation rises at least as fast as the variance that the noisy copy leaves.
@@ -67,7 +69,7 @@ def _mle(event: SeparableEvent, request: Request) -> Result:
 
 def _approx_mle(event: SeparableEvent, request: Request) -> Result:
     """The barrier needs an interval, so this one conditions on the signs too."""
-    estimate, unit, noise = event.estimate, event.std_error, event._cuts.noise_scale
+    estimate, unit, noise = event.estimate, event.std_error, event._regions.noise_scale
     lower, upper = event._signed_bounds()
     # How far the estimate is inside its one bound, in standard deviations of the noise.
     margin = np.minimum(estimate - lower, upper - estimate) / noise

@@ -13,7 +13,7 @@ from pm_selective._work import in_threads, track
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.query_event import QueryEvent, require_few_constraints
 from pm_selective.events.truncated_gaussian import Constraints
-from pm_selective.events.univariate import Axes
+from pm_selective.events.univariate import Standardization
 from pm_selective.inference import exact
 from pm_selective.inference.result import Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
@@ -34,7 +34,7 @@ def check(event: SelectionEvent) -> None:
 
 def _solver(
     event: SelectionEvent, request: Request
-) -> tuple[Axes, Callable[[int, Array, Array], sov_pivot.Solution]] | None:
+) -> tuple[Standardization, Callable[[int, Array, Array], sov_pivot.Inversion]] | None:
     """The axes, and a function of (index, target odds, means); None if "exact" is the same."""
     assert isinstance(event, QueryEvent)
     blocks = event._blocks()
@@ -50,7 +50,7 @@ def _solver(
     points = cache(partial(sobol_points, size, seed=request.seed, n_scrambles=SCRAMBLES))
     tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
 
-    def solve(index: int, targets: Array, means: Array) -> sov_pivot.Solution:
+    def solve(index: int, targets: Array, means: Array) -> sov_pivot.Inversion:
         return sov_pivot.solve(
             constraints.centre,
             slopes[:, index],

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.univariate import Lines
+from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.inference import exact
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request, Result, wald
@@ -127,7 +127,7 @@ def plot_density(
     return ax
 
 
-def soft_truncated_density(lines: Lines, row: int, beta: float) -> tuple[Array, Array]:
+def soft_truncated_density(lines: UnivariateLaws, row: int, beta: float) -> tuple[Array, Array]:
     """Values of one estimate, dense where its density changes fast, and the density there."""
     axes, law = lines.axes, lines.laws[row].copy()
     start, stop, slope, low, high, outside = law

@@ -5,12 +5,12 @@ from itertools import combinations
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.events.record import Outcome, Recipe
+from pm_selective.events.record import Call, Record
 from pm_selective.rules._core.context import require_independent
 from pm_selective.selection import Selection
 
 
-def _check_same_model(first: Outcome, other: Outcome) -> None:
+def _check_same_model(first: Record, other: Record) -> None:
     if not first.data.same_data(other.data):
         raise ValueError(
             "combine needs selections made on the same data, and these differ in X, y or family. "
@@ -49,8 +49,8 @@ def combine(*selections: Selection) -> Selection:
     """
     if not selections or not all(isinstance(each, Selection) for each in selections):
         raise TypeError("combine takes selections, each as an argument: combine(first, second).")
-    outcomes = [selection._outcome for selection in selections]
-    if any(not isinstance(each.data, Design) or each.cuts is not None for each in outcomes):
+    outcomes = [selection._record for selection in selections]
+    if any(not isinstance(each.data, Design) or each.regions is not None for each in outcomes):
         raise ValueError(
             "combine joins selections among the columns of X. It takes neither those of winners "
             'nor those with condition_on="variable".'
@@ -63,8 +63,8 @@ def combine(*selections: Selection) -> Selection:
     selected, where = np.unique(np.concatenate([o.selected for o in outcomes]), return_index=True)
     sources = [each.sigma_source for each in outcomes if each.sigma_source != "given"]
     return Selection(
-        Outcome(
-            Recipe("combine", {}, parts=tuple(each.recipe for each in outcomes)),
+        Record(
+            Call("combine", {}, parts=tuple(each.call for each in outcomes)),
             first.data,
             tuple(query for each in outcomes for query in each.queries),
             selected,

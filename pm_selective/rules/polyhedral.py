@@ -12,7 +12,7 @@ from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import ResponseNoise
 from pm_selective.rules._core.context import Randomization, begin
-from pm_selective.rules._core.randomized_data import view_of
+from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.selection import Selection
 
 
@@ -99,7 +99,7 @@ def polyhedral(
     given = [part is not None for part in (A, b, selected)]
     if not all(given[:2]) if past else any(given):
         raise ValueError("Give either A and b, with selected, or a rule that returns all three.")
-    look = begin(
+    context = begin(
         X,
         y,
         randomization=randomization,
@@ -110,7 +110,7 @@ def polyhedral(
         random_seed=random_seed,
         without=("family", "standardize", "missing"),
     )
-    chosen = None if past and isinstance(randomization, str) else look.randomization()
+    chosen = None if past and isinstance(randomization, str) else context.randomization()
     if not isinstance(chosen, ResponseNoise | None):
         raise ValueError(
             "The constraints are on y, so randomization must be ResponseNoise or None."
@@ -121,8 +121,8 @@ def polyhedral(
             "and the sigma that scaled it. To have the noise drawn, pass a rule instead of A and b."
         )
     arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
-    design, view = look.design, view_of(look, chosen)
-    offered, noise = design.frame(look.columns), view.noise()
+    design, randomized = context.design, randomize(context, chosen)
+    offered, noise = design.frame(context.columns), randomized.noise()
     response = design.response + (0.0 if noise is None else noise.scale * noise.draw)
     if rule is not None:
         returned = rule(offered, response.copy())
@@ -131,10 +131,10 @@ def polyhedral(
         selected, A, b = returned
     matrix, slack = _inequalities(A, b, response, noise is not None)
 
-    positions = look.columns if selected is None else design.positions(selected, "selected")
-    if not np.all(np.isin(positions, look.columns)):
+    positions = context.columns if selected is None else design.positions(selected, "selected")
+    if not np.all(np.isin(positions, context.columns)):
         raise ValueError("selected names columns that the selection in after= did not keep.")
-    active = np.searchsorted(look.columns, np.unique(positions))
-    signs = np.where(np.linalg.lstsq(view.X[:, active], view.y)[0] < 0, -1.0, 1.0)
+    active = np.searchsorted(context.columns, np.unique(positions))
+    signs = np.where(np.linalg.lstsq(randomized.X[:, active], randomized.y)[0] < 0, -1.0, 1.0)
     query = Query(Span(matrix.T), np.empty((len(matrix), 0)), no_variables(), noise, slack)
-    return look.finish("polyhedral", arguments, [query], active, signs, randomization=chosen)
+    return context.finish("polyhedral", arguments, [query], active, signs, randomization=chosen)

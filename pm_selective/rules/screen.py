@@ -11,7 +11,7 @@ from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.rules._core.context import Randomization, begin
-from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.thresholding import Cutoff, the_one_given
 from pm_selective.selection import Selection
 
@@ -68,7 +68,7 @@ def screen(
     """
     arguments = {"threshold": threshold, "top": top, "fdr": fdr}
     kind = the_one_given(**arguments)
-    look = begin(
+    context = begin(
         X,
         y,
         family=family,
@@ -81,32 +81,32 @@ def screen(
         after=after,
         random_seed=random_seed,
     )
-    cutoff = Cutoff.checked(kind, arguments[kind], len(look.design.names))
-    chosen = look.randomization(needs_full_rank=True)
-    view = view_of(look, chosen)
-    norms, noise = look.span.norms, view._noise
+    cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
+    chosen = context.randomization(needs_full_rank=True)
+    randomized = randomize(context, chosen)
+    norms, noise = context.span.norms, randomized._noise
     spread = 0.0 if noise is None else noise.scale * (norms if noise.on_rows else 1.0)
-    names = [look.design.names[j] for j in look.columns]
-    ranking = cutoff.apply(view.score, look.sigma * norms, spread, names)
-    if view.rows is not None:
-        noise = _split_noise(view, look.columns[ranking.selected])
-    query = ranking.query(look.span, noise)
-    return look.finish(
+    names = [context.design.names[j] for j in context.columns]
+    ranking = cutoff.apply(randomized.score, context.sigma * norms, spread, names)
+    if randomized.rows is not None:
+        noise = _split_noise(randomized, context.columns[ranking.selected])
+    query = ranking.query(context.span, noise)
+    return context.finish(
         "screen", arguments, [query], ranking.selected, ranking.signs, randomization=chosen
     )
 
 
-def _split_noise(view: View, selected: Indices) -> Noise:
+def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     """The gap between the scores on the seen rows and on all, less the signal's share of it.
 
     Given the split that share is a fixed shift, and not noise. Screening has no fit of its own to
     estimate it by, so this takes the columns that a lasso finds, whether or not they were kept.
     """
-    look, rows = view.look, view.rows
-    design, residual = look.design, look.null_residual
-    spread: Array | float = look.sigma
+    context, rows = randomized.context, randomized.rows
+    design, residual = context.design, context.null_residual
+    spread: Array | float = context.sigma
     unit = Span(design.X / design.span.norms)
-    penalties = np.full(len(design.names), look.sigma * unit.expected_max_score)
+    penalties = np.full(len(design.names), context.sigma * unit.expected_max_score)
     coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
     residual = residual - unit.matrix @ coefficients
     with suppress(ValueError):  # where those columns have no unpenalized fit, the lasso's serves
@@ -116,4 +116,4 @@ def _split_noise(view: View, selected: Indices) -> Noise:
             spread = np.sqrt(model.variance)
     seen, gap = residual[rows], -residual
     gap[rows] += (seen - design.intercept * seen.mean()) * (design.n / len(seen))
-    return view.noise_from(gap, spread, selected, residual)
+    return randomized.noise_from(gap, spread, selected, residual)

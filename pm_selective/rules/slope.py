@@ -10,9 +10,9 @@ from pm_selective.errors import UnsupportedError, check_choice, check_positive, 
 from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.numerics.solvers.sorted_l1 import NoUniquePattern, require_solver, solve_slope
 from pm_selective.randomization.noise import GradientNoise
-from pm_selective.rules._core.context import Look, Randomization, begin
-from pm_selective.rules._core.lasso_problem import Penalty
-from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.rules._core.lasso_problem import LassoProblem
+from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso.rule import default_ridge
 from pm_selective.selection import Selection
 
@@ -74,7 +74,7 @@ def slope(
     require_gaussian("slope", family)
     if ridge is not None:
         check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
-    look = begin(
+    context = begin(
         X,
         y,
         randomization=randomization,
@@ -87,19 +87,19 @@ def slope(
         random_seed=random_seed,
     )
     if not (isinstance(penalty, str) or np.isscalar(penalty)):
-        penalty = _checked_sequence(look, penalty)
-    arguments, weights = {"penalty": penalty, "ridge": ridge}, _weights(look, penalty)
-    chosen, n = look.randomization(needs_full_rank=bool(ridge)), look.design.n
+        penalty = _checked_sequence(context, penalty)
+    arguments, weights = {"penalty": penalty, "ridge": ridge}, _weights(context, penalty)
+    chosen, n = context.randomization(needs_full_rank=bool(ridge)), context.design.n
     if ridge is None:
-        ridge = default_ridge(look, chosen)
-    view = view_of(look, chosen)
+        ridge = default_ridge(context, chosen)
+    randomized = randomize(context, chosen)
     if np.all(weights == weights[:1]):
-        query, coefficients = _as_lasso(view, n * weights, n * ridge)
+        query, coefficients = _as_lasso(randomized, n * weights, n * ridge)
     else:
-        _require_held_subgradient(look, chosen, ridge)
-        query, coefficients = _as_slope(view, n * weights, n * ridge)
+        _require_held_subgradient(context, chosen, ridge)
+        query, coefficients = _as_slope(randomized, n * weights, n * ridge)
     active = np.flatnonzero(coefficients)
-    return look.finish(
+    return context.finish(
         "slope",
         arguments,
         [query],
@@ -111,8 +111,8 @@ def slope(
     )
 
 
-def _checked_sequence(look: Look, penalty: Any) -> Array:
-    design = look.design
+def _checked_sequence(context: Context, penalty: Any) -> Array:
+    design = context.design
     size = len(design.names if design.columns is None else design.columns.expanded)
     try:
         weights = np.array(penalty, dtype=float)
@@ -133,8 +133,8 @@ def _checked_sequence(look: Look, penalty: Any) -> Array:
     return weights
 
 
-def _weights(look: Look, penalty: Any) -> Array:
-    size = len(look.columns)
+def _weights(context: Context, penalty: Any) -> Array:
+    size = len(context.columns)
     if isinstance(penalty, np.ndarray):
         return penalty[:size]
     shape = -special.ndtri(_THEORY_FDR * np.arange(1, size + 1) / (2 * max(size, 1)))
@@ -142,42 +142,44 @@ def _weights(look: Look, penalty: Any) -> Array:
         largest = check_positive("penalty", penalty, cure='Pass a number, weights, or "theory".')
         return largest * (shape / shape[:1])
     check_choice("penalty", penalty, ("theory",))
-    length = np.sqrt(np.sum(look.span.norms**2) / max(size, 1))
-    return look.sigma * length * shape / look.design.n
+    length = np.sqrt(np.sum(context.span.norms**2) / max(size, 1))
+    return context.sigma * length * shape / context.design.n
 
 
-def _require_held_subgradient(look: Look, randomization: Any, ridge: float) -> None:
+def _require_held_subgradient(context: Context, randomization: Any, ridge: float) -> None:
     """A subgradient that moves must stay in a set with exponentially many faces, not in a box."""
     if randomization is None:
         raise UnsupportedError(
             "slope needs a randomization: without noise, its event has too many constraints to "
             'state. Leave randomization at "auto", or use lasso, which serves None.'
         )
-    if ridge and not isinstance(randomization, GradientNoise) and not look.span.has_full_rank:
+    if ridge and not isinstance(randomization, GradientNoise) and not context.span.has_full_rank:
         raise UnsupportedError(
             f"With a ridge on dependent columns, as when p ≥ n, slope cannot use {randomization}. "
             "Use GradientNoise, or leave the ridge out."
         )
 
 
-def _as_lasso(view: View, weights: Array, ridge: float) -> tuple[Query, Array]:
+def _as_lasso(randomized: RandomizedData, weights: Array, ridge: float) -> tuple[Query, Array]:
     """With equal weights there are no clusters, and the order need not be conditioned on."""
-    problem = Penalty(weights, ridge, np.zeros(len(weights), dtype=bool))
-    solution = problem.solve(view.look, view.X, view.score)
-    noise = view.noise(solution.coefficients)
-    return problem.query(view.look.span, solution, noise, held=True), solution.coefficients
+    problem = LassoProblem(weights, ridge, np.zeros(len(weights), dtype=bool))
+    solution = problem.solve(randomized.context, randomized.X, randomized.score)
+    noise = randomized.noise(solution.coefficients)
+    return problem.query(randomized.context.span, solution, noise, held=True), solution.coefficients
 
 
-def _as_slope(view: View, weights: Array, ridge: float) -> tuple[Query, Array]:
+def _as_slope(randomized: RandomizedData, weights: Array, ridge: float) -> tuple[Query, Array]:
     """The optimality conditions; the variables are the gaps between the clusters' sizes."""
     try:
-        steps, gaps, subgradient = solve_slope(view.X, view.y, view.tilt, weights, ridge)
+        steps, gaps, subgradient = solve_slope(
+            randomized.X, randomized.y, randomized.linear_term, weights, ridge
+        )
     except NoUniquePattern:
         raise ValueError(
             "SLOPE has no unique solution that can be verified: the columns are collinear, or "
             "nearly so. Remove the redundant ones, raise the penalty, or pass a positive ridge."
         ) from None
-    span, coefficients = view.look.span, steps @ gaps
+    span, coefficients = randomized.context.span, steps @ gaps
     preimage = span.matrix @ steps
     directions = span.matrix.T @ preimage + ridge * steps
     variables = Bounded(gaps, np.zeros(len(gaps)), np.full(len(gaps), np.inf))
@@ -185,7 +187,7 @@ def _as_slope(view: View, weights: Array, ridge: float) -> tuple[Query, Array]:
     others = _other_entries(directions, np.flatnonzero(coefficients))
     value, rounding = subgradient[others], 1e-8 * weights[0]
     slack = Slack(others, value, value - rounding, value + rounding)
-    noise = view.noise(coefficients)
+    noise = randomized.noise(coefficients)
     query = Query(span, directions, variables, noise, slack, None if ridge else preimage)
     return query, coefficients
 

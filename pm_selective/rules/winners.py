@@ -10,7 +10,7 @@ from pm_selective.data.estimates import Estimates, read_estimates
 from pm_selective.errors import check_positive, warn
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.query import Noise, Query
-from pm_selective.events.record import Cuts, Outcome, Recipe
+from pm_selective.events.record import Call, Record, SelectionRegions
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.lasso import solve_lasso
@@ -20,7 +20,7 @@ from pm_selective.randomization.noise import (
     noise_ratio,
     standard_draw,
 )
-from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.thresholding import Cutoff, Ranking, the_one_given
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
@@ -108,7 +108,7 @@ def winners(
     noise = _noise(data, randomization, seed)
     caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
 
-    cuts, queries = None, list[Query]()
+    regions, queries = None, list[Query]()
     if penalty is not None and data.root is not None:
         whitening = _whitening(data.root, spreads["bootstrap"])
         if bootstrap is not None and noise is not None and noise.on_rows and noise.source:
@@ -126,14 +126,14 @@ def winners(
         if data.root is not None:
             queries.append(ranking.query(Span(data.root), noise))
         else:
-            cuts = _cuts(data, ranking, noise)
+            regions = _regions(data, ranking, noise)
             if noise is not None and noise.distribution != "normal":
-                event = SeparableEvent(data, selected, cuts, signs)
-                cuts, queries = None, [event._query(noise.distribution)]
+                event = SeparableEvent(data, selected, regions, signs)
+                regions, queries = None, [event._query(noise.distribution)]
     arguments = spreads | rules | {"two_sided": two_sided, "randomization": randomization}
     return Selection(
-        Outcome(
-            Recipe("winners", arguments),
+        Record(
+            Call("winners", arguments),
             data,
             tuple(queries),
             selected,
@@ -141,7 +141,7 @@ def winners(
             seed,
             penalty=penalty,
             randomization=randomization,
-            cuts=cuts,
+            regions=regions,
             caveats=tuple(caveats),
         )
     )
@@ -172,19 +172,19 @@ def _rank(data: Estimates, cutoff: Cutoff, noise: Noise | None) -> Ranking:
     return cutoff.apply(z, np.ones(len(z)), scale, data.names)
 
 
-def _cuts(data: Estimates, ranking: Ranking, noise: Noise | None) -> Cuts:
+def _regions(data: Estimates, ranking: Ranking, noise: Noise | None) -> SelectionRegions:
     """Given the losers, each winner only has to pass the cut-off, on either side."""
     selected = ranking.selected
     std_errors = data.std_errors[selected]
     bound = ranking.level * ranking.unit[selected] * std_errors
     if ranking.rule.two_sided and ranking.level > 0:
-        cuts = Cuts(-bound, bound, True)
+        regions = SelectionRegions(-bound, bound, True)
     else:
         lower = np.full(len(bound), -np.inf) if ranking.rule.two_sided else bound
-        cuts = Cuts(lower, np.full(len(bound), np.inf), False)
+        regions = SelectionRegions(lower, np.full(len(bound), np.inf), False)
     if noise is None:
-        return cuts
-    return replace(cuts, noise_scale=noise.scale * std_errors, noise_draw=noise.draw[selected])
+        return regions
+    return replace(regions, noise_scale=noise.scale * std_errors, noise_draw=noise.draw[selected])
 
 
 def _whitening(root: Array, replicates: Array | None) -> Span:
@@ -213,7 +213,7 @@ def _penalized(
         if not noise.on_rows:
             noise = replace(noise, scale=noise.scale * float(np.sqrt(np.mean(design.norms**2))))
         score += noise.scale * (X.T @ noise.draw if noise.on_rows else noise.draw)
-    problem = Penalty(np.full(size, penalty), 0.0, np.full(size, not two_sided))
+    problem = LassoProblem(np.full(size, penalty), 0.0, np.full(size, not two_sided))
     solution = solve_lasso(X, score, problem.l1, 0.0, problem.positive)
     active = problem.active(solution)
     query = problem.query(design, solution, noise, held=True)

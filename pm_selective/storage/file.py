@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 import pm_selective
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.storage import schema, tree
 
 FORMAT = "pm_selective selection"
@@ -47,9 +47,9 @@ def _checked_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _as_netcdf(outcome: Outcome) -> memoryview:
+def _as_netcdf(record: Record) -> memoryview:
     try:
-        records, arrays = tree.encode(outcome)
+        records, arrays = tree.encode(record)
     except tree.Unstorable as failure:
         value, field = failure.args
         raise TypeError(
@@ -78,7 +78,7 @@ def _as_netcdf(outcome: Outcome) -> memoryview:
     return buffer.getbuffer()
 
 
-def write(outcome: Outcome, path: str | os.PathLike[str]) -> None:
+def write(record: Record, path: str | os.PathLike[str]) -> None:
     """Write beside the destination, and move there only once all is on the disk."""
     destination = _checked_path(path).resolve()  # through a link, which so stays one
     if destination.is_dir():
@@ -87,7 +87,7 @@ def write(outcome: Outcome, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(
             f"The folder of path {str(path)!r} does not exist. Create it, or save elsewhere."
         )
-    content = _as_netcdf(outcome)
+    content = _as_netcdf(record)
     temporary = destination.with_name(f".selection-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
@@ -153,7 +153,7 @@ def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise _damaged(path, error) from error
 
 
-def read(path: str | os.PathLike[str]) -> Outcome:
+def read(path: str | os.PathLike[str]) -> Record:
     """The outcome in a file of this or any earlier format version."""
     path = _checked_path(path)
     attributes, arrays = _contents(path)

@@ -3,6 +3,7 @@
 Tags and field names are written into files, so they are promises:
 
 - A class may move or be renamed: change its entry here, and keep its tag.
+- A field may be renamed: give its old name in `STORED_AS`.
 - A new field needs a default that means what older files meant. The version stays.
 - Any other change raises `VERSION`, and adds a step to `MIGRATIONS`.
 """
@@ -22,14 +23,14 @@ MIGRATIONS: dict[int, Callable[[Records], Records]] = {}
 CLASSES = {
     "bounded": "events.query.Bounded",
     "columns": "data.columns.Columns",
-    "cuts": "events.record.Cuts",
+    "cuts": "events.record.SelectionRegions",
     "design": "data.design.Design",
     "estimates": "data.estimates.Estimates",
     "gradient_noise": "randomization.noise.GradientNoise",
     "noise": "events.query.Noise",
-    "outcome": "events.record.Outcome",
+    "outcome": "events.record.Record",
     "query": "events.query.Query",
-    "recipe": "events.record.Recipe",
+    "recipe": "events.record.Call",
     "response_noise": "randomization.noise.ResponseNoise",
     "row_labels": "data.rows.RowLabels",
     "slack": "events.query.Slack",
@@ -37,6 +38,9 @@ CLASSES = {
     "split": "randomization.split.Split",
     "unavailable": "storage.unavailable.Unavailable",
 }
+STORED_AS = {"outcome": {"call": "recipe", "regions": "cuts"}}
+"""By tag, the fields that have another name in files."""
+
 _TAGS = {f"pm_selective.{path}": tag for tag, path in CLASSES.items()}
 
 

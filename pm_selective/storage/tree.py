@@ -1,7 +1,7 @@
-"""An outcome as records that JSON can hold, plus numeric arrays; and back.
+"""A selection as records that JSON can hold, plus numeric arrays; and back.
 
 Each array, and each instance of a class in `schema.CLASSES`, is one record, stored once however
-often it is used. A record refers only to earlier ones, and the last is the outcome. Within a
+often it is used. A record refers only to earlier ones, and the last is the selection's. Within a
 record, None, booleans, integers, finite floats, text and lists stand for themselves; any other
 value is ``{tag: parts}``, with a tag of `values.FORMS`, "scalar" or "record".
 """
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective.events.record import Outcome, Recipe
+from pm_selective.events.record import Call, Record
 from pm_selective.storage import schema
 from pm_selective.storage.schema import Records
 from pm_selective.storage.unavailable import Unavailable
@@ -99,9 +99,10 @@ class _Encoder:
         else:
             names = value._fields
         fields = {name: getattr(value, name) for name in names}
-        if isinstance(value, Recipe):
+        if isinstance(value, Call):
             fields["arguments"] = {key: self._argument(v) for key, v in value.arguments.items()}
-        return {"type": tag, "fields": {name: self.value(v, name) for name, v in fields.items()}}
+        stored = {schema.STORED_AS.get(tag, {}).get(name, name): v for name, v in fields.items()}
+        return {"type": tag, "fields": {name: self.value(v, name) for name, v in stored.items()}}
 
     def _argument(self, value: Any) -> Any:
         """The argument if all of it can be stored, and else a marker."""
@@ -114,10 +115,10 @@ class _Encoder:
         return value
 
 
-def encode(outcome: Outcome) -> tuple[Records, dict[str, np.ndarray]]:
+def encode(selection: Record) -> tuple[Records, dict[str, np.ndarray]]:
     """The records, and the arrays that they name. Raises `Unstorable`."""
     encoder = _Encoder()
-    encoder.value(outcome, "outcome")
+    encoder.value(selection, "outcome")
     return encoder.records, encoder.arrays
 
 
@@ -157,18 +158,20 @@ def _instance(record: dict[str, Any], built: list[Any]) -> Any:
     if record["type"] not in schema.CLASSES:
         raise Unknown(record["type"])
     kind = schema.class_of(record["type"])
+    renamed = {old: new for new, old in schema.STORED_AS.get(record["type"], {}).items()}
+    fields = {renamed.get(name, name): node for name, node in record["fields"].items()}
     # A field that is passed over could change what the selection means.
-    if unknown := record["fields"].keys() - inspect.signature(kind).parameters.keys():
+    if unknown := fields.keys() - inspect.signature(kind).parameters.keys():
         raise Unknown(f"{record['type']}.{min(unknown)}")
-    return kind(**{name: _value(node, built) for name, node in record["fields"].items()})
+    return kind(**{name: _value(node, built) for name, node in fields.items()})
 
 
-def decode(records: Records, arrays: Mapping[str, np.ndarray]) -> Outcome:
-    """The outcome again. Fields that a record lacks take their defaults. Raises `Unknown`."""
+def decode(records: Records, arrays: Mapping[str, np.ndarray]) -> Record:
+    """The selection again. Fields that a record lacks take their defaults. Raises `Unknown`."""
     built: list[Any] = []
     for record in records:
         is_array = record["type"] == "array"
         built.append(_array(record, arrays, built) if is_array else _instance(record, built))
-    if not isinstance(built[-1], Outcome):
+    if not isinstance(built[-1], Record):
         raise TypeError("its last record is not a selection")
     return built[-1]

@@ -8,7 +8,7 @@ import pandas as pd
 import pm_selective
 from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
-from pm_selective.events.record import Recipe
+from pm_selective.events.record import Call
 from pm_selective.randomization.split import Split
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
@@ -24,18 +24,18 @@ def _fresh(randomization: Any, design: Any) -> Any:
     return randomization
 
 
-def replay(recipe: Recipe, design: Design | Estimates, seed: int, **changes: Any) -> Selection:
+def replay(call: Call, design: Design | Estimates, seed: int, **changes: Any) -> Selection:
     """Follow the recipe on this design. ``changes`` replace arguments wherever they occur."""
-    if recipe.parts:
-        seeds = (as_seed(stream(seed, index)) for index in range(len(recipe.parts)))
-        parts = [replay(part, design, next(seeds), **changes) for part in recipe.parts]
+    if call.parts:
+        seeds = (as_seed(stream(seed, index)) for index in range(len(call.parts)))
+        parts = [replay(part, design, next(seeds), **changes) for part in call.parts]
         return pm_selective.combine(*parts)
-    arguments = {name: changes.get(name, value) for name, value in recipe.arguments.items()}
+    arguments = {name: changes.get(name, value) for name, value in call.arguments.items()}
     if "randomization" in arguments:
         arguments["randomization"] = _fresh(arguments["randomization"], design)
     if isinstance(design, Estimates):
         estimates = pd.Series(design.values, pd.Index(design.names, tupleize_cols=False))
         return pm_selective.winners(estimates, **arguments, random_seed=seed)
-    if recipe.after is not None:
-        arguments["after"] = replay(recipe.after, design, seed, **changes)
-    return getattr(pm_selective, recipe.rule)(X=design, y=None, **arguments, random_seed=seed)
+    if call.after is not None:
+        arguments["after"] = replay(call.after, design, seed, **changes)
+    return getattr(pm_selective, call.rule)(X=design, y=None, **arguments, random_seed=seed)

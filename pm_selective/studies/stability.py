@@ -12,12 +12,12 @@ from pm_selective._work import track
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_count, warn
 from pm_selective.events.held_out import splits_by_duplex
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.inference.table import labels
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 from pm_selective.storage.unavailable import Unavailable
-from pm_selective.studies.calibrate.truth import looks
+from pm_selective.studies.calibrate.truth import stages
 from pm_selective.studies.replay import replay
 
 if TYPE_CHECKING:
@@ -74,28 +74,28 @@ class Stability:
         )
 
 
-def _replayable(selection: Selection) -> Outcome:
+def _replayable(selection: Selection) -> Record:
     if not isinstance(selection, Selection):
         raise TypeError(
             f"selection must come from a rule such as pms.lasso, got {selection!r:.60}."
         )
-    outcome = selection._outcome
-    if not isinstance(outcome.data, Design):
+    record = selection._record
+    if not isinstance(record.data, Design):
         raise UnsupportedError(
             "stability serves the regression rules, and this selection was made from estimates."
         )
-    if all(query.noise is None for query in outcome.queries):
+    if all(query.noise is None for query in record.queries):
         raise UnsupportedError(
             "This selection was not randomized, so every run gives the same features. stability "
             "measures the effect of the random draw, and not that of other data."
         )
-    arguments = [value for look in looks(outcome.recipe) for value in look.arguments.values()]
+    arguments = [value for context in stages(record.call) for value in context.arguments.values()]
     for value in arguments:
         if isinstance(value, Unavailable):
             value.refuse()
-    if splits_by_duplex(outcome.recipe):
+    if splits_by_duplex(record.call):
         warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
-    return outcome
+    return record
 
 
 def stability(
@@ -123,14 +123,14 @@ def stability(
     Stability
         With ``frequencies`` and ``plot()``.
     """
-    outcome, repeats = _replayable(selection), check_count("repeats", repeats)
-    seed, recipe, design = as_seed(random_seed), outcome.recipe, outcome.data
+    record, repeats = _replayable(selection), check_count("repeats", repeats)
+    seed, call, design = as_seed(random_seed), record.call, record.data
     # The same data would give the same estimate of sigma again, and it may be dear.
-    is_single = recipe.after is None and not recipe.parts
+    is_single = call.after is None and not call.parts
     known = {"sigma": selection.sigma} if is_single else {}
     counts = np.zeros(len(design.names))
     for index in track(range(repeats), repeats, "Selecting again", progressbar):
-        again = replay(recipe, design, as_seed(stream(seed, index)), **known)
-        counts[again._outcome.selected] += 1
+        again = replay(call, design, as_seed(stream(seed, index)), **known)
+        counts[again._record.selected] += 1
     frequencies = pd.Series(counts / repeats, index=labels(design.names), name="frequency")
     return Stability(frequencies, selection.selected, repeats, seed)

@@ -133,7 +133,7 @@ def test_response_noise_on_the_score_is_calibrated():
 
 def test_response_noise_has_the_covariance_that_it_has_from_rows():
     selection = pms.lasso(in_parts(X, Y), sigma=2.0, standardize=False)
-    query = selection._outcome.queries[0]
+    query = selection._record.queries[0]
     loadings = query.loadings.matrix * query.noise.scale
     np.testing.assert_allclose(loadings.T @ loadings, 0.25 * 4 * 90 * np.cov(X.T, ddof=0))
 

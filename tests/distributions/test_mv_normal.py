@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
-from pm_selective.events.univariate import cut_lines
+from pm_selective.events.univariate import selected_by_region
 from tests.distributions.test_normal import opaque
 from tests.ops.compiling import PYTHON, differences, evaluate, function
 from tests.support import correlated_design, hiv_selection, shared_file, weak_data
@@ -109,7 +109,7 @@ class SeparateEvent(pms.SelectionEvent):
     def _lines(self):
         lower, upper = np.array([1.0, -2.0, 0.5]), np.array([np.inf, 2.0, np.inf])
         outside, noise = np.array([False, True, False]), np.array([0.0, 0.0, 0.7])
-        return cut_lines(self.estimate, self.std_error, lower, upper, outside, noise)
+        return selected_by_region(self.estimate, self.std_error, lower, upper, outside, noise)
 
 
 def test_independent_estimates():

@@ -57,9 +57,9 @@ def dense_look(X, y, noise, ridge=0.0, weights=1.0):
     return (gram * np.sign(fit))[:, active], score - gram @ fit, lower
 
 
-def dense_log_h(look, score, cov):
+def dense_log_h(context, score, cov):
     """The log of the integral of N(Q o + r - score; 0, cov) over o > lower."""
-    Q, r, lower = look
+    Q, r, lower = context
     precision = np.linalg.inv(cov)
     spread = np.linalg.inv(Q.T @ precision @ Q)
     best = spread @ Q.T @ precision @ (score - r)
@@ -78,8 +78,8 @@ def dense_case(case):
         ridge, weights = 0.2 * (case == "ridge"), np.array([1.0, 1, 1, case != "forced"])
         noise = pms.ResponseNoise(0.8, draw=on_rows)
         selection = small_selection(noise, ridge=ridge, penalty_weights=weights)
-        look = dense_look(X, y, scale * X.T @ on_rows, ridge, weights)
-        return selection, X, look, lambda sigma: scale**2 * X.T @ X
+        context = dense_look(X, y, scale * X.T @ on_rows, ridge, weights)
+        return selection, X, context, lambda sigma: scale**2 * X.T @ X
     if case == "split":
         rows = np.arange(3, 12)
         selection = small_selection(pms.Split(rows=rows))
@@ -92,15 +92,19 @@ def dense_case(case):
     weights[2:] *= 2.5 if case == "wide" else 1
     noise = pms.GradientNoise(0.8, draw=on_score)
     selection = small_selection(noise, X.shape[1], ridge=ridge, penalty_weights=weights)
-    look, cov = dense_look(X, y, size * on_score, ridge, weights), size**2 * np.eye(X.shape[1])
+    context, cov = dense_look(X, y, size * on_score, ridge, weights), size**2 * np.eye(X.shape[1])
     if case != "two looks":
-        return selection, X, look, lambda sigma: cov
+        return selection, X, context, lambda sigma: cov
     kept = X[:, selection.selected]
     selection = small_selection(pms.ResponseNoise(0.8, draw=on_rows), after=selection)
     second = dense_look(kept, y, scale * kept.T @ on_rows)
-    look = (block_diag(look[0], second[0]), np.r_[look[1], second[1]], np.r_[look[2], second[2]])
+    context = (
+        block_diag(context[0], second[0]),
+        np.r_[context[1], second[1]],
+        np.r_[context[2], second[2]],
+    )
     cov = block_diag(cov, scale**2 * kept.T @ kept)
-    return selection, np.hstack([X, kept]), look, lambda sigma: cov
+    return selection, np.hstack([X, kept]), context, lambda sigma: cov
 
 
 CASES = ["response", "ridge", "forced", "split", "gradient", "forced gradient", "wide", "two looks"]
@@ -108,15 +112,15 @@ CASES = ["response", "ridge", "forced", "split", "gradient", "forced gradient", 
 
 @pytest.mark.parametrize("case", CASES)
 def test_density_is_the_dense_formula(case):
-    selection, X, look, noise_cov = dense_case(case)
-    assert look[0].shape[1] >= 2
+    selection, X, context, noise_cov = dense_case(case)
+    assert context[0].shape[1] >= 2
     y, logp, rng = small_data()[1], logp_function(selection), np.random.default_rng(6)
     for value, sigma in [(y, 0.6), (y + 0.3 * rng.standard_normal(N), 1.7)]:
         mu = 0.4 * y + 0.3 * rng.standard_normal(N)
         expected = (
             stats.norm.logpdf(value, mu, sigma).sum()
-            + dense_log_h(look, X.T @ value, noise_cov(sigma))
-            - dense_log_h(look, X.T @ mu, noise_cov(sigma) + sigma**2 * X.T @ X)
+            + dense_log_h(context, X.T @ value, noise_cov(sigma))
+            - dense_log_h(context, X.T @ mu, noise_cov(sigma) + sigma**2 * X.T @ X)
         )
         assert logp(value, mu, sigma) == pytest.approx(expected, abs=3e-3)
         assert constant_logp(selection, value, mu, sigma) == pytest.approx(expected, abs=3e-3)
@@ -253,9 +257,9 @@ def test_posterior_of_a_coefficient_and_sigma_is_calibrated():
 
 def opaque(selection):
     """The same selection, as if an arbitrary selector had made it."""
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     blind = Query(query.loadings, query.directions[:, :0], no_variables(), query.noise)
-    return pms.Selection(replace(selection._outcome, queries=(blind,)))
+    return pms.Selection(replace(selection._record, queries=(blind,)))
 
 
 def test_arbitrary_selector_with_noise_leaves_the_thinned_response():
@@ -278,15 +282,15 @@ def test_arbitrary_selector_on_a_split_leaves_the_other_rows():
 
 def test_refusals_name_what_serves():
     split = small_selection(pms.Split(), random_seed=0)
-    outcome = small_selection(pms.ResponseNoise(), random_seed=0)._outcome
-    curve = replace(outcome.queries[0], influence=np.ones((N, 4)))
+    record = small_selection(pms.ResponseNoise(), random_seed=0)._record
+    curve = replace(record.queries[0], influence=np.ones((N, 4)))
     changes = [
         {"covariance": "sandwich"},
         {"queries": (curve,)},
-        {"data": replace(outcome.data, family="poisson")},
-        {"data": replace(outcome.data, has_rows=False)},
+        {"data": replace(record.data, family="poisson")},
+        {"data": replace(record.data, has_rows=False)},
     ]
-    refused = [(pms.Selection(replace(outcome, **each)), "SelectiveMvNormal") for each in changes]
+    refused = [(pms.Selection(replace(record, **each)), "SelectiveMvNormal") for each in changes]
     refused += [
         (small_selection(pms.GradientNoise(distribution="laplace")), "laplace.*mcmc"),
         (small_selection(None, condition_on="variable"), "event of its own.*exact"),

@@ -37,10 +37,12 @@ def log_bivariate_cdf(x, y, rho):
         end = mp.asin(rho)
         ratio = min(x, y, key=abs) / max(x, y, key=abs) if x or y else 0
         peak = min(mp.asin(ratio * (1 - mp.mpf(10) ** -12)), end)
-        cuts = {peak + side * mp.mpf(8) ** -k for k in range(11) for side in (-1, 1)} | {peak}
-        cuts = [-mp.pi / 2, *sorted(cut for cut in cuts if -mp.pi / 2 < cut < end), end]
+        regions = {peak + side * mp.mpf(8) ** -k for k in range(11) for side in (-1, 1)} | {peak}
+        regions = [-mp.pi / 2, *sorted(cut for cut in regions if -mp.pi / 2 < cut < end), end]
         top = exponent(peak)
-        mass = mp.quad(lambda angle: mp.exp(exponent(angle) - top), cuts, method="gauss-legendre")
+        mass = mp.quad(
+            lambda angle: mp.exp(exponent(angle) - top), regions, method="gauss-legendre"
+        )
         return float(mp.log(mass * mp.exp(top) / (2 * mp.pi) + (interval(-y, x) if x > -y else 0)))
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, log_rows, row_slopes
-from pm_selective.numerics.mcmc.reweighting import Pool, split_r_hat
+from pm_selective.numerics.mcmc.reweighting import PooledDraws, split_r_hat
 
 LAWS = {NORMAL: stats.norm, LAPLACE: stats.laplace, LOGISTIC: stats.logistic}
 WINDOWS = [(-1.0, 2.5), (-9.0, 9.0), (-np.inf, 0.5), (0.0, np.inf), (0.0, 0.0)]
@@ -41,7 +41,9 @@ def test_many_rows_do_not_underflow():
 
 def test_pool_finds_a_normal_quantile_with_an_honest_error():
     rng, tilts = np.random.default_rng(0), np.array([-1.4, 0.0, 1.4])
-    pools = [Pool(tilts, tilts[:, None, None] + rng.normal(size=(3, 4, 128))) for _ in range(300)]
+    pools = [
+        PooledDraws(tilts, tilts[:, None, None] + rng.normal(size=(3, 4, 128))) for _ in range(300)
+    ]
     roots = np.array([pool.root(special.logit(0.975), 0.0) for pool in pools])
     errors = [pool.root_error(root) for pool, root in zip(pools, roots, strict=True)]
     assert abs(roots.mean() - special.ndtri(0.975)) < 3.5 * roots.std() / np.sqrt(300)

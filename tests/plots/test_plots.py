@@ -6,7 +6,7 @@ from matplotlib.markers import CARETLEFT, CARETRIGHT
 from scipy import integrate, stats
 
 import pm_selective as pms
-from pm_selective.events.univariate import cut_lines
+from pm_selective.events.univariate import selected_by_region
 from pm_selective.plots import style
 from pm_selective.plots.coefficient import soft_truncated_density
 from tests.support import correlated_design, weak_data
@@ -157,7 +157,7 @@ def test_the_density_has_the_pivots_tail(ax, randomization, beta):
 def test_the_density_outside_bounds_has_its_closed_form(noise):
     one = np.ones(1)
     values, heights = soft_truncated_density(
-        cut_lines(5 * one, 2 * one, -3 * one, 4 * one, True, noise), 0, 1.0
+        selected_by_region(5 * one, 2 * one, -3 * one, 4 * one, True, noise), 0, 1.0
     )
     spread = np.hypot(2, noise)
     mass = stats.norm.cdf(-3, 1, spread) + stats.norm.sf(4, 1, spread)

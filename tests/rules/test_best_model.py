@@ -65,7 +65,7 @@ def test_the_event_ends_where_the_choice_changes_as_one_estimate_moves(top, nois
         draw = np.random.default_rng(seed).standard_normal(60)
         randomization = pms.ResponseNoise(0.8, draw) if noisy else None
         selection = pms.best_model(X, y, MIXED, top=top, sigma=1, randomization=randomization)
-        (query,) = selection._outcome.queries
+        (query,) = selection._record.queries
 
         def choice(change, X=X, seen=y + noisy * draw / 2):
             best = np.argsort(by_refitting(X, seen + change, MIXED, 2, 1.25 if noisy else 1))[:top]
@@ -98,7 +98,7 @@ def test_the_noisy_curve_holds_to_first_order(top):
         return pms.best_model(X, y, MIXED, top=top, sigma=1, randomization=noise)
 
     selection = select(y, draw)
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     for _ in range(60):
         change, shift = 0.01 * rng.standard_normal(60), 0.01 * rng.standard_normal(len(MIXED))
         same = select(y + change, draw + shift).curve["chosen"].equals(selection.curve["chosen"])
@@ -145,7 +145,7 @@ def test_units_do_not_matter_and_the_recipe_repeats(randomization):
     second = pms.best_model(X * 1e3 - 2, 1e-5 * y + 1, MIXED, standardize=False, **arguments)
     ends = [each.summary("exact")[["lower", "upper"]].to_numpy() for each in (first, second)]
     np.testing.assert_allclose(ends[1] * 1e8, ends[0], rtol=1e-5)
-    assert replay(first._outcome.recipe, first._outcome.data, 1).curve.equals(first.curve)
+    assert replay(first._record.call, first._record.data, 1).curve.equals(first.curve)
 
 
 @pytest.mark.parametrize("randomization", NOISES)

@@ -13,7 +13,7 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 import pm_selective as pms
 from pm_selective.numerics.solvers import glm
 from pm_selective.rules._core.context import begin
-from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules.lasso.cv_curve import Curve
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, simulate
@@ -51,13 +51,13 @@ def test_the_loadings_are_the_curves_derivatives(family, monkeypatch):
         deviance=lambda y, eta: 2 * (np.logaddexp(0, eta) - y * eta),
     )
     monkeypatch.setitem(glm.FAMILIES, "binomial", between)
-    look = begin(*data(family), family=family)
-    y, problem = look.design.response, Penalty(np.ones(12), 0.01, np.zeros(12, bool))
+    context = begin(*data(family), family=family)
+    y, problem = context.design.response, LassoProblem(np.ones(12), 0.01, np.zeros(12, bool))
     folds, grid = list(KFold(4).split(y)), np.array([0.5, 0.06, 0.02])
 
     def curve(change):
-        design = replace(look.design, response=y + change)
-        return Curve(replace(look, design=design), folds, grid, problem)
+        design = replace(context.design, response=y + change)
+        return Curve(replace(context, design=design), folds, grid, problem)
 
     observed, steps = curve(0), 1e-3 * np.eye(200)[::16] * np.where(y > 0, -1, 1)
     changes = np.array([curve(each).score for each in steps]) - observed.score
@@ -143,15 +143,15 @@ def test_folds_survive_saving_and_replay(tmp_path):
     folds = GroupKFold(4).split(X, y, np.arange(200) // 10)
     selection = cv_lasso(X, y, cv=folds, grid=[0.01, 0.3, 0.05, 0.1, 0.001])
     selection.save(tmp_path / "selection.nc")
-    outcome = pms.load(tmp_path / "selection.nc")._outcome
-    again = replay(outcome.recipe, outcome.data, outcome.seed)
+    record = pms.load(tmp_path / "selection.nc")._record
+    again = replay(record.call, record.data, record.seed)
     pd.testing.assert_frame_equal(again.curve, selection.curve)
     pd.testing.assert_frame_equal(again.summary("exact"), selection.summary("exact"))
 
 
 def test_the_curves_noise_has_the_randomizations_distribution():
     selection = cv_lasso(*data("gaussian"), randomization=pms.GradientNoise(0.8, "laplace"))
-    assert [query.noise.distribution for query in selection._outcome.queries] == ["laplace"] * 2
+    assert [query.noise.distribution for query in selection._record.queries] == ["laplace"] * 2
 
 
 @pytest.mark.parametrize(("grid", "word"), [([5, 1, 0.4], "smaller"), ([1e-3, 1e-2], "larger")])

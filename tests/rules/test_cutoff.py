@@ -72,8 +72,8 @@ def test_winners_under_changes_of_the_estimates_and_the_noise(rule):
     for _ in range(60):
         values, draw, shift, more = rng.normal(0, [[2.0], [1.0], [0.1], [0.1]], (4, SIZE))
         before = select(values, draw)
-        (query,), root = before._outcome.queries, before._outcome.data.root
+        (query,), root = before._record.queries, before._record.data.root
         after = select(values + UNITS * (root @ shift), draw + more)
         inside.append(query.holds(query.loadings.matrix.T @ (shift + 0.5 * more)))
-        assert inside[-1] == (outcome_of(before._outcome) == outcome_of(after._outcome))
+        assert inside[-1] == (outcome_of(before._record) == outcome_of(after._record))
     assert 0 < sum(inside) < len(inside)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pm_selective as pms
 from pm_selective.rules._core.context import begin
-from pm_selective.rules._core.randomized_data import view_of
+from pm_selective.rules._core.randomized_data import randomize
 from tests.calibration import assert_calibrated, simulate
 from tests.glm_support import MEANS, SPREADS, analysis, data, newton
 
@@ -152,12 +152,14 @@ def test_a_second_look(family):
 @pytest.mark.parametrize("intercept", [True, False])
 def test_the_view_holds_the_score_of_the_null_fit(family, at_zero, intercept):
     X, y = data(family)
-    look = begin(X, y, family=family, intercept=intercept, standardize=False)
+    context = begin(X, y, family=family, intercept=intercept, standardize=False)
     expected = X.T @ (y - (y.mean() if intercept else at_zero))
-    np.testing.assert_allclose(view_of(look, None).score, expected)
-    view = view_of(look, pms.Split())
-    noise = view.noise()
-    np.testing.assert_allclose(view.score, expected + look.span.matrix.T @ noise.draw * noise.scale)
+    np.testing.assert_allclose(randomize(context, None).score, expected)
+    randomized = randomize(context, pms.Split())
+    noise = randomized.noise()
+    np.testing.assert_allclose(
+        randomized.score, expected + context.span.matrix.T @ noise.draw * noise.scale
+    )
 
 
 @pytest.mark.parametrize("case", ["complete", "quasi", "zero counts"])

@@ -44,7 +44,7 @@ MODELS = [
 
 def assert_same_fit(selection, coefficients):
     assert selection.selected == np.flatnonzero(coefficients).tolist()
-    solved = selection.signs * selection._outcome.queries[0].variables.value
+    solved = selection.signs * selection._record.queries[0].variables.value
     np.testing.assert_allclose(solved, coefficients[coefficients != 0], atol=1e-8)
 
 

@@ -99,7 +99,7 @@ def test_a_selector_that_overwrites_its_arguments_changes_nothing():
 def test_the_container_is_the_users_also_on_replay(data):
     calls = []
     found = pms.holdout(lambda *given: calls.append(given) or [1], data, y, randomization=SPLIT)
-    replay(found._outcome.recipe, found._outcome.data, 0)
+    replay(found._record.call, found._record.data, 0)
     assert [type(features) for features, _ in calls] == [type(data)] * 2
     first = calls[0][0]
     np.testing.assert_array_equal(first.toarray() if sparse.issparse(first) else first, X[:40])

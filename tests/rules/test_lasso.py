@@ -76,7 +76,7 @@ def test_the_query_describes_the_selection(seed):
     X, y = weak_data(seed=seed)
     arguments = FIXED | {"randomization": None, "ridge": 0.1 * seed}
     selection = pms.lasso(X, y, **arguments)
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     verdicts = []
     for change in np.linspace(0.02, 1, 60)[:, None] * correlated_design(60, 60, 0, seed + 9):
         other = pms.lasso(X, y + change, **arguments)
@@ -168,7 +168,7 @@ def test_the_seed_is_kept_and_the_data_are_not_touched():
 
 def test_noise_differs_from_the_users_stream_of_the_same_seed():
     y = np.random.default_rng(1).standard_normal(400)
-    (query,) = pms.lasso(correlated_design(400, 3), y, random_seed=1)._outcome.queries
+    (query,) = pms.lasso(correlated_design(400, 3), y, random_seed=1)._record.queries
     assert abs(np.corrcoef(query.noise.draw, y)[0, 1]) < 0.2
 
 

@@ -45,7 +45,7 @@ def test_the_event_is_where_the_rule_repeats_itself():
     X, y = weak_data()
     arguments = {"rule": best_score, "sigma": 1.0, "random_seed": 0}
     selection = pms.polyhedral(X, y, **arguments)
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     verdicts = []
     for change in correlated_design(40, 60, 0, seed=7):
         verdicts.append(pms.polyhedral(X, y + change, **arguments).selected == selection.selected)

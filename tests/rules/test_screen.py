@@ -93,7 +93,7 @@ def test_changes_of_response_and_noise_keep_the_selection_exactly_inside_the_eve
     for _ in range(50):
         draw, shift, more = rng.normal(0, [[1.0], [0.1], [0.1]], (3, 30))
         before, after = select(y, draw), select(y + shift, draw + more)
-        (query,) = before._outcome.queries
+        (query,) = before._record.queries
         inside.append(query.holds(query.loadings.matrix.T @ (shift + 0.5 * more)))
         assert inside[-1] == (before.selected == after.selected)
     assert 0 < sum(inside) < len(inside)
@@ -112,7 +112,7 @@ def test_after_another_look():
     first = pms.screen(X, y, top=5, random_seed=1)
     second = pms.screen(X, y, top=2, after=first, random_seed=1)
     assert set(second.selected) < set(first.selected)
-    again = replay(second._outcome.recipe, second._outcome.data, 1)
+    again = replay(second._record.call, second._record.data, 1)
     pd.testing.assert_frame_equal(again.summary("exact"), second.summary("exact"))
     assert pms.screen(X, y, top=8, after=first).selected == first.selected
     nothing = pms.screen(X, y, threshold=50)

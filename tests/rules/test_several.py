@@ -60,7 +60,7 @@ def test_after_chooses_among_the_kept_with_noise_of_its_own():
     second = pms.lasso(X, y, penalty=0.2, after=first, random_seed=1)
     assert second.selected and set(second.selected) < set(first.selected)
     assert second.sigma == first.sigma
-    draws = [query.noise.draw for query in second._outcome.queries]
+    draws = [query.noise.draw for query in second._record.queries]
     assert abs(np.corrcoef(draws)[0, 1]) < 0.45
     nothing = pms.lasso(X, y, penalty=99.0)
     assert len(pms.lasso(X, y, after=nothing).summary()) == 0
@@ -82,7 +82,7 @@ def test_combine_is_the_union_in_any_order(method):
 def test_refusals():
     X, y = weak_data()
     first = pms.lasso(X, y, random_seed=1, **FIXED)
-    noise = pms.ResponseNoise(draw=first._outcome.queries[0].noise.draw)
+    noise = pms.ResponseNoise(draw=first._record.queries[0].noise.draw)
     for other, message in [
         (pms.lasso(X, y + 1e-3 * X[:, 0], **FIXED), "same data"),
         (pms.lasso(X[:, :-1], y, **FIXED), "same data"),

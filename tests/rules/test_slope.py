@@ -79,7 +79,7 @@ def test_changes_of_response_and_noise_keep_the_pattern_exactly_inside_the_event
 
     def select(y, draw):
         noise = pms.ResponseNoise(0.8, draw)
-        (query,) = pms.slope(X, y, penalty=0.3, sigma=1.0, randomization=noise)._outcome.queries
+        (query,) = pms.slope(X, y, penalty=0.3, sigma=1.0, randomization=noise)._record.queries
         return query
 
     for _ in range(40):
@@ -106,7 +106,7 @@ def test_after_another_look():
     first = pms.screen(X, y, top=5, random_seed=1)
     second = pms.slope(X, y, penalty=np.linspace(0.3, 0.1, 12), after=first, random_seed=1)
     assert set() < set(second.selected) <= set(first.selected)
-    again = replay(second._outcome.recipe, second._outcome.data, 1)
+    again = replay(second._record.call, second._record.data, 1)
     pd.testing.assert_frame_equal(again.summary("exact"), second.summary("exact"))
     assert pms.slope(X, y, after=pms.screen(X, y, threshold=50)).summary().empty
     assert pms.slope(X, y, penalty=50).summary().empty

@@ -68,7 +68,7 @@ def test_the_polyhedron_is_the_event(shape, steps):
     X, y = weak_data(*shape)
     arguments = {"steps": steps, "sigma": 1, "randomization": None}
     selection, rng, seen = pms.stepwise(X, y, **arguments), np.random.default_rng(0), set()
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     for size in np.geomspace(0.003, 1, 50):
         change = size * rng.standard_normal(len(y))
         inside = query.holds(query.loadings.matrix.T @ change)
@@ -89,14 +89,14 @@ def test_the_boxes_partition_the_event(shape, rho):
         return pms.stepwise(X, y + change / 2, sigma=1, randomization=noise)
 
     selection = select(0.0)
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     value, lower, upper = query.variables
     assert len(value) >= 3 and np.all((lower < value) & (value < upper))
 
     def same_at(point):
         moved = select(query.preimage @ (point - value))
         return outcome_of(moved) == outcome_of(selection) and np.allclose(
-            moved._outcome.queries[0].variables[1:], (lower, upper)
+            moved._record.queries[0].variables[1:], (lower, upper)
         )
 
     reach = np.minimum(upper, lower + 50) - lower
@@ -113,7 +113,7 @@ def test_orthogonal_columns_give_the_whole_orthant():
     y = X @ [9, -4, 3, 1, 0.5]
     selection = pms.stepwise(X, y, sigma=1, intercept=False, randomization=noise)
     expected = [[5, 1, 3], [0, 0, np.sqrt(2 / 0.8)], [np.inf] * 3]
-    np.testing.assert_allclose(selection._outcome.queries[0].variables, expected, atol=1e-9)
+    np.testing.assert_allclose(selection._record.queries[0].variables, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("distribution", ["normal", "laplace"])
@@ -121,7 +121,7 @@ def test_fresh_noise_explains_each_step(distribution):
     X, y = weak_data()
     arguments = {"sigma": 1, "randomization": pms.GradientNoise(0.8, distribution)}
     selection = pms.stepwise(X, y, **arguments, random_seed=2)
-    queries, rng, seen = selection._outcome.queries, np.random.default_rng(0), set()
+    queries, rng, seen = selection._record.queries, np.random.default_rng(0), set()
     assert len(queries) == len(selection.selected) + 1
     for query in queries:
         assert query.noise.distribution == distribution
@@ -182,8 +182,8 @@ def test_units_do_not_matter_and_the_recipe_repeats(randomization):
     )
     ends = [each.summary("exact")[["lower", "upper"]].to_numpy() for each in (first, second)]
     np.testing.assert_allclose(ends[1] * scales[first.selected, None] / 1e4, ends[0], rtol=1e-5)
-    outcome = first._outcome
-    assert replay(outcome.recipe, outcome.data, 1).curve.equals(first.curve)
+    record = first._record
+    assert replay(record.call, record.data, 1).curve.equals(first.curve)
 
 
 @pytest.mark.parametrize("randomization", NOISES)

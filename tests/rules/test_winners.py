@@ -63,8 +63,8 @@ def test_the_l1_penalty_is_the_lasso_on_whitened_scores():
 def test_the_l1_penalty_takes_its_noise_from_a_replicate():
     noise = pms.ResponseNoise(0.5)
     found = pms.winners(VALUES, bootstrap=REPLICATES, penalty=1, randomization=noise, random_seed=1)
-    outcome = found._outcome
-    added = outcome.data.std_errors * (outcome.data.root @ outcome.queries[0].noise.draw)
+    record = found._record
+    added = record.data.std_errors * (record.data.root @ record.queries[0].noise.draw)
     assert np.abs(REPLICATES - REPLICATES.mean(axis=0) - added).max(axis=1).min() < 1e-9
     assert found.guarantee.startswith("asymptotic")
     with pytest.warns(pms.SelectiveWarning, match="at least 80"):
@@ -93,7 +93,7 @@ def test_units_order_and_a_diagonal_cov_change_nothing(rule):
 @pytest.mark.parametrize("spread", [{"std_errors": STD_ERRORS}, {"bootstrap": REPLICATES}])
 def test_the_recipe_repeats_the_selection(spread):
     first = pms.winners(VALUES, **spread, top=3, randomization=pms.ResponseNoise(0.5))
-    again = pms.winners(VALUES, **first._outcome.recipe.arguments, random_seed=first.random_seed)
+    again = pms.winners(VALUES, **first._record.call.arguments, random_seed=first.random_seed)
     pd.testing.assert_frame_equal(first.summary("exact"), again.summary("exact"))
 
 
@@ -145,7 +145,7 @@ def test_without_noise_only_exact_and_naive_serve():
 def test_other_noise_gives_a_query_over_the_winners():
     noise = pms.GradientNoise(0.8, "laplace", DRAW)
     selection = pms.winners(VALUES, std_errors=STD_ERRORS, threshold=1.96, randomization=noise)
-    (query,) = selection._outcome.queries
+    (query,) = selection._record.queries
     margins = np.abs(Z + 0.5 * DRAW)[selection.selected] - 1.96
     assert query.holds(-0.99 * margins * selection.signs)
     assert not query.holds(-1.01 * margins * selection.signs)

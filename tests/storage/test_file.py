@@ -36,8 +36,8 @@ def path(original, tmp_path):
     return shutil.copyfile(original, tmp_path / original.name)
 
 
-def through_json(outcome):
-    records, arrays = tree.encode(outcome)
+def through_json(record):
+    records, arrays = tree.encode(record)
     return tree.decode(json.loads(json.dumps(records, allow_nan=False)), arrays)
 
 
@@ -105,25 +105,25 @@ def test_arrays_keep_their_values_type_layout_and_flags(tmp_path):
         np.fromiter([(1, 2), None, "a"], dtype=object),
     ]
     arrays[1].flags.writeable = False
-    file.write(replace(SELECTION._outcome, details={"arrays": arrays}), tmp_path / "arrays.nc")
+    file.write(replace(SELECTION._record, details={"arrays": arrays}), tmp_path / "arrays.nc")
     assert_same(file.read(tmp_path / "arrays.nc").details["arrays"], arrays)
 
 
 def test_shared_objects_are_stored_once_and_shared_again(path):
-    outcome = pms.load(path)._outcome
-    assert outcome.queries[0].loadings is outcome.data.span
+    record = pms.load(path)._record
+    assert record.queries[0].loadings is record.data.span
     with xr.open_dataset(path, engine="h5netcdf") as dataset:
         assert dataset.attrs["format_version"] == 1
         assert [each.shape for each in dataset.values()].count(X.shape) == 1
 
 
 def with_arguments(**arguments):
-    outcome = SELECTION._outcome
-    return replace(outcome, recipe=replace(outcome.recipe, arguments=arguments))
+    record = SELECTION._record
+    return replace(record, call=replace(record.call, arguments=arguments))
 
 
 def test_plain_arguments_are_kept():
-    outcome = with_arguments(
+    record = with_arguments(
         candidates=[["a", ("b", 1)], range(3), {2}, pd.Index(["a", "b"], name="columns")],
         weights={1: 0.0, ("b", 1): np.float64(2), None: np.nan},
         series=pd.Series([1.0, 2.0], index=["a", "b"], name="weights"),
@@ -132,15 +132,15 @@ def test_plain_arguments_are_kept():
         ),
         cov=pd.DataFrame(np.eye(2), columns=[3, 4]),
     )
-    assert_same(through_json(outcome).recipe.arguments, outcome.recipe.arguments)
+    assert_same(through_json(record).call.arguments, record.call.arguments)
 
 
 def test_code_among_the_arguments_becomes_a_marker():
     endless = []
     endless.append(endless)
-    outcome = with_arguments(selector=len, folds=[1, object()], endless=endless, penalty=0.1)
-    loaded = through_json(outcome)
-    arguments = loaded.recipe.arguments
+    record = with_arguments(selector=len, folds=[1, object()], endless=endless, penalty=0.1)
+    loaded = through_json(record)
+    arguments = loaded.call.arguments
     assert arguments["selector"] == Unavailable("<built-in function len>")
     assert [type(value) for value in arguments.values()] == [Unavailable] * 3 + [float]
     assert_same(through_json(loaded), loaded)
@@ -214,7 +214,7 @@ def test_damage_is_found_before_hdf5_meets_it(path, monkeypatch):
 
 def test_a_file_that_another_tool_rewrote_opens_unless_its_data_changed(path):
     rewrite(path, comment="archived")
-    assert_same(pms.load(path)._outcome, SELECTION._outcome)
+    assert_same(pms.load(path)._record, SELECTION._record)
     content = bytearray(path.read_bytes())
     content[content.index(y.tobytes())] ^= 1
     path.write_bytes(content)
@@ -253,7 +253,7 @@ def test_unknown_types_and_fields_are_not_passed_over(path, change):
 
 def test_absent_fields_take_their_defaults(path):
     rewrite(path, lambda records: [records[-1]["fields"].pop(k) for k in ("details", "caveats")])
-    assert_same(pms.load(path)._outcome, SELECTION._outcome)
+    assert_same(pms.load(path)._record, SELECTION._record)
 
 
 def test_older_versions_are_migrated_step_by_step(path, monkeypatch):

@@ -66,11 +66,11 @@ def test_round_trip(rule, tmp_path):
     selection = RULES[rule]()
     selection.save(tmp_path / "selection.nc")
     loaded = pms.load(tmp_path / "selection.nc")
-    outcome = selection._outcome
+    record = selection._record
     if rule == "holdout":
-        assert "first_two" in repr(loaded._outcome.recipe.arguments["selector"])
-        outcome = replace(outcome, recipe=loaded._outcome.recipe)
-    assert_same(loaded._outcome, outcome)
+        assert "first_two" in repr(loaded._record.call.arguments["selector"])
+        record = replace(record, call=loaded._record.call)
+    assert_same(loaded._record, record)
     assert repr(loaded) == repr(selection)
 
     method = "holdout" if rule == "holdout" else "exact"

@@ -12,7 +12,7 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.seeds import stream
@@ -24,7 +24,7 @@ _CURE = 'Select fewer or less sparse columns, or pass covariance="parametric".'
 
 
 def from_influence(
-    outcome: Outcome, influence: Array, residual: Array, columns: Indices | None = None
+    record: Record, influence: Array, residual: Array, columns: Indices | None = None
 ) -> tuple[Array, Array, Array]:
     """A `Target`'s ``cov``, ``covariation`` and ``influence``.
 
@@ -40,12 +40,12 @@ def from_influence(
         Those of the design that the statistic fits, if others than the selected ones.
     """
     paired = (
-        _bootstrapped(influence, outcome.seed) if outcome.covariance == "bootstrap" else influence
+        _bootstrapped(influence, record.seed) if record.covariance == "bootstrap" else influence
     )
     cov, covariation = influence.T @ paired, residual[:, None] * paired
-    if len(residual) == outcome.data.n:
-        model = outcome.selected if columns is None else np.union1d(outcome.selected, columns)
-        covariation = _steadied(outcome, covariation, model)
+    if len(residual) == record.data.n:
+        model = record.selected if columns is None else np.union1d(record.selected, columns)
+        covariation = _steadied(record, covariation, model)
     return (cov + cov.T) / 2, covariation, paired
 
 
@@ -62,7 +62,7 @@ def _bootstrapped(influence: Array, seed: int) -> Array:
     return paired / replicates
 
 
-def _steadied(outcome: Outcome, covariation: Array, model: Indices) -> Array:
+def _steadied(record: Record, covariation: Array, model: Indices) -> Array:
     """The covariation with as little sampling noise as the scores allow.
 
     What lies outside the span of all columns reaches no score, and is dropped. The covariances
@@ -70,8 +70,8 @@ def _steadied(outcome: Outcome, covariation: Array, model: Indices) -> Array:
     value under equal variances, by the share of their sum of squares that noise explains. That
     share vanishes as n grows, and is 1 from p = n on.
     """
-    design: Design = outcome.data
-    scales = [q.noise.scale for q in outcome.queries if q.noise is not None and q.noise.on_rows]
+    design: Design = record.data
+    scales = [q.noise.scale for q in record.queries if q.noise is not None and q.noise.on_rows]
     scale = np.reshape(next((each for each in scales if np.ndim(each)), 1.0), (-1, 1))
 
     def basis(matrix: Array) -> Array:
@@ -83,7 +83,7 @@ def _steadied(outcome: Outcome, covariation: Array, model: Indices) -> Array:
     kept = inner @ (inner.T @ whitened)
     if len(design.names) < design.n - design.intercept:
         outer, rest = basis(design.X), whitened - kept
-        for query in outcome.queries:
+        for query in record.queries:
             if query.influence is None and query.loadings is not design.span:
                 loadings = query.loadings.matrix * scale
                 outside = linear.column_norms(loadings - outer @ (outer.T @ loadings))

@@ -9,7 +9,7 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.events.targets.covariance import corrected, from_influence
 from pm_selective.events.targets.refit import Refit, least_squares_weights
 from pm_selective.events.targets.target import Target
@@ -25,9 +25,9 @@ _STREAM = (0, 0, 7)
 _FEWEST_SPARE_ROWS = 5
 
 
-def loco_target(outcome: Outcome, design: Design) -> Target:
+def loco_target(record: Record, design: Design) -> Target:
     """The estimates on the outcome's design (carving), or on its unseen rows (splitting)."""
-    selected, n = outcome.selected, design.n
+    selected, n = record.selected, design.n
     spare = n - design.intercept - len(selected)
     _check(design, spare)
     if len(selected) == 0:
@@ -45,17 +45,17 @@ def loco_target(outcome: Outcome, design: Design) -> Target:
     # A row's loss grows by 2·residual·shift, plus a term free of its response. As for any
     # sandwich, the residual there is the one that the row would have had outside the fit.
     influence = (losses - growth + 2 * (residual - model.residual)[:, None] * shifts) / n
-    cov, covariation, paired = from_influence(outcome, influence, residual)
+    cov, covariation, paired = from_influence(record, influence, residual)
 
     scale = _NOISE * dispersion / n**0.75
-    draw = stream(outcome.seed, *_STREAM).standard_normal(len(design.names))[selected]
+    draw = stream(record.seed, *_STREAM).standard_normal(len(design.names))[selected]
     return Target(
-        outcome.names,
+        record.names,
         growth + scale * draw,
         cov + scale**2 * np.eye(len(selected)),
         covariation,
         paired,
-        degrees_of_freedom=np.inf if design is outcome.data else spare,
+        degrees_of_freedom=np.inf if design is record.data else spare,
     )
 
 

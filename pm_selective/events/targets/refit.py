@@ -8,7 +8,7 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT
 from pm_selective.events.targets.covariance import check_estimate, corrected, from_influence
 from pm_selective.events.targets.target import Target
@@ -154,7 +154,7 @@ class Refit:
 
 
 def fit(
-    outcome: Outcome,
+    record: Record,
     design: Design,
     columns: Indices,
     reported: Indices,
@@ -184,19 +184,19 @@ def fit(
         weights = np.column_stack([weights, 1.0 / model.variance.sum() - through_slopes])
 
     spare = design.n - design.intercept - len(columns)
-    held_out = design is not outcome.data and model.likelihood is None and spare > 0
-    if outcome.covariance != "parametric" and names:
+    held_out = design is not record.data and model.likelihood is None and spare > 0
+    if record.covariance != "parametric" and names:
         residual = corrected(model.residual, model.leverage)
         cov, covariation, influence = from_influence(
-            outcome, residual[:, None] * weights, residual, columns
+            record, residual[:, None] * weights, residual, columns
         )
-        check_estimate(outcome.covariance, names, cov, weights * root, model.leverage)
+        check_estimate(record.covariance, names, cov, weights * root, model.leverage)
         freedom = spare if held_out else np.inf
         return Target(names, estimate, cov, covariation, influence, degrees_of_freedom=freedom)
 
-    assert outcome.sigma is not None
-    dispersion, freedom = outcome.sigma**2 if model.likelihood is None else 1.0, np.inf
-    if held_out and outcome.sigma_source != "given":
+    assert record.sigma is not None
+    dispersion, freedom = record.sigma**2 if model.likelihood is None else 1.0, np.inf
+    if held_out and record.sigma_source != "given":
         dispersion, freedom = float(model.residual @ model.residual) / spare, spare
     standardized = weights * root
     return Target(

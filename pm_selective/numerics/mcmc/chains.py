@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from pm_selective.numerics.mcmc.hamiltonian import hamiltonian
 from pm_selective.numerics.mcmc.log_concave import Density
-from pm_selective.numerics.mcmc.preconditioner import outline
+from pm_selective.numerics.mcmc.preconditioner import precondition
 
 Array = NDArray[np.float64]
 
@@ -25,13 +25,13 @@ class Chains:
         linear[0] += tilt
         self.tilt, self.draws = float(tilt), np.empty((CHAINS, 0))
         self._untilted, self._density, self._step = density, density._replace(linear=linear), step
-        self._centre, self._cov, _ = outline(self._density, near)
+        self._centre, self._cov, _ = precondition(self._density, near)
         self._factor = np.linalg.cholesky(self._cov)
 
     @classmethod
     def centred(cls, density: Density) -> "Chains":
         """At a tilt that puts about half of x on each side of 0."""
-        centre, _, gradient = outline(density, fixed=1)
+        centre, _, gradient = precondition(density, fixed=1)
         return cls(density, -gradient[0], centre)
 
     def beyond(self, distance: float) -> "Chains":

@@ -13,7 +13,7 @@ from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, Density, l
 Array = NDArray[np.float64]
 
 
-class Outline(NamedTuple):
+class Preconditioner(NamedTuple):
     """A point inside the box, a covariance, and the smoothed density's gradient at the point."""
 
     centre: Array
@@ -21,7 +21,7 @@ class Outline(NamedTuple):
     gradient: Array
 
 
-def outline(density: Density, start: Array | None = None, fixed: int = 0) -> Outline:
+def precondition(density: Density, start: Array | None = None, fixed: int = 0) -> Preconditioner:
     """The mode and curvature of the density times its distance to each wall.
 
     That factor gives an exponential law its true mean and variance. Laplace rows are smoothed
@@ -75,4 +75,4 @@ def outline(density: Density, start: Array | None = None, fixed: int = 0) -> Out
         else:
             break
     cov = np.linalg.inv(precision)
-    return Outline(point, (cov + cov.T) / 2, gradient)
+    return Preconditioner(point, (cov + cov.T) / 2, gradient)

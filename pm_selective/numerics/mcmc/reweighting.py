@@ -42,7 +42,7 @@ def split_r_hat(draws: Array) -> float:
     return float(np.sqrt(1.0 + np.max(between / np.maximum(within, 1e-300))))
 
 
-class Pool:
+class PooledDraws:
     """From ascending ``tilts`` whose neighbours overlap, and ``draws`` (tilts, chains, n)."""
 
     def __init__(self, tilts: Array, draws: Array) -> None:

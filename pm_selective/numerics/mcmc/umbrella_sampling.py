@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pm_selective.numerics.mcmc.chains import CHAINS, Chains
 from pm_selective.numerics.mcmc.log_concave import Density
-from pm_selective.numerics.mcmc.reweighting import BATCHES, Pool, variance_of_sum
+from pm_selective.numerics.mcmc.reweighting import BATCHES, PooledDraws, variance_of_sum
 
 Array = NDArray[np.float64]
 
@@ -23,7 +23,7 @@ LEAST_EFFECTIVE_SIZE, MOST_R_HAT = 100, 1.05
 _UNDERFLOW = -800.0  # a log probability; beyond it only a bound is computed
 
 
-class Ladder:
+class UmbrellaSampler:
     """Finds the tilts ``roots`` at which the log odds of ``x > 0`` are ``odds``.
 
     It draws until their ``errors`` are below ``tolerance``, or that share of a tenth of their
@@ -38,7 +38,7 @@ class Ladder:
         self.roots = np.full(len(odds), self._rungs[0].tilt)
         while True:
             draws = np.array([rung.extend(self._length, rng) for rung in self._rungs])
-            self.pool = pool = Pool(np.array([rung.tilt for rung in self._rungs]), draws)
+            self.pool = pool = PooledDraws(np.array([rung.tilt for rung in self._rungs]), draws)
             if self._grow(odds):
                 continue
             margin = 1.0 + np.sqrt(2.0 / (len(draws) * (CHAINS * BATCHES - 1)))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pm_selective.numerics.solvers.lasso import NoUniqueSolution, Solution, solve_lasso
+from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
 
 Array = NDArray[np.float64]
 
@@ -53,7 +53,7 @@ FAMILIES = {
 class Fit(NamedTuple):
     """A solution, its intercept, and the linear predictor of each row."""
 
-    solution: Solution
+    solution: LassoSolution
     offset: float
     predictor: Array
 
@@ -72,7 +72,7 @@ def solve_glm(
     penalties: Array,
     ridge: float = 0.0,
     positive: NDArray[np.bool_] | bool = False,
-    tilt: Array | float = 0.0,
+    linear_term: Array | float = 0.0,
     start: Fit | None = None,
     tolerance: float = 1e-9,
 ) -> Fit:
@@ -84,7 +84,7 @@ def solve_glm(
     """
 
     def objective(coefficients: Array, predictor: Array) -> float:
-        linear = float(penalties @ np.abs(coefficients) - np.sum(tilt * coefficients))
+        linear = float(penalties @ np.abs(coefficients) - np.sum(linear_term * coefficients))
         return linear + (family.deviance(y, predictor).sum() + ridge * np.sum(coefficients**2)) / 2
 
     if start is None:
@@ -101,7 +101,7 @@ def solve_glm(
         if not weights.sum() > 1e-100:
             break
         shifted, means = centred(X, weights, intercept)
-        score = shifted.T @ (residual + weights * (shifted @ coefficients)) + tilt
+        score = shifted.T @ (residual + weights * (shifted @ coefficients)) + linear_term
         shifted *= np.sqrt(weights)[:, None]
         try:
             solution = solve_lasso(shifted, score, penalties, ridge, positive, coefficients)

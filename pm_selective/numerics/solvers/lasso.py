@@ -21,7 +21,7 @@ class NoUniqueSolution(ArithmeticError):
     """The active columns are dependent, or the objective is unbounded. Holds their positions."""
 
 
-class Solution(NamedTuple):
+class LassoSolution(NamedTuple):
     """The coefficients, and ``score - (X'X + ridge) @ coefficients``."""
 
     coefficients: Array
@@ -93,7 +93,7 @@ def solve_lasso(
     ridge: float = 0.0,
     positive: NDArray[np.bool_] | bool = False,
     start: Array | None = None,
-) -> Solution:
+) -> LassoSolution:
     """The solution; ``positive`` may be a mask. Raises `NoUniqueSolution`.
 
     Only a working set of columns, grown by the worst violators, ever has its Gram matrix formed.
@@ -112,7 +112,7 @@ def solve_lasso(
             (excess > 1e-10 * (penalties + np.abs(score))) & (coefficients == 0)
         )
         if settled and len(violators) == 0:
-            return Solution(coefficients, subgradient)
+            return LassoSolution(coefficients, subgradient)
         n_new = max(50, 2 * np.count_nonzero(coefficients))
         working = np.union1d(working, violators[np.argsort(-excess[violators])[:n_new]])
 

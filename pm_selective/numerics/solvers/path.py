@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 _MOST_FOR_GRAM = 500
 
 
-class Path:
+class LassoPath:
     """Fits of one training set, at each row of ``penalties``, (L, p), on the scale of sums.
 
     They only score the penalties, so unlike a selection they need not be exact. Where a fit does

@@ -27,7 +27,7 @@ _MOST_NODES = 120
 _NONE = np.empty(0)
 
 
-class Solution(NamedTuple):
+class Inversion(NamedTuple):
     """The means at the target log odds, with errors; the log odds at the given means."""
 
     means: Array
@@ -103,7 +103,7 @@ def solve(
     tolerance: float,
     points: Callable[[int], Array],
     most_points: int,
-) -> Solution:
+) -> Inversion:
     """Invert the pivot, where the variables given x are ``N(centre + slope·x, cov)``.
 
     ``sharpness`` is ``slope' cov⁻¹ slope``. Points are added until the error of each mean at a
@@ -144,4 +144,4 @@ def solve(
         bias = np.abs(cubic.log_odds - targets) / derivative
         errors = np.hypot(noise, 0.5 * bias + 0.02 * allowed)
         converged = not pending and bool(np.all(errors <= allowed))
-        return Solution(roots, errors, masses.log_odds[n_targets:], converged)
+        return Inversion(roots, errors, masses.log_odds[n_targets:], converged)

@@ -12,7 +12,7 @@ from pm_selective.data.prepare import prepare
 from pm_selective.data.sigma import check_sigma, estimate_sigma
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.query import Noise, Query
-from pm_selective.events.record import Outcome, Recipe
+from pm_selective.events.record import Call, Record
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import GradientNoise, ResponseNoise
 from pm_selective.randomization.split import Split
@@ -28,7 +28,7 @@ _MEAN_AT_ZERO = {"gaussian": 0.0, "binomial": 0.5, "poisson": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class Context:
     """Checked data and settings for one rule.
 
     Attributes
@@ -39,7 +39,7 @@ class Look:
     sigma
         The noise level; outside the Gaussian family, the response's under the null fit.
     arguments
-        The shared arguments as they were given, for the `Recipe`.
+        The shared arguments as they were given, for the `Call`.
     """
 
     design: Design
@@ -48,7 +48,7 @@ class Look:
     sigma_source: str
     covariance: str
     seed: int
-    earlier: Outcome | None
+    earlier: Record | None
     arguments: dict[str, Any]
 
     @cached_property
@@ -97,7 +97,7 @@ class Look:
         caveats: tuple[str, ...] = (),
         **fields: Any,
     ) -> Selection:
-        """The selection. ``arguments`` are the rule's own; ``fields`` go to the `Outcome`."""
+        """The selection. ``arguments`` are the rule's own; ``fields`` go to the `Record`."""
         earlier, order = self.earlier, np.argsort(selected)
         if earlier is not None:
             require_independent(earlier.queries, tuple(queries))
@@ -108,10 +108,8 @@ class Look:
                 check_sigma(self.design)
             check_errors(self.design, self.columns[selected[order]])
         return Selection(
-            Outcome(
-                Recipe(
-                    rule, self.arguments | arguments, None if earlier is None else earlier.recipe
-                ),
+            Record(
+                Call(rule, self.arguments | arguments, None if earlier is None else earlier.call),
                 self.design,
                 tuple(queries),
                 self.columns[selected[order]],
@@ -151,23 +149,23 @@ def require_independent(first: tuple[Query, ...], second: tuple[Query, ...]) -> 
                 )
 
 
-def _earlier_outcome(after: Any, design: Design) -> Outcome | None:
+def _earlier_record(after: Any, design: Design) -> Record | None:
     if after is None:
         return None
-    if not isinstance(after, Selection) or not isinstance(after._outcome.data, Design):
+    if not isinstance(after, Selection) or not isinstance(after._record.data, Design):
         raise TypeError(f"after must be a Selection among the columns of X, got {after!r:.60}.")
-    earlier = after._outcome
+    earlier = after._record
     if not design.same_data(earlier.data):
         raise ValueError(
             "after= holds a selection made on other data. Pass the same X, with all its columns, "
             "and the same y, family and missing."
         )
-    if earlier.cuts is not None:
+    if earlier.regions is not None:
         raise ValueError('A selection with condition_on="variable" cannot be followed by another.')
     return earlier
 
 
-def _noise_level(design: Design, sigma: float | None, earlier: Outcome | None) -> tuple[float, str]:
+def _noise_level(design: Design, sigma: float | None, earlier: Record | None) -> tuple[float, str]:
     if design.family != "gaussian":
         if sigma is not None:
             raise ValueError(f"sigma has no meaning for the {design.family} family. Leave it out.")
@@ -195,7 +193,7 @@ def begin(
     after: Selection | None = None,
     random_seed: Seed = None,
     without: tuple[str, ...] = (),
-) -> Look:
+) -> Context:
     """Check the shared arguments and the data. ``without`` names those that the rule lacks."""
     check_choice("family", family, FAMILIES)
     check_choice("covariance", covariance, COVARIANCES)
@@ -218,14 +216,14 @@ def begin(
         raise ValueError(
             f"{needs} needs the rows of the data, and these are sufficient statistics."
         )
-    earlier = _earlier_outcome(after, design)
+    earlier = _earlier_record(after, design)
     arguments = settings | {
         "family": family,
         "randomization": randomization,
         "sigma": sigma,
         "covariance": covariance,
     }
-    return Look(
+    return Context(
         design,
         np.arange(len(design.names)) if earlier is None else earlier.selected,
         *_noise_level(design, sigma, earlier),

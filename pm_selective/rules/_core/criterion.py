@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_selective.rules._core.randomized_data import View
+from pm_selective.rules._core.randomized_data import RandomizedData
 
 CRITERIA = ("aic", "bic")
 
@@ -22,12 +22,12 @@ class Criterion(NamedTuple):
         return cls(sigma**2, 2.0 if name == "aic" else math.log(n))
 
     @classmethod
-    def seen(cls, name: str, view: View, fraction: float) -> "Criterion":
+    def seen(cls, name: str, randomized: RandomizedData, fraction: float) -> "Criterion":
         """For what a rule sees, which has this share of the information unless it is a split."""
-        n = view.look.design.n
-        if view.rows is not None:
-            n, fraction = len(view.rows), len(view.rows) / n
-        return cls.of(name, view.look.sigma / math.sqrt(fraction), n)
+        n = randomized.context.design.n
+        if randomized.rows is not None:
+            n, fraction = len(randomized.rows), len(randomized.rows) / n
+        return cls.of(name, randomized.context.sigma / math.sqrt(fraction), n)
 
     def score(self, residual_squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The criterion of models with these residual sums of squares and numbers of columns."""

@@ -11,19 +11,20 @@ from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted
 from pm_selective.events.query import Bounded, Noise, Query, Slack
 from pm_selective.numerics.linear import Span, dependent_columns
-from pm_selective.numerics.solvers.lasso import NoUniqueSolution, Solution, solve_lasso
-from pm_selective.rules._core.context import Look
+from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
+from pm_selective.rules._core.context import Context
 
 
 @contextmanager
-def naming_collinear(look: Look) -> Iterator[None]:
+def naming_collinear(context: Context) -> Iterator[None]:
     """Turn a solver's `NoUniqueSolution` into an error that names the columns."""
     try:
         yield
     except NoUniqueSolution as failure:
-        columns = look.columns[failure.args[0]]
+        columns = context.columns[failure.args[0]]
         names = [
-            look.design.names[j] for j in columns[dependent_columns(look.design.X[:, columns])]
+            context.design.names[j]
+            for j in columns[dependent_columns(context.design.X[:, columns])]
         ]
         raise ValueError(
             f"The lasso has no unique solution: the columns {quoted(names)} that it selects are "
@@ -33,7 +34,7 @@ def naming_collinear(look: Look) -> Iterator[None]:
 
 
 @dataclass(frozen=True, eq=False)
-class Penalty:
+class LassoProblem:
     """``Σ l1_j |b_j| + l2·|b|²/2`` on the scale of sums, with some coefficients kept positive."""
 
     l1: Array
@@ -45,19 +46,19 @@ class Penalty:
         """The columns that are in whatever the data say, with either sign."""
         return (self.l1 == 0) & ~self.positive
 
-    def solve(self, look: Look, X: Array, score: Array) -> Solution:
+    def solve(self, context: Context, X: Array, score: Array) -> LassoSolution:
         """The exact solution, or an error that names the columns that stand in its way."""
-        with naming_collinear(look):
+        with naming_collinear(context):
             return solve_lasso(X, score, self.l1, self.l2, self.positive)
 
-    def active(self, solution: Solution) -> Indices:
+    def active(self, solution: LassoSolution) -> Indices:
         """The positions of the selected columns."""
         return np.flatnonzero((solution.coefficients != 0) | self._free)
 
     def query(
         self,
         span: Span,
-        solution: Solution,
+        solution: LassoSolution,
         noise: Noise | None,
         *,
         held: bool,

@@ -9,7 +9,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted
 from pm_selective.numerics.linear import Span
-from pm_selective.rules._core.context import Look
+from pm_selective.rules._core.context import Context
 
 _EXAMPLE = 'such as [[], ["age"], ["age", "dose"]]'
 
@@ -37,19 +37,19 @@ def read_candidates(design: Design, candidates: Any) -> list[Indices]:
     return [np.array(positions, dtype=np.intp) for positions in first]
 
 
-def within(look: Look, models: list[Indices]) -> dict[int, Indices]:
+def within(context: Context, models: list[Indices]) -> dict[int, Indices]:
     """By index, the candidates cut down to the look's columns, less those that then repeat."""
     first: dict[tuple[int, ...], int] = {}
     for index, model in enumerate(models):
-        first.setdefault(tuple(np.flatnonzero(np.isin(look.columns, model)).tolist()), index)
+        first.setdefault(tuple(np.flatnonzero(np.isin(context.columns, model)).tolist()), index)
     return {index: np.array(model, dtype=np.intp) for model, index in first.items()}
 
 
-def independent_span(look: Look, X: Array, model: Indices, what: str) -> Span:
+def independent_span(context: Context, X: Array, model: Indices, what: str) -> Span:
     """The span of a model's columns of ``X``, or an error that says ``what`` is collinear."""
     span = Span(X[:, model])
     if len(model) and not span.has_full_rank:
-        names = [look.design.names[position] for position in look.columns[model]]
+        names = [context.design.names[position] for position in context.columns[model]]
         raise ValueError(
             f"The columns of {what} are collinear in the rows that selection sees: "
             f"{quoted(names)}. Remove the redundant ones; a model needs fewer columns than rows."

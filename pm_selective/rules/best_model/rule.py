@@ -13,9 +13,9 @@ from pm_selective.events.query import Noise, Query
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.noise import GradientNoise, noise_ratio, standard_draw
 from pm_selective.rules._core import queries
-from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.context import Context, Randomization, begin
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
-from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.best_model.candidates import independent_span, read_candidates, within
 from pm_selective.rules.best_model.secant import secant_slopes
 from pm_selective.selection import Selection
@@ -88,7 +88,7 @@ def best_model(
     require_gaussian("best_model", family)
     if candidates is None and isinstance(X, SufficientStatistics):
         y, candidates = None, y
-    look = begin(
+    context = begin(
         X,
         y,
         randomization=randomization,
@@ -100,31 +100,33 @@ def best_model(
         after=after,
         random_seed=random_seed,
     )
-    design = look.design
+    design = context.design
     given = read_candidates(design, candidates)
     if top > len(given):
         raise ValueError(f"top={top} is more than the {len(given)} candidates. Pass a smaller top.")
     chosen: Any = GradientNoise(_AUTO_FRACTION) if isinstance(randomization, str) else randomization
     on_curve = isinstance(chosen, GradientNoise)
-    view, models = view_of(look, None if on_curve else chosen), within(look, given)
-    seen = Criterion.seen(criterion, view, 1.0 if on_curve or chosen is None else chosen.fraction)
-    fits = _Fits.of(view, models)
+    randomized, models = randomize(context, None if on_curve else chosen), within(context, given)
+    seen = Criterion.seen(
+        criterion, randomized, 1.0 if on_curve or chosen is None else chosen.fraction
+    )
+    fits = _Fits.of(randomized, models)
     score = noisy = fits.scores(seen)
     noise = None
     if on_curve:
-        noise = _curve_noise(look, chosen, seen, len(given), list(models))
+        noise = _curve_noise(context, chosen, seen, len(given), list(models))
         noisy = score + noise.scale * noise.draw
     elif chosen is not None:
-        score = _Fits.of(view_of(look, None), models).scores(
-            Criterion.of(criterion, look.sigma, design.n)
+        score = _Fits.of(randomize(context, None), models).scores(
+            Criterion.of(criterion, context.sigma, design.n)
         )
 
     best = np.argsort(noisy, kind="stable")[:top]
     selected = np.unique(np.concatenate([fits.models[index] for index in best]))
-    union = independent_span(look, view.X, selected, f"the best {top} candidates together")
-    coefficients = np.zeros(len(look.columns))
-    coefficients[selected] = view.y @ _dual(union)
-    query = _query(fits, noisy, best, selected, seen, noise or view.noise(coefficients))
+    union = independent_span(context, randomized.X, selected, f"the best {top} candidates together")
+    coefficients = np.zeros(len(context.columns))
+    coefficients[selected] = randomized.y @ _dual(union)
+    query = _query(fits, noisy, best, selected, seen, noise or randomized.noise(coefficients))
     names = [[design.names[position] for position in model] for model in given]
     scores = {
         "candidate": np.array(list(models)),
@@ -132,11 +134,11 @@ def best_model(
         "noisy_score": noisy,
         "chosen": np.isin(np.arange(len(noisy)), best),
         "features": [
-            ", ".join(str(design.names[position]) for position in look.columns[model])
+            ", ".join(str(design.names[position]) for position in context.columns[model])
             for model in fits.models
         ],
     }
-    return look.finish(
+    return context.finish(
         "best_model",
         {"candidates": names, "criterion": criterion, "top": top},
         [query],
@@ -160,23 +162,25 @@ def _dual(span: Span) -> Array:
 class _Fits:
     """The candidates' least-squares fits to what the rule sees; coefficients one a column."""
 
-    view: View
+    randomized: RandomizedData
     models: list[Indices]
     inverse_grams: list[Array]
     coefficients: Array
 
     @classmethod
-    def of(cls, view: View, models: dict[int, Indices]) -> "_Fits":
-        coefficients, inverse_grams = np.zeros((view.X.shape[1], len(models))), []
+    def of(cls, randomized: RandomizedData, models: dict[int, Indices]) -> "_Fits":
+        coefficients, inverse_grams = np.zeros((randomized.X.shape[1], len(models))), []
         for place, (index, model) in enumerate(models.items()):
-            weights = _dual(independent_span(view.look, view.X, model, f"candidates[{index}]"))
-            coefficients[model, place] = view.y @ weights
+            weights = _dual(
+                independent_span(randomized.context, randomized.X, model, f"candidates[{index}]")
+            )
+            coefficients[model, place] = randomized.y @ weights
             inverse_grams.append(weights.T @ weights)
-        return cls(view, list(models.values()), inverse_grams, coefficients)
+        return cls(randomized, list(models.values()), inverse_grams, coefficients)
 
     def scores(self, criterion: Criterion) -> Array:
-        residuals = self.view.y[:, None] - self.view.X @ self.coefficients
-        design = self.view.look.design
+        residuals = self.randomized.y[:, None] - self.randomized.X @ self.coefficients
+        design = self.randomized.context.design
         if design.intercept and design.has_rows:
             residuals -= residuals.mean(axis=0)  # noise on the response has a mean of its own
         sizes = np.array([len(model) for model in self.models])
@@ -193,12 +197,19 @@ class _Fits:
 
 
 def _curve_noise(
-    look: Look, randomization: GradientNoise, criterion: Criterion, count: int, kept: list[int]
+    context: Context,
+    randomization: GradientNoise,
+    criterion: Criterion,
+    count: int,
+    kept: list[int],
 ) -> Noise:
     """It blurs the choice between two models one column apart as would noise γ on that z-score."""
     draw, source = randomization.draw, ""
     if draw is None:
-        draw, source = standard_draw(randomization.distribution, count, look.rng()), look.source()
+        draw, source = (
+            standard_draw(randomization.distribution, count, context.rng()),
+            context.source(),
+        )
     elif len(draw) != count:
         raise ValueError(
             f"draw has {len(draw)} entries, but best_model adds GradientNoise to the scores of "
@@ -221,23 +232,25 @@ def _query(
     Along line j only the score of the selected column j moves, among the selected. So a change
     in that column's share of a gap's gradient sets the gap's slope on that line and on no other.
     """
-    view, last = fits.view, best[-1]
+    randomized, last = fits.randomized, best[-1]
     sides = np.where(np.isin(np.arange(len(noisy)), best), -1.0, 1.0)
     # How the score X'y moves along each line, and the gaps' gradients in that score.
-    lines = view.X.T @ _dual(Span(view.X[:, selected]))
+    lines = randomized.X.T @ _dual(Span(randomized.X[:, selected]))
     gradients = 2 * (fits.coefficients[:, [last]] - fits.coefficients) / criterion.variance
     explained = fits.explained(lines)
     slopes, curvatures = gradients.T @ lines, (explained[last] - explained) / criterion.variance
     # Where two models both follow a line, what is left of their gap's change is rounding error.
     size = explained.max(axis=0) / criterion.variance
     flat = np.abs(curvatures) < 1e-10 * size
-    flat &= np.abs(slopes) < 1e-8 * np.sqrt(size * (view.y @ view.y) / criterion.variance)
+    flat &= np.abs(slopes) < 1e-8 * np.sqrt(
+        size * (randomized.y @ randomized.y) / criterion.variance
+    )
     slopes[flat] = curvatures[flat] = 0.0
     gaps = np.abs(noisy - noisy[last])
     near, far = secant_slopes(gaps[:, None], sides[:, None] * slopes, sides[:, None] * curvatures)
     gradients[selected] += (sides[:, None] * near - gradients.T @ lines).T
 
-    X = view.look.span.matrix
+    X = randomized.context.span.matrix
     if noise is not None and not noise.on_rows:
         return queries.smallest(noisy, X @ gradients, noise, count=len(best))
     # Only with top > 1 can a gap close on both sides of the observed response.

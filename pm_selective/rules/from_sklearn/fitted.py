@@ -22,7 +22,7 @@ _DEFAULT_TOL = 1e-4  # scikit-learn's bound on the duality gap, over the mean sq
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FittedEstimator:
     """A fitted model, and its scaler or None."""
 
     model: Any
@@ -80,7 +80,7 @@ def _steps(estimator: Any) -> list[Any]:
     return [inner for step in used for inner in _steps(step)]
 
 
-def read_fit(estimator: Any) -> Fit:
+def read_fit(estimator: Any) -> FittedEstimator:
     """The fit, or an error for an estimator whose selection is not that of one fixed lasso."""
     from sklearn.linear_model import ElasticNet, Lasso, LassoLars, LassoLarsIC
     from sklearn.preprocessing import StandardScaler
@@ -113,7 +113,7 @@ def read_fit(estimator: Any) -> Fit:
         raise UnsupportedError(
             "With jitter, LassoLars fits a response that it does not keep. Fit with jitter=None."
         )
-    return Fit(model, before[0] if before else None)
+    return FittedEstimator(model, before[0] if before else None)
 
 
 def _foreign(evidence: str) -> ValueError:
@@ -125,7 +125,7 @@ def _foreign(evidence: str) -> ValueError:
     )
 
 
-def _describes(fit: Fit, features: Array) -> bool:
+def _describes(fit: FittedEstimator, features: Array) -> bool:
     """Whether the scaler has the moments of these rows."""
     scaler, mean, spread = fit.scaler, features.mean(axis=0), features.std(axis=0)
     allowed = 1e-6 * spread + max(1e-12, fit.rounding / 100) * np.abs(mean)
@@ -134,7 +134,7 @@ def _describes(fit: Fit, features: Array) -> bool:
     )
 
 
-def _scaling(fit: Fit, features: Array, seen: Any) -> tuple[Array, Array]:
+def _scaling(fit: FittedEstimator, features: Array, seen: Any) -> tuple[Array, Array]:
     """What the scaler subtracts and divides by. It may have seen the training rows, or all."""
     scaler, count = fit.scaler, features.shape[1]
     if scaler is not None and not _describes(fit, features[seen]):
@@ -156,14 +156,14 @@ def _scaling(fit: Fit, features: Array, seen: Any) -> tuple[Array, Array]:
 class Training:
     """The rows that the model is said to have seen, scaled and centred as it saw them."""
 
-    fit: Fit
+    fit: FittedEstimator
     X: Array
     y: Array
     scale: Array
     rounding: float
 
     @classmethod
-    def of(cls, fit: Fit, features: Array, response: Array, seen: Any) -> "Training":
+    def of(cls, fit: FittedEstimator, features: Array, response: Array, seen: Any) -> "Training":
         """Refuses a scaler or an intercept that these rows would not give, converged or not."""
         shift, scale = _scaling(fit, features, seen)
         X, y = (features[seen] - shift) / scale, response[seen]

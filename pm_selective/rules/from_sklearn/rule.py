@@ -12,7 +12,7 @@ from pm_selective.data.prepare import prepare
 from pm_selective.errors import UnsupportedError, quoted, warn
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.split import Split
-from pm_selective.rules.from_sklearn.fitted import Fit, Training, read_fit
+from pm_selective.rules.from_sklearn.fitted import FittedEstimator, Training, read_fit
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.selection import Selection
 
@@ -94,9 +94,9 @@ def from_sklearn(
         missing=missing,
         random_seed=0,
     )
-    outcome = selection._outcome
+    record = selection._record
     exact = np.zeros(len(order))
-    exact[places[outcome.selected]] = outcome.signs * outcome.queries[0].variables.value
+    exact[places[record.selected]] = record.signs * record.queries[0].variables.value
     fitted = _without_copies(fit, training, places)
     differ = (np.sign(fitted) != np.sign(exact))[places]
     if training.stopped_early(exact, other_signs=bool(differ.any())):
@@ -107,10 +107,10 @@ def from_sklearn(
             + ("" if names else "solution selects the same features. ")
             + "For the two to agree, fit with a larger max_iter or a smaller tol."
         )
-    return Selection(replace(outcome, details=outcome.details | {"estimator": fit.description}))
+    return Selection(replace(record, details=record.details | {"estimator": fit.description}))
 
 
-def _features(fit: Fit, design: Design, X: Any, y: Any) -> tuple[Array, np.ndarray]:
+def _features(fit: FittedEstimator, design: Design, X: Any, y: Any) -> tuple[Array, np.ndarray]:
     """The features in the estimator's order, and the place there of each column as given."""
     table = None if isinstance(X, str) else read_table(X, y)
     if table is not None and (position := table.position(y)) is not None:
@@ -145,7 +145,7 @@ def _rescaled(design: Design, scale: Array) -> Design:
     return replace(design, span=Span(matrix), scale=scale)
 
 
-def _without_copies(fit: Fit, training: Training, places: np.ndarray) -> Array:
+def _without_copies(fit: FittedEstimator, training: Training, places: np.ndarray) -> Array:
     """The fitted coefficients, with those of columns that were left out moved to the originals."""
     sizes = np.abs(fit.coefficients) * column_norms(training.X)
     fitted = np.where(sizes > 1e-10 * sizes.max(), fit.coefficients, 0.0)

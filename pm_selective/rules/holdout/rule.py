@@ -14,8 +14,8 @@ from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.noise import GradientNoise, ResponseNoise
 from pm_selective.randomization.split import Split
-from pm_selective.rules._core.context import Look, Randomization, begin
-from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.holdout.selector import checked_selector, run_selector, selector_name
 from pm_selective.rules.holdout.selector_input import hand_over
 from pm_selective.selection import Selection
@@ -86,7 +86,7 @@ def holdout(
     # A split needs no sigma to select, and then has residuals of its own to estimate it from.
     gaussian = family == "gaussian"
     postponed = gaussian and isinstance(randomization, Split) and sigma is None and after is None
-    look = begin(
+    context = begin(
         X,
         y,
         sigma=1.0 if postponed else sigma,
@@ -99,48 +99,48 @@ def holdout(
         after=after,
         without=("standardize",),
     )
-    design = look.design
+    design = context.design
     design._need_rows("holdout")
     division: Any = randomization
     if isinstance(division, str):
         division = ResponseNoise() if gaussian else Split()
-    view = view_of(look, division)
-    selected = _select(selector, view, (X, y))
-    columns, noise, caveats = look.columns[selected], view._noise, tuple[str, ...]()
+    randomized = randomize(context, division)
+    selected = _select(selector, randomized, (X, y))
+    columns, noise, caveats = context.columns[selected], randomized._noise, tuple[str, ...]()
 
-    if view.rows is None:
+    if randomized.rows is None:
         _require_room(len(selected), design.n, design.intercept, "rows")
         caveats = () if covariance == "parametric" else (_UNEQUAL_VARIANCES,)
     else:
-        unseen = np.setdiff1d(np.arange(design.n), view.rows)
-        own_sigma = postponed or (gaussian and look.sigma_source != "given")
+        unseen = np.setdiff1d(np.arange(design.n), randomized.rows)
+        own_sigma = postponed or (gaussian and context.sigma_source != "given")
         _require_room(len(selected), len(unseen), design.intercept + own_sigma, "held-out rows")
         if postponed:
-            look = _with_sigma_from(on_rows(design, unseen), columns, look)
-        noise = _split_noise(view, columns, look.sigma)
-    return look.finish(
+            context = _with_sigma_from(on_rows(design, unseen), columns, context)
+        noise = _split_noise(randomized, columns, context.sigma)
+    return context.finish(
         "holdout",
         {"selector": selector, "sigma": sigma},
         [_opaque_query(design, noise)],
         selected,
-        _signs(view.X[:, selected], view.y),
+        _signs(randomized.X[:, selected], randomized.y),
         caveats=caveats,
         randomization=division,
         details={"selector": selector_name(selector)},
     )
 
 
-def _select(selector: Any, view: View, given: tuple[Any, Any]) -> Indices:
+def _select(selector: Any, randomized: RandomizedData, given: tuple[Any, Any]) -> Indices:
     """What the selector picks from its part, as positions among the look's columns."""
-    look, noise = view.look, view._noise
+    context, noise = randomized.context, randomized._noise
     assert noise is not None
-    if len(look.columns) == 0:
-        return look.columns
-    rows, response = view.rows, look.design.response
+    if len(context.columns) == 0:
+        return context.columns
+    rows, response = randomized.rows, context.design.response
     if rows is None:
         rows, response = np.arange(len(response)), response + noise.scale * noise.draw
-    X, y = hand_over(look.design, rows, look.columns, response[rows], given)
-    return run_selector(selector, X, y, look)
+    X, y = hand_over(context.design, rows, context.columns, response[rows], given)
+    return run_selector(selector, X, y, context)
 
 
 def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
@@ -153,7 +153,7 @@ def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
         )
 
 
-def _with_sigma_from(unseen: Design, columns: Indices, look: Look) -> Look:
+def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Context:
     residual, spare = unseen.y, unseen.n - unseen.intercept
     if len(columns):
         span = Span(unseen.X[:, columns])
@@ -164,12 +164,16 @@ def _with_sigma_from(unseen: Design, columns: Indices, look: Look) -> Look:
             "exactly. Hold out more rows, or pass sigma."
         )
     source = f"the residuals of the selected fit on the held-out rows, {spare} degrees of freedom"
-    return replace(look, sigma=float(np.sqrt(residual @ residual / spare)), sigma_source=source)
+    return replace(context, sigma=float(np.sqrt(residual @ residual / spare)), sigma_source=source)
 
 
-def _split_noise(view: View, columns: Indices, sigma: float) -> Noise:
+def _split_noise(randomized: RandomizedData, columns: Indices, sigma: float) -> Noise:
     """The split as normal noise. Only a later or a joined look with other noise relies on it."""
-    design, rows, residual = view.look.design, view.rows, view.look.null_residual
+    design, rows, residual = (
+        randomized.context.design,
+        randomized.rows,
+        randomized.context.null_residual,
+    )
     assert rows is not None
     spread: Array | float = sigma
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
@@ -178,7 +182,7 @@ def _split_noise(view: View, columns: Indices, sigma: float) -> Noise:
         if model.likelihood is not None:
             spread = np.sqrt(model.variance)
     weights = np.bincount(rows, minlength=design.n) * (design.n / len(rows))
-    return view.noise_from((weights - 1.0) * residual, spread, columns, residual)
+    return randomized.noise_from((weights - 1.0) * residual, spread, columns, residual)
 
 
 def _opaque_query(design: Design, noise: Noise | None) -> Query:

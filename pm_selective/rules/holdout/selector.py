@@ -11,7 +11,7 @@ import pandas as pd
 from pm_selective._typing import Indices
 from pm_selective.data.containers import container_of, plain
 from pm_selective.errors import quoted
-from pm_selective.rules._core.context import Look
+from pm_selective.rules._core.context import Context
 from pm_selective.selectors.base import Selector
 
 _RESULT = "The selector's result"
@@ -46,19 +46,19 @@ def selector_name(selector: Any) -> str:
     return str(getattr(selector, "__name__", type(selector).__name__))
 
 
-def run_selector(selector: Any, X: Any, y: Any, look: Look) -> Indices:
+def run_selector(selector: Any, X: Any, y: Any, context: Context) -> Indices:
     """The ascending positions, among the look's columns, of those that the selector picks."""
-    rng = look.rng(_SEEDS)
+    rng = context.rng(_SEEDS)
     if _is_estimator(selector):
         estimator = checked_selector(selector)
         for name, value in estimator.get_params().items():
             if value is None and name.rpartition("__")[2] == "random_state":
                 estimator.set_params(**{name: int(rng.integers(2**31))})
         estimator.fit(X, y)
-        return np.flatnonzero(_support(estimator, len(look.columns)))
+        return np.flatnonzero(_support(estimator, len(context.columns)))
     if isinstance(selector, Selector) and selector.random_seed is None:
         selector = replace(selector, random_seed=int(rng.integers(2**63)))
-    return np.unique(_positions(selector(X, y), look)).astype(np.intp)
+    return np.unique(_positions(selector(X, y), context)).astype(np.intp)
 
 
 def _support(estimator: Any, size: int) -> np.ndarray:
@@ -123,8 +123,8 @@ def _entries(result: Any, names: list[Any]) -> list[Any]:
     return [plain(entry) for entry in ([result] if is_one or is_name else result)]
 
 
-def _positions(result: Any, look: Look) -> Any:
-    names, size = [look.design.names[j] for j in look.columns], len(look.columns)
+def _positions(result: Any, context: Context) -> Any:
+    names, size = [context.design.names[j] for j in context.columns], len(context.columns)
     entries = _entries(result, names)
     if not entries:
         return []
@@ -139,15 +139,15 @@ def _positions(result: Any, look: Look) -> Any:
     if any(flags) or not all(map(pd.api.types.is_hashable, entries)):
         raise TypeError(f"The selector returned {entries!r:.60}. {_CURE}")
     if all(isinstance(entry, numbers.Integral) for entry in entries):
-        labelled = look.design.container in ("pandas", "xarray")
+        labelled = context.design.container in ("pandas", "xarray")
         return _from_integers(entries, names, labelled, isinstance(result, pd.Index))
     if any(isinstance(entry, float) for entry in entries) and float not in map(type, names):
         raise TypeError(f"The selector returned floating-point numbers, {entries!r:.60}. {_CURE}")
-    chosen = look.design.positions(list(dict.fromkeys(entries)), _RESULT)
-    if len(others := np.setdiff1d(chosen, look.columns)):
-        listed = quoted([look.design.names[j] for j in others])
+    chosen = context.design.positions(list(dict.fromkeys(entries)), _RESULT)
+    if len(others := np.setdiff1d(chosen, context.columns)):
+        listed = quoted([context.design.names[j] for j in others])
         raise ValueError(f"{_RESULT} names columns that after= had left out: {listed}.")
-    return np.searchsorted(look.columns, chosen)
+    return np.searchsorted(context.columns, chosen)
 
 
 def _from_integers(entries: list[int], names: list[Any], labelled: bool, is_index: bool) -> Any:

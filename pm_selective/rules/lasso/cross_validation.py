@@ -17,9 +17,9 @@ from pm_selective.events.query import Bounded, Noise, Query
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import standard_draw
-from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.queries import smallest, whole
-from pm_selective.rules._core.randomized_data import View
+from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules.lasso.cv_curve import Curve
 from pm_selective.rules.lasso.folds import Folds, make_folds
 
@@ -44,8 +44,8 @@ class Tuning:
 
     def __init__(
         self,
-        view: View,
-        unit: Penalty,
+        randomized: RandomizedData,
+        unit: LassoProblem,
         grid: Array,
         cv: int | Folds,
         *,
@@ -53,21 +53,23 @@ class Tuning:
         whole_curve: bool,
         distribution: str,
     ) -> None:
-        look, size = view.look, len(grid)
-        if whole_curve and view.rows is not None:
+        context, size = randomized.context, len(grid)
+        if whole_curve and randomized.rows is not None:
             raise ValueError(
                 'condition_on_curve does not serve a Split. Leave it out: summary("holdout") '
                 "conditions on all that the selection saw, the curve included."
             )
-        rows = np.arange(look.design.n) if view.rows is None else view.rows
-        folds = make_folds(cv, look.design, rows, look.rng(_FOLDS))
-        self._look, self._grid, self._curve = look, grid, Curve(look, folds, grid, unit)
+        rows = np.arange(context.design.n) if randomized.rows is None else randomized.rows
+        folds = make_folds(cv, context.design, rows, context.rng(_FOLDS))
+        self._look, self._grid, self._curve = context, grid, Curve(context, folds, grid, unit)
 
-        scale = (look.sigma**2 if look.design.family == "gaussian" else 1.0) * len(rows) ** -0.75
-        draw = standard_draw(distribution, size, look.rng(_SECOND_NOISE))
-        source = look.source(_SECOND_NOISE)
+        scale = (context.sigma**2 if context.design.family == "gaussian" else 1.0) * len(
+            rows
+        ) ** -0.75
+        draw = standard_draw(distribution, size, context.rng(_SECOND_NOISE))
+        source = context.source(_SECOND_NOISE)
         self._noise = Noise(draw, _SECOND * scale, False, distribution, source=source)
-        first = _FIRST * scale * look.rng(_FIRST_NOISE).standard_normal(size)
+        first = _FIRST * scale * context.rng(_FIRST_NOISE).standard_normal(size)
         self._whole: Query | None
         second, self._whole = self._covering() if whole_curve else (_SECOND * scale * draw, None)
         self._noisy = noisy = self._curve.score + first + second

@@ -9,15 +9,15 @@ from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count
 from pm_selective.numerics import linear
 from pm_selective.numerics.solvers import glm
-from pm_selective.numerics.solvers.path import Path
-from pm_selective.rules._core.context import Look
-from pm_selective.rules._core.lasso_problem import Penalty
+from pm_selective.numerics.solvers.path import LassoPath
+from pm_selective.rules._core.context import Context
+from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules.lasso.folds import Folds
 
 GRID_SIZE = 30
 
 
-def make_grid(look: Look, grid: Any, weights: Array) -> Array:
+def make_grid(context: Context, grid: Any, weights: Array) -> Array:
     """Decreasing penalties. A grid that is not given depends on the response through σ alone."""
     if grid is not None and not isinstance(grid, numbers.Number):
         try:
@@ -31,9 +31,9 @@ def make_grid(look: Look, grid: Any, weights: Array) -> Array:
             )
         return np.unique(values)[::-1]
     size = GRID_SIZE if grid is None else check_count("grid", grid, 2)
-    n, p = look.design.n, len(weights)
+    n, p = context.design.n, len(weights)
     # The penalty that holds back one standard error of a column's score.
-    units = look.sigma * look.span.norms[weights > 0] / weights[weights > 0] / n
+    units = context.sigma * context.span.norms[weights > 0] / weights[weights > 0] / n
     # Past the largest score of pure noise, and past where shrinkage costs a standard error.
     top = max(np.sqrt(2 * np.log(2 * p)) + 2, 1.2 * (2 * n) ** 0.25)
     return np.geomspace(top * units.max(), (0.05 if 2 * p < n else 0.2) * units.min(), size)
@@ -42,17 +42,17 @@ def make_grid(look: Look, grid: Any, weights: Array) -> Array:
 class Curve:
     """The test deviance at each penalty: the mean over the folds of the mean over their rows."""
 
-    def __init__(self, look: Look, folds: Folds, grid: Array, unit: Penalty) -> None:
-        design, X = look.design, look.span.matrix
+    def __init__(self, context: Context, folds: Folds, grid: Array, unit: LassoProblem) -> None:
+        design, X = context.design, context.span.matrix
         self._X, self._folds, self._family = X, folds, glm.FAMILIES[design.family]
         self._y = y = design.y if design.family == "gaussian" else design.response
-        self._fits: list[tuple[Path, Array]] = []
+        self._fits: list[tuple[LassoPath, Array]] = []
         self._shares, losses = np.zeros(design.n), np.zeros((design.n, len(grid)))
         self.direct = np.zeros(losses.shape)
         """The curve's derivatives in each response as a test row, but for a common term."""
         for train, test in folds:
             penalty = len(train) * np.outer(grid, unit.l1), len(train) * unit.l2, unit.positive
-            path = Path(design.family, X[train], y[train], design.intercept, *penalty)
+            path = LassoPath(design.family, X[train], y[train], design.intercept, *penalty)
             if path.length == 0:
                 raise ValueError(
                     "A fold of cv has no fit even at the largest penalty of the grid: its "

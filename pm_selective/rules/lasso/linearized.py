@@ -16,39 +16,43 @@ from pm_selective.events.query import Query
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
-from pm_selective.numerics.solvers.lasso import Solution
-from pm_selective.rules._core.lasso_problem import Penalty, naming_collinear
-from pm_selective.rules._core.randomized_data import View
+from pm_selective.numerics.solvers.lasso import LassoSolution
+from pm_selective.rules._core.lasso_problem import LassoProblem, naming_collinear
+from pm_selective.rules._core.randomized_data import RandomizedData
 
 
-def select(problem: Penalty, view: View, *, held: bool) -> tuple[Solution, Query]:
+def select(
+    problem: LassoProblem, randomized: RandomizedData, *, held: bool
+) -> tuple[LassoSolution, Query]:
     """The exact solution and its query. Raises `glm.NoMinimum`."""
-    look, rows = view.look, slice(None) if view.rows is None else view.rows
-    design, X, family = look.design, look.span.matrix, glm.FAMILIES[look.design.family]
+    context, rows = randomized.context, slice(None) if randomized.rows is None else randomized.rows
+    design, X, family = context.design, context.span.matrix, glm.FAMILIES[context.design.family]
     y = design.response[rows]
     share = len(y) / design.n
-    if view.rows is not None and np.ptp(y) == 0:
+    if randomized.rows is not None and np.ptp(y) == 0:
         raise ValueError(
             f"y has a single value in the {len(y)} rows that the split gives to selection. Raise "
             "the fraction, or use GradientNoise."
         )
     penalty = share * problem.l1, share * problem.l2, problem.positive
-    with naming_collinear(look):
-        found = glm.solve_glm(family, X[rows], y, design.intercept, *penalty, view.tilt)
+    with naming_collinear(context):
+        found = glm.solve_glm(
+            family, X[rows], y, design.intercept, *penalty, randomized.linear_term
+        )
     solution = found.solution._replace(subgradient=found.solution.subgradient / share)
 
     active, predictor = problem.active(solution), found.offset + X @ solution.coefficients
     variance = at_lasso = np.maximum(family.variance(predictor), 1e-100)
     # Where the selected columns separate, their target says so; other targets may still exist.
     with suppress(ValueError):
-        variance = Refit.of(design, look.columns[active]).variance
-    if view.rows is None:
-        noise = view.noise()
+        variance = Refit.of(design, context.columns[active]).variance
+    if randomized.rows is None:
+        noise = randomized.noise()
     else:
         residual = family.residual(design.response, predictor)
         gap = -residual
         gap[rows] += residual[rows] / share
-        noise = view.noise_from(gap, np.sqrt(variance), look.columns[active], residual)
+        noise = randomized.noise_from(gap, np.sqrt(variance), context.columns[active], residual)
     span = Span(glm.centred(X, variance, design.intercept)[0])
     query = problem.query(span, solution, noise, held=held, variance=variance)
     if variance is at_lasso:

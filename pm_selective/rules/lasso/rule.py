@@ -8,15 +8,15 @@ import numpy as np
 from pm_selective._typing import Array, Seed
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.query import Query
-from pm_selective.events.record import Cuts
+from pm_selective.events.record import SelectionRegions
 from pm_selective.events.targets.refit import least_squares_weights
 from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers.glm import NoMinimum
-from pm_selective.numerics.solvers.lasso import Solution, solve_lasso
+from pm_selective.numerics.solvers.lasso import LassoSolution, solve_lasso
 from pm_selective.randomization.noise import GradientNoise
-from pm_selective.rules._core.context import Look, Randomization, begin
-from pm_selective.rules._core.lasso_problem import Penalty
-from pm_selective.rules._core.randomized_data import View, view_of
+from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.rules._core.lasso_problem import LassoProblem
+from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso import cross_validation, linearized
 from pm_selective.rules.lasso.cv_curve import make_grid
 from pm_selective.rules.lasso.folds import storable
@@ -141,7 +141,7 @@ def lasso(
         raise ValueError(
             f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
         )
-    look = begin(
+    context = begin(
         X,
         y,
         family=family,
@@ -161,20 +161,24 @@ def lasso(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
             "penalty that is not cross-validated."
         )
-    chosen = look.randomization(needs_full_rank=bool(ridge) or condition_on == "signs")
-    n, view, weights = look.design.n, view_of(look, chosen), checked_weights(look, penalty_weights)
-    unit = Penalty(
+    chosen = context.randomization(needs_full_rank=bool(ridge) or condition_on == "signs")
+    n, randomized, weights = (
+        context.design.n,
+        randomize(context, chosen),
+        checked_weights(context, penalty_weights),
+    )
+    unit = LassoProblem(
         weights,
-        default_ridge(look, chosen) if ridge is None else ridge,
+        default_ridge(context, chosen) if ridge is None else ridge,
         bool(positive) & (weights > 0),
     )
     tuning = None
     if tuned and len(weights):
         if not weights.any():
             raise ValueError("All penalty_weights are 0, so there is no penalty to cross-validate.")
-        penalties, cv = make_grid(look, grid, weights), storable(cv, look.design)
+        penalties, cv = make_grid(context, grid, weights), storable(cv, context.design)
         tuning = cross_validation.Tuning(
-            view,
+            randomized,
             unit,
             penalties,
             cv,
@@ -185,11 +189,15 @@ def lasso(
         penalty, grid = tuning.penalty, len(penalties) if np.ndim(grid) == 0 else penalties
         arguments |= {"cv": cv, "grid": grid, "condition_on_curve": bool(condition_on_curve)}
     elif isinstance(penalty, str):
-        penalty = look.sigma * look.span.expected_max_score / n if len(look.columns) else 0.0
+        penalty = (
+            context.sigma * context.span.expected_max_score / n if len(context.columns) else 0.0
+        )
 
-    asked = Penalty(n * penalty * weights, n * unit.l2, unit.positive)
-    spare_ridge = n * _small_ridge(look) * (ridge is None and isinstance(chosen, GradientNoise))
-    problem, solution, query = _select(asked, view, condition_on == "subgradient", spare_ridge)
+    asked = LassoProblem(n * penalty * weights, n * unit.l2, unit.positive)
+    spare_ridge = n * _small_ridge(context) * (ridge is None and isinstance(chosen, GradientNoise))
+    problem, solution, query = _select(
+        asked, randomized, condition_on == "subgradient", spare_ridge
+    )
     active, queries, details = problem.active(solution), [query], {}
     caveats = [] if problem is asked else [_RIDGE_CAVEAT]
     if tuning is not None:
@@ -197,7 +205,7 @@ def lasso(
         tuning.check_ends(np.ndim(grid) > 0, *counts)
         queries, details = tuning.queries(query, active), {"curve": tuning.columns}
         caveats.append(cross_validation.CAVEAT)
-    return look.finish(
+    return context.finish(
         "lasso",
         arguments,
         queries,
@@ -207,68 +215,70 @@ def lasso(
         penalty=float(penalty),
         ridge=float(unit.l2 if problem is asked else problem.l2 / n),
         randomization=chosen,
-        cuts=_own_cuts(look, problem, solution) if condition_on == "variable" else None,
+        regions=_own_regions(context, problem, solution) if condition_on == "variable" else None,
         details=details,
     )
 
 
 def _select(
-    problem: Penalty, view: View, held: bool, spare_ridge: float
-) -> tuple[Penalty, Solution, Query]:
+    problem: LassoProblem, randomized: RandomizedData, held: bool, spare_ridge: float
+) -> tuple[LassoProblem, LassoSolution, Query]:
     """The problem, with the spare ridge if it needs one, and its solution and query."""
-    look = view.look
-    if look.design.family == "gaussian":
-        solution = problem.solve(look, view.X, view.score)
-        noise = view.noise(solution.coefficients)
-        return problem, solution, problem.query(look.span, solution, noise, held=held)
+    context = randomized.context
+    if context.design.family == "gaussian":
+        solution = problem.solve(context, randomized.X, randomized.score)
+        noise = randomized.noise(solution.coefficients)
+        return problem, solution, problem.query(context.span, solution, noise, held=held)
     try:
-        return problem, *linearized.select(problem, view, held=held)
+        return problem, *linearized.select(problem, randomized, held=held)
     except NoMinimum:
         if spare_ridge > problem.l2:
-            return _select(replace(problem, l2=spare_ridge), view, held, 0.0)
+            return _select(replace(problem, l2=spare_ridge), randomized, held, 0.0)
         raise ValueError(
-            f"The {look.design.family} lasso has no solution: the columns separate the response, "
+            f"The {context.design.family} lasso has no solution: the columns separate y, "
             "or nearly so, and the penalty does not keep their coefficients finite. Raise the "
             "penalty, penalize every column, or pass a positive ridge."
         ) from None
 
 
-def checked_weights(look: Look, penalty_weights: Any) -> Array:
+def checked_weights(context: Context, penalty_weights: Any) -> Array:
     """One weight for each column that the rule may choose."""
     if penalty_weights is None:
-        return np.ones(len(look.columns))
-    weights = look.design.per_column(penalty_weights, "penalty_weights", 1.0)
+        return np.ones(len(context.columns))
+    weights = context.design.per_column(penalty_weights, "penalty_weights", 1.0)
     if np.any(weights < 0):
         raise ValueError("penalty_weights must be 0 or more. A weight of 0 forces a column in.")
-    return weights[look.columns]
+    return weights[context.columns]
 
 
-def default_ridge(look: Look, randomization: Any) -> float:
+def default_ridge(context: Context, randomization: Any) -> float:
     """0, unless noise outside the row space of X could make the objective unbounded."""
-    if not isinstance(randomization, GradientNoise) or look.span.has_full_rank:
+    if not isinstance(randomization, GradientNoise) or context.span.has_full_rank:
         return 0.0
-    return _small_ridge(look)
+    return _small_ridge(context)
 
 
-def _small_ridge(look: Look) -> float:
+def _small_ridge(context: Context) -> float:
     """``n^(-1/2)`` of the loss's mean curvature at the null fit."""
-    variance = 1.0 if look.design.family == "gaussian" else look.sigma**2
+    variance = 1.0 if context.design.family == "gaussian" else context.sigma**2
     return (
         variance
-        * float(np.sum(look.span.norms**2))
-        / max(len(look.columns), 1)
-        / look.design.n**1.5
+        * float(np.sum(context.span.norms**2))
+        / max(len(context.columns), 1)
+        / context.design.n**1.5
     )
 
 
-def _own_cuts(look: Look, problem: Penalty, solution: Solution) -> Cuts:
+def _own_regions(
+    context: Context, problem: LassoProblem, solution: LassoSolution
+) -> SelectionRegions:
     """Liu, Markovic and Tibshirani (2018): where each full-model estimate selects its column.
 
     Moving that estimate alone leaves the lasso on the other columns as it is, and the column
     enters once its score at that fit passes its penalty.
     """
-    design, active = look.design, problem.active(solution)
-    weights = least_squares_weights(design, look.columns, active)
+    design, active = context.design, problem.active(solution)
+    weights = least_squares_weights(design, context.columns, active)
     estimate, rates = weights.T @ design.y, 1.0 / column_norms(weights) ** 2
     score, lower, upper = design.X.T @ design.y, np.empty(len(active)), np.empty(len(active))
     for index, column in enumerate(active):
@@ -280,4 +290,6 @@ def _own_cuts(look: Look, problem: Penalty, solution: Solution) -> Cuts:
         lower[index] = -np.inf if problem.positive[column] else -problem.l1[column] - pull
         upper[index] = problem.l1[column] - pull
     scale = design.scale[active]
-    return Cuts((estimate + lower / rates) / scale, (estimate + upper / rates) / scale, True)
+    return SelectionRegions(
+        (estimate + lower / rates) / scale, (estimate + upper / rates) / scale, True
+    )

@@ -57,7 +57,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class ForwardPath:
     """k steps that were taken, and the one that the criterion refused, if any.
 
     Attributes
@@ -72,7 +72,7 @@ class Path:
     coordinates: Array
 
     @property
-    def looks(self) -> list[Step]:
+    def stages(self) -> list[Step]:
         """The steps, followed by the refused one."""
         return self.steps if self.refused is None else [*self.steps, self.refused]
 
@@ -87,9 +87,9 @@ class Path:
         return np.linalg.solve(self.coordinates[:, order].T, X[:, order].T).T
 
     def loadings(self, X: Array) -> Iterator[Array]:
-        """For each of the `looks`, the derivatives of its scores in the response."""
+        """For each of the `stages`, the derivatives of its scores in the response."""
         basis, left = self.basis(X), X
-        for index, step in enumerate(self.looks):
+        for index, step in enumerate(self.stages):
             if index:
                 left = left - np.outer(basis[:, index - 1], self.coordinates[index - 1])
             yield left[:, step.columns] / step.norms
@@ -97,7 +97,7 @@ class Path:
 
 def walk(
     X: Array, y: Array, most: int, threshold: float, noise: Callable[[int], Array] | None = None
-) -> Path:
+) -> ForwardPath:
     """Take up to ``most`` steps, while the best absolute score reaches the threshold.
 
     ``noise(count)`` is added to the scores of each step.
@@ -129,4 +129,4 @@ def walk(
         left -= np.outer(direction, coordinates[-1])
         left[:, step.column] = 0.0
         steps.append(step)
-    return Path(steps, refused, np.reshape(coordinates, (len(steps), X.shape[1])))
+    return ForwardPath(steps, refused, np.reshape(coordinates, (len(steps), X.shape[1])))

@@ -9,16 +9,16 @@ from pm_selective._typing import Array
 from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
 from pm_selective.rules._core.queries import inequalities, positive
-from pm_selective.rules._core.randomized_data import View
+from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules.stepwise.box_partition import cell_around
-from pm_selective.rules.stepwise.forward import Path
+from pm_selective.rules.stepwise.forward import ForwardPath
 
 # A gigabyte of loadings.
 _MOST_ENTRIES = 2**27
 
 
-def _require_room(path: Path, X: Array, copies: int) -> None:
-    entries = copies * len(X) * sum(len(step.columns) for step in path.looks)
+def _require_room(path: ForwardPath, X: Array, copies: int) -> None:
+    entries = copies * len(X) * sum(len(step.columns) for step in path.stages)
     if entries > _MOST_ENTRIES:
         raise ValueError(
             f"The event of {len(path.steps)} steps among {X.shape[1]} columns would take "
@@ -27,11 +27,11 @@ def _require_room(path: Path, X: Array, copies: int) -> None:
         )
 
 
-def polyhedron(path: Path, X: Array, threshold: float) -> Query:
+def polyhedron(path: ForwardPath, X: Array, threshold: float) -> Query:
     """Without noise: each entering score beat its rivals and the threshold; no later one did."""
     _require_room(path, X, 2)
     columns, values = [np.empty((len(X), 0))], [np.empty(0)]
-    for step, loadings in zip(path.looks, path.loadings(X), strict=True):
+    for step, loadings in zip(path.stages, path.loadings(X), strict=True):
         if step is path.refused:
             columns += [loadings, -loadings]
             values += [threshold + step.scores, threshold - step.scores]
@@ -43,11 +43,11 @@ def polyhedron(path: Path, X: Array, threshold: float) -> Query:
     return inequalities(np.hstack(columns), positive(np.concatenate(values)), None)
 
 
-def step_by_step(path: Path, X: Array, threshold: float, noise: Noise) -> list[Query]:
+def step_by_step(path: ForwardPath, X: Array, threshold: float, noise: Noise) -> list[Query]:
     """With fresh noise at each step: one query each, which holds the rivals' noisy scores."""
     _require_room(path, X, 1)
     queries = []
-    for step, loadings in zip(path.looks, path.loadings(X), strict=True):
+    for step, loadings in zip(path.stages, path.loadings(X), strict=True):
         count = len(step.columns)
         if step is path.refused:
             held, bound = np.arange(count), threshold
@@ -64,16 +64,16 @@ def step_by_step(path: Path, X: Array, threshold: float, noise: Noise) -> list[Q
     return queries
 
 
-def box(path: Path, view: View, threshold: float) -> Query:
+def box(path: ForwardPath, randomized: RandomizedData, threshold: float) -> Query:
     """With noise on the rows: a box of the polyhedron, in each step's lead over the next entrant.
 
     As for the lasso, the other columns' scores at the final fit are held. What is left of the
     polyhedron is an orthant in the leads if the columns are orthogonal; in general inference
     conditions on a cell of it.
     """
-    span, order, count = view.look.span, path.order, len(path.steps)
+    span, order, count = randomized.context.span, path.order, len(path.steps)
     sizes = np.array([step.size for step in path.steps])
-    rest = view.score - sizes @ path.coordinates
+    rest = randomized.score - sizes @ path.coordinates
     rest[order] = 0.0
     to_leads = np.eye(count)
     for index, following in enumerate(path.steps[1:]):
@@ -81,7 +81,7 @@ def box(path: Path, view: View, threshold: float) -> Query:
         to_leads[index, index : index + 2] -= along / np.hypot(*along)
     from_leads = np.linalg.inv(to_leads)
     floors = _floors(path, from_leads, rest, threshold)
-    variables = cell_around(to_leads @ sizes, floors, view.look.sigma)
+    variables = cell_around(to_leads @ sizes, floors, randomized.context.sigma)
 
     coefficients = np.zeros(len(rest))
     coefficients[order] = np.linalg.solve(path.coordinates[:, order], sizes)
@@ -89,12 +89,12 @@ def box(path: Path, view: View, threshold: float) -> Query:
     others = np.setdiff1d(np.arange(len(rest)), order)
     # The cell depends on the held scores, so they have no room to move.
     slack = Slack(others, rest[others], rest[others], rest[others])
-    noise = view.noise(coefficients)
+    noise = randomized.noise(coefficients)
     return Query(span, span.matrix.T @ preimage, variables, noise, slack, preimage)
 
 
 def _floors(
-    path: Path, from_leads: Array, rest: Array, threshold: float
+    path: ForwardPath, from_leads: Array, rest: Array, threshold: float
 ) -> Iterator[tuple[Array, Array]]:
     """Each step's inequalities as lower bounds on its lead, given the later ones; last first."""
     for index, step in reversed(list(enumerate(path.steps))):

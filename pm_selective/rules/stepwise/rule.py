@@ -9,11 +9,11 @@ from pm_selective._typing import Array, Seed
 from pm_selective.errors import check_choice, check_count, require_gaussian
 from pm_selective.events.query import Noise
 from pm_selective.randomization.noise import GradientNoise, noise_ratio, standard_draw
-from pm_selective.rules._core.context import Look, Randomization, begin
+from pm_selective.rules._core.context import Context, Randomization, begin
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
-from pm_selective.rules._core.randomized_data import view_of
+from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.rules.stepwise import forward_queries
-from pm_selective.rules.stepwise.forward import Path, walk
+from pm_selective.rules.stepwise.forward import ForwardPath, walk
 from pm_selective.selection import Selection
 
 
@@ -76,7 +76,7 @@ def stepwise(
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
     require_gaussian("stepwise", family)
-    look = begin(
+    context = begin(
         X,
         y,
         randomization=randomization,
@@ -88,13 +88,15 @@ def stepwise(
         after=after,
         random_seed=random_seed,
     )
-    chosen = look.randomization()
-    fresh = _step_noise(look, chosen) if isinstance(chosen, GradientNoise) else None
-    view = view_of(look, None if fresh else chosen)
-    seen = Criterion.seen(criterion, view, 1.0 if chosen is None else chosen.fraction)
-    most, threshold = (len(look.columns), seen.threshold) if isinstance(steps, str) else (steps, 0)
-    noise = partial(_draw, fresh, look.rng()) if fresh else None
-    path = walk(view.X, view.y, most, threshold, noise)
+    chosen = context.randomization()
+    fresh = _step_noise(context, chosen) if isinstance(chosen, GradientNoise) else None
+    randomized = randomize(context, None if fresh else chosen)
+    seen = Criterion.seen(criterion, randomized, 1.0 if chosen is None else chosen.fraction)
+    most, threshold = (
+        (len(context.columns), seen.threshold) if isinstance(steps, str) else (steps, 0)
+    )
+    noise = partial(_draw, fresh, context.rng()) if fresh else None
+    path = walk(randomized.X, randomized.y, most, threshold, noise)
     # What an earlier look kept is not known in advance, so too few columns are no mistake then.
     if steps != "auto" and len(path.steps) < most and after is None:
         raise ValueError(
@@ -102,48 +104,48 @@ def stepwise(
             f'{len(path.steps)} independent columns. Pass fewer steps, or steps="auto".'
         )
 
-    if fresh and path.looks:
-        queries = forward_queries.step_by_step(path, look.span.matrix, threshold, fresh)
+    if fresh and path.stages:
+        queries = forward_queries.step_by_step(path, context.span.matrix, threshold, fresh)
     elif fresh or chosen is None:
-        queries = [forward_queries.polyhedron(path, look.span.matrix, threshold)]
+        queries = [forward_queries.polyhedron(path, context.span.matrix, threshold)]
     else:
-        queries = [forward_queries.box(path, view, threshold)]
-    return look.finish(
+        queries = [forward_queries.box(path, randomized, threshold)]
+    return context.finish(
         "stepwise",
         {"steps": steps, "criterion": criterion},
         queries,
         path.order,
         np.array([step.sign for step in path.steps]),
         randomization=chosen,
-        details={"curve": _curve(look, path, criterion, seen)},
+        details={"curve": _curve(context, path, criterion, seen)},
     )
 
 
-def _step_noise(look: Look, randomization: GradientNoise) -> Noise:
+def _step_noise(context: Context, randomization: GradientNoise) -> Noise:
     """The noise on the score of a unit-length column, yet to be drawn."""
     if randomization.draw is not None:
         raise ValueError(
             "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
             "draw out and pass random_seed, or use ResponseNoise."
         )
-    scale = noise_ratio(randomization.fraction) * look.sigma
-    return Noise(np.empty(0), scale, False, randomization.distribution, source=look.source())
+    scale = noise_ratio(randomization.fraction) * context.sigma
+    return Noise(np.empty(0), scale, False, randomization.distribution, source=context.source())
 
 
 def _draw(noise: Noise, rng: np.random.Generator, count: int) -> Array:
     return noise.scale * standard_draw(noise.distribution, count, rng)
 
 
-def _curve(look: Look, path: Path, criterion: str, seen: Criterion) -> dict[str, Any]:
+def _curve(context: Context, path: ForwardPath, criterion: str, seen: Criterion) -> dict[str, Any]:
     """The criterion along the path; the noisy one starts level with it, and falls as was seen."""
-    design, y = look.design, look.design.y
-    entered = look.columns[[step.column for step in path.looks]]
+    design, y = context.design, context.design.y
+    entered = context.columns[[step.column for step in path.stages]]
     sizes = np.arange(len(entered) + 1)
     gains = (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
-    score = Criterion.of(criterion, look.sigma, design.n).score(
+    score = Criterion.of(criterion, context.sigma, design.n).score(
         y @ y - np.cumsum([0.0, *gains]), sizes
     )
-    seen_gains = np.cumsum([0.0, *(step.size**2 for step in path.looks)])
+    seen_gains = np.cumsum([0.0, *(step.size**2 for step in path.stages)])
     return {
         "step": sizes,
         "score": score,

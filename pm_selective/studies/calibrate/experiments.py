@@ -15,7 +15,7 @@ from pm_selective.data.estimates import Estimates
 from pm_selective.data.response import FAMILIES
 from pm_selective.data.rows import check_index
 from pm_selective.errors import UnsupportedError, check_choice
-from pm_selective.events.record import Outcome, Recipe
+from pm_selective.events.record import Call, Record
 from pm_selective.selection import Selection
 from pm_selective.storage.unavailable import Unavailable
 from pm_selective.studies.calibrate.sampling import (
@@ -24,14 +24,14 @@ from pm_selective.studies.calibrate.sampling import (
     describe_errors,
     standard_errors,
 )
-from pm_selective.studies.calibrate.truth import fitted_mean, looks
+from pm_selective.studies.calibrate.truth import fitted_mean, stages
 from pm_selective.studies.replay import replay
 
 
 class Experiment(Protocol):
     """Its ``str`` says in words how the data are drawn."""
 
-    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Record, Array]:
         """A selection on fresh data, and the true mean of the rows that it used."""
 
 
@@ -50,33 +50,33 @@ def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
     return np.broadcast_to(array, size).copy()
 
 
-def _require_complete(recipe: Recipe) -> None:
+def _require_complete(call: Call) -> None:
     """Refuse a recipe of which a file could not keep every argument."""
-    for look in looks(recipe):
-        for value in look.arguments.values():
+    for context in stages(call):
+        for value in context.arguments.values():
             if isinstance(value, Unavailable):
                 value.refuse()
 
 
 def of_selection(
-    outcome: Outcome, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
+    record: Record, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
 ) -> Experiment:
     """The experiment that repeats a selection."""
-    _require_complete(outcome.recipe)
-    if isinstance(outcome.data, Design):
-        return Replayed.of(outcome, mean, errors, sigma, known_sigma)
+    _require_complete(record.call)
+    if isinstance(record.data, Design):
+        return Replayed.of(record, mean, errors, sigma, known_sigma)
     if sigma is not None or known_sigma is not None:
         raise ValueError(
             "Estimates have their own standard errors. Leave out sigma and known_sigma."
         )
-    return Redrawn.of(outcome, mean, errors)
+    return Redrawn.of(record, mean, errors)
 
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
     """A selection's own recipe on its own design, whose factorizations are shared."""
 
-    recipe: Recipe
+    call: Call
     design: Design
     sampler: Sampler
     known_sigma: bool
@@ -84,12 +84,12 @@ class Replayed:
 
     @classmethod
     def of(
-        cls, outcome: Outcome, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
+        cls, record: Record, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
     ) -> "Replayed":
         """From the arguments of `calibrate`."""
-        design, origin = outcome.data, "the given mean"
+        design, origin = record.data, "the given mean"
         if mean is None:
-            mean, origin = fitted_mean(outcome), "the fit on the selected columns"
+            mean, origin = fitted_mean(record), "the fit on the selected columns"
         elif np.ndim(mean) == 0 and design.has_rows:
             mean = checked_mean(mean, design.n)
         elif design.has_rows or np.ndim(mean) or not (design.intercept or mean == 0):
@@ -101,17 +101,17 @@ class Replayed:
                 "Errors that are not normal need the rows of the data, and only their sufficient "
                 "statistics were given. Select from X and y themselves."
             )
-        errors = checked_errors(errors, lambda: design.response - fitted_mean(outcome))
+        errors = checked_errors(errors, lambda: design.response - fitted_mean(record))
         if design.family == "gaussian":
-            sigma = outcome.sigma if sigma is None else sigma
+            sigma = record.sigma if sigma is None else sigma
         elif known_sigma is not None:
             raise ValueError(f"known_sigma has no meaning for the {design.family} family.")
         if known_sigma is None:
-            known_sigma = outcome.sigma_source == "given"
+            known_sigma = record.sigma_source == "given"
         sampler = Sampler(mean, design.family, sigma, errors)
-        return cls(outcome.recipe, design, sampler, known_sigma, origin)
+        return cls(record.call, design, sampler, known_sigma, origin)
 
-    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Record, Array]:
         response, design, sigma = self.sampler.draw(rng), self.design, self.sampler.sigma
         if design.has_rows:
             design = design.with_response(response)
@@ -121,8 +121,8 @@ class Replayed:
             response = design.span.project(response)
             response[-1] = sigma * np.sqrt(rng.chisquare(spare)) if spare > 0 else 0.0
             design = replace(design, response=response)
-        selection = replay(self.recipe, design, seed, sigma=sigma if self.known_sigma else None)
-        return selection._outcome, self.sampler.mean
+        selection = replay(self.call, design, seed, sigma=sigma if self.known_sigma else None)
+        return selection._record, self.sampler.mean
 
     def __str__(self) -> str:
         how = " (known)" if self.known_sigma else " (estimated each time)"
@@ -133,29 +133,29 @@ class Replayed:
 class Redrawn:
     """The recipe of `winners` on new estimates with the same covariance."""
 
-    recipe: Recipe
+    call: Call
     truth: Estimates
     errors: Any
     origin: str
 
     @classmethod
-    def of(cls, outcome: Outcome, mean: Any, errors: Any) -> "Redrawn":
+    def of(cls, record: Record, mean: Any, errors: Any) -> "Redrawn":
         """From the arguments of `calibrate`."""
-        data, origin = outcome.data, "the given mean"
+        data, origin = record.data, "the given mean"
         if mean is None:
             mean, origin = np.zeros(len(data.values)), "the winners as observed, and 0 for the rest"
-            mean[outcome.selected] = data.values[outcome.selected]
+            mean[record.selected] = data.values[record.selected]
         elif isinstance(mean, pd.Series | Mapping):
             mean = [mean.get(name, np.nan) for name in data.names]
         truth = replace(data, values=checked_mean(mean, len(data.values), "estimate"))
-        return cls(outcome.recipe, truth, checked_errors(errors), origin)
+        return cls(record.call, truth, checked_errors(errors), origin)
 
-    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Record, Array]:
         truth = self.truth
         draw = standard_errors(self.errors, len(truth.values), rng)
         draw = draw if truth.root is None else truth.root @ draw
         data = replace(truth, values=truth.values + truth.std_errors * draw)
-        return replay(self.recipe, data, seed)._outcome, truth.values
+        return replay(self.call, data, seed)._record, truth.values
 
     def __str__(self) -> str:
         return f"estimates with {describe_errors(self.errors)} around {self.origin}"
@@ -194,14 +194,14 @@ class OwnRule:
         mean = checked_mean(mean, len(table.data))
         return cls(X, rule, Sampler(mean, family, sigma, checked_errors(errors)))
 
-    def run(self, rng: np.random.Generator, seed: int) -> tuple[Outcome, Array]:
+    def run(self, rng: np.random.Generator, seed: int) -> tuple[Record, Array]:
         response = self.sampler.draw(rng)
         selection = self.rule(self.X, response.copy(), random_seed=seed)
-        if not (isinstance(selection, Selection) and isinstance(selection._outcome.data, Design)):
+        if not (isinstance(selection, Selection) and isinstance(selection._record.data, Design)):
             raise TypeError(
                 f"rule must return a Selection among the columns of X, got {selection!r:.60}."
             )
-        design = selection._outcome.data
+        design = selection._record.data
         if design.family != self.sampler.family:
             raise TypeError(
                 f"rule fits the {design.family} family to {self.sampler.family} responses. Pass "
@@ -213,7 +213,7 @@ class OwnRule:
                 "rule must select on the y that it is given, in every row and in the same units: "
                 "the truth is not known for any other response."
             )
-        return selection._outcome, self.sampler.mean[rows]
+        return selection._record, self.sampler.mean[rows]
 
     def __str__(self) -> str:
         return f"{self.sampler} around the given mean"

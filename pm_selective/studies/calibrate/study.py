@@ -22,7 +22,7 @@ from pm_selective.errors import (
 )
 from pm_selective.events.build import build_event
 from pm_selective.events.event import SelectionEvent
-from pm_selective.events.record import Outcome
+from pm_selective.events.record import Record
 from pm_selective.inference.methods import METHODS, choose
 from pm_selective.inference.table import make_request, run
 from pm_selective.seeds import as_seed, stream
@@ -123,12 +123,12 @@ def calibrate(
         )
     engine, seed = Engine(n_jobs, client), as_seed(random_seed)
     if isinstance(X, Selection):
-        if rule is not None or family not in (None, getattr(X._outcome.data, "family", "gaussian")):
+        if rule is not None or family not in (None, getattr(X._record.data, "family", "gaussian")):
             raise ValueError("A selection brings its own rule and family. Leave them out.")
         event = X.event(target)
         for name in methods:
             choose(name, event)
-        experiment = of_selection(X._outcome, mean, errors, sigma, known_sigma)
+        experiment = of_selection(X._record, mean, errors, sigma, known_sigma)
     elif known_sigma is not None:
         raise ValueError(
             "known_sigma is for a selection. To tell a rule the noise level, pass "
@@ -181,8 +181,8 @@ class _Study:
         if selected.value is None:
             repeat.failures = dict.fromkeys(self.methods, str(selected.failure))
             return repeat
-        outcome, _, event, _ = selected.value
-        repeat.empty = len(outcome.selected) == 0
+        record, _, event, _ = selected.value
+        repeat.empty = len(record.selected) == 0
         for method in self.methods if event.names else ():
             inferred = attempt(self._infer, method, index, *selected.value)
             repeat.warnings.update(inferred.warnings)
@@ -192,31 +192,31 @@ class _Study:
                 repeat.intervals[method] = inferred.value
         return repeat
 
-    def _select(self, index: int) -> tuple[Outcome, Array, SelectionEvent, Array]:
+    def _select(self, index: int) -> tuple[Record, Array, SelectionEvent, Array]:
         seed = as_seed(stream(self.seed, index, 1))
-        outcome, mean = self.experiment.run(stream(self.seed, index, 2), seed)
-        event = build_event(outcome, self.target)
-        return outcome, mean, event, true_values(outcome, mean, self.target, held_out=False)
+        record, mean = self.experiment.run(stream(self.seed, index, 2), seed)
+        event = build_event(record, self.target)
+        return record, mean, event, true_values(record, mean, self.target, held_out=False)
 
     def _infer(
         self,
         method: str,
         index: int,
-        outcome: Outcome,
+        record: Record,
         mean: Array,
         event: SelectionEvent,
         truth: Array,
     ) -> _Intervals:
         method = choose(method, event)[0] if method == "auto" else method
-        if method == "holdout" and outcome.unseen_rows is not None:
-            truth = true_values(outcome, mean, self.target, held_out=True)
+        if method == "holdout" and record.unseen_rows is not None:
+            truth = true_values(record, mean, self.target, held_out=True)
         truth = np.where(np.abs(truth) < 1e-7 * event.std_error, 0.0, truth)  # rounding error
         seed = as_seed(stream(self.seed, index, 3))
         request = make_request(
             event, level=self.level, null=truth, tolerance=self.tolerance, random_seed=seed
         )
         result = run(event, method, request)[1]
-        pivots = special.expit(directions(outcome, event.names, truth) * result.log_odds)
+        pivots = special.expit(directions(record, event.names, truth) * result.log_odds)
         values = np.column_stack([truth, result.estimate, result.lower, result.upper, pivots])
         return _Intervals(method, event.names, values)
 
