@@ -1,5 +1,6 @@
 """Data and checks that many tests share."""
 
+import os
 from functools import cache
 from pathlib import Path
 
@@ -16,7 +17,8 @@ SHARED = ROOT.parent / "shared"
 def shared_file(name):
     path = SHARED / name
     if not path.exists():
-        pytest.skip(f"needs {name} in a folder 'shared' beside the checkout")
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop(f"needs {name} in a folder 'shared' beside the checkout")
     return path
 
 
