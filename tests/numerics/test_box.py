@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pm_selective.numerics.sov.box import Box
-from pm_selective.numerics.sov.sobol import sobol_points
+from pm_selective.numerics.sov.box import Box, by_scramble
+from pm_selective.numerics.sov.moments import RunningMoments
+from pm_selective.numerics.sov.sobol import SCRAMBLES, scramble_error, sobol_points
+from pm_selective.numerics.sov.sweep import sweep
 from tests.numerics.references import log_one_factor_box, one_factor_cov
 
 MEAN = np.array([0.3, -1.0, 0.5, 2.0])
@@ -11,6 +13,20 @@ SCALES = np.array([1.0, 2.0, 0.5, 3.0])
 COV = one_factor_cov(np.array([0.8, -0.5, 0.6, 0.7])) * np.outer(SCALES, SCALES)
 LOWER, UPPER = np.array([0, -np.inf, 0.2, -np.inf]), np.array([np.inf, -0.5, 1.0, np.inf])
 BOX = Box.around(MEAN, COV, LOWER, UPPER)
+FACTOR = BOX.factor[np.argsort(BOX.order)]  # x = MEAN + FACTOR @ z
+
+
+def estimate(box, mean, n_points=4096, seed=0):
+    """The log probability, its gradient in the mean, and the former's Monte Carlo error."""
+    points = sobol_points(len(mean), n_points, seed, SCRAMBLES)
+    log_scale, total, by_lower, by_upper, _ = sweep(*box._tilted(mean)[0], points, False)
+    gradient = -(by_lower + by_upper).sum(axis=1) / box.factor.diagonal() / total.sum()
+    weights = by_scramble(total)
+    return (
+        log_scale + np.log(total.sum() / n_points),
+        gradient[np.argsort(box.order)],
+        scramble_error(weights / weights.mean()),
+    )
 
 
 @pytest.fixture(scope="module")
@@ -27,22 +43,23 @@ def kept():
 def test_estimates_match_the_one_factor_integral(lower, upper, offset):
     rng = np.random.default_rng(1)
     loadings, mean = rng.uniform(-0.9, 0.9, 12), offset + rng.normal(size=12)
-    estimate = Box.around(mean, one_factor_cov(loadings), lower, upper).estimate(mean)
+    value, gradient, _ = estimate(Box.around(mean, one_factor_cov(loadings), lower, upper), mean)
     truth = log_one_factor_box(mean, loadings, lower, upper)
-    assert estimate.log_probability == pytest.approx(truth, abs=0.005)
+    assert value == pytest.approx(truth, abs=0.005)
     step = 1e-2 * rng.normal(size=12)
     ahead, behind = (log_one_factor_box(mean + s, loadings, lower, upper) for s in (step, -step))
-    assert estimate.gradient @ step == pytest.approx((ahead - behind) / 2, abs=2e-4)
+    assert gradient @ step == pytest.approx((ahead - behind) / 2, abs=2e-4)
 
 
 def test_the_gradient_is_the_precision_times_the_shift_of_the_mean(kept):
     # Liu's Lemma 2, with the cut law's mean taken from rejection sampling.
     scores = np.linalg.solve(COV, (kept - MEAN).T)
-    assert np.all(np.abs(BOX.estimate(MEAN).gradient - scores.mean(1)) < 4 * stats.sem(scores, 1))
+    assert np.all(np.abs(estimate(BOX, MEAN)[1] - scores.mean(1)) < 4 * stats.sem(scores, 1))
 
 
 def test_moments_match_rejection_sampling(kept):
-    mean, cov = BOX.moments(MEAN, 2**14)
+    mean, cov = RunningMoments(BOX, MEAN, 0).extend(2**14).pooled()
+    mean, cov = MEAN + FACTOR @ mean, FACTOR @ cov @ FACTOR.T
     assert np.all(np.abs(mean - kept.mean(0)) < 4 * stats.sem(kept))
     centred = kept - kept.mean(0)
     products = centred[:, :, None] * centred[:, None, :]
@@ -57,7 +74,8 @@ def test_exact_draws_match_rejection_sampling(kept):
 
 
 def test_weighted_draws_match_rejection_sampling(kept):
-    draws, log_weights = BOX.weighted_draws(MEAN, sobol_points(4, 2**14, 0))
+    draws, log_weights = BOX.standard_draws(MEAN, sobol_points(4, 2**14, 0))
+    draws = MEAN + (FACTOR @ draws).T
     assert np.all((draws >= LOWER) & (draws <= UPPER))
     assert np.exp(log_weights).mean() == pytest.approx(len(kept) / 600_000, abs=2.5e-3)
     for share in (0.05, 0.5, 0.95):
@@ -82,6 +100,6 @@ def test_the_error_estimate_is_honest(size, offset):
     loadings, mean = np.random.default_rng(3).uniform(0.2, 0.9, size), np.full(size, float(offset))
     box = Box.around(mean, one_factor_cov(loadings), 0, np.inf)
     truth = log_one_factor_box(mean, loadings)
-    estimates = [box.estimate(mean, 1024, seed) for seed in range(400)]
+    estimates = [estimate(box, mean, 1024, seed) for seed in range(400)]
     within = np.mean([abs(value - truth) < 2 * error for value, _, error in estimates])
     assert 0.9 < within < 0.99

@@ -1,8 +1,8 @@
-"""A Gaussian cut to a box: its probability, moments and draws, over the compiled kernels."""
+"""A Gaussian truncated to a box: its weighted and exact draws, over the compiled kernels."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,20 +10,12 @@ from numpy.typing import NDArray
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep, tilting
 from pm_selective.numerics.sov.simd import LANES
-from pm_selective.numerics.sov.sobol import SCRAMBLES, scramble_error, sobol_points
+from pm_selective.numerics.sov.sobol import SCRAMBLES
 
 Array = NDArray[np.float64]
 
 MOST_CONSTRAINTS = 600
 """The largest box that tables and models accept. A table's cost grows with its third power."""
-
-
-class Estimate(NamedTuple):
-    """A log probability and its gradient in the mean, with the former's Monte Carlo error."""
-
-    log_probability: float
-    gradient: Array
-    error: float
 
 
 def by_scramble(lanes: Array) -> Array:
@@ -77,41 +69,9 @@ class Box:
     def _restore(self, values: Array) -> Array:
         return values[np.argsort(self.order)]
 
-    def sweep(self, mean: Array, points: Array) -> tuple[float, Array, Array]:
-        """A log scale, and per scramble the mean weight and the mean of its gradient, (d, ·)."""
-        log_scale, total, by_lower, by_upper, _ = sweep.sweep(*self._tilted(mean)[0], points, False)
-        gradient = -by_scramble(by_lower + by_upper) / self.factor.diagonal()[:, None]
-        each = points.shape[1] / SCRAMBLES
-        return log_scale, by_scramble(total) / each, self._restore(gradient) / each
-
-    def estimate(self, mean: Array, n_points: int = 4096, seed: int = 0) -> Estimate:
-        """The log probability of the box, from independent scrambles."""
-        points = sobol_points(len(mean), n_points, seed, SCRAMBLES)
-        log_scale, weights, gradients = self.sweep(mean, points)
-        weight = weights.mean()
-        return Estimate(
-            log_scale + np.log(weight),
-            gradients.mean(axis=1) / weight,
-            float(scramble_error(weights / weight)),
-        )
-
     def standard_draws(self, mean: Array, points: Array) -> tuple[Array, Array]:
         """Weighted draws of z, (d, n), where ``x[order] = mean[order] + factor @ z``."""
         return sweep.weighted_draws(*self._tilted(mean)[0], points)
-
-    def weighted_draws(self, mean: Array, points: Array) -> tuple[Array, Array]:
-        """Draws, (n, d), and log weights whose mean exponential is the box's probability."""
-        draws, log_weights = self.standard_draws(mean, points)
-        return mean + self._restore(self.factor @ draws).T, log_weights
-
-    def moments(self, mean: Array, n_points: int = 4096, seed: int = 0) -> tuple[Array, Array]:
-        """The mean and covariance of the cut law."""
-        draws, log_weights = self.weighted_draws(mean, sobol_points(len(mean), n_points, seed))
-        weights = np.exp(log_weights - log_weights.max())
-        weights /= weights.sum()
-        centre = weights @ draws
-        spread = (draws - centre) * np.sqrt(weights)[:, None]
-        return centre, spread.T @ spread
 
     def draw(self, mean: Array, size: int, rng: np.random.Generator) -> Array:
         """Exact independent draws, (size, d), by rejection from the tilted proposal."""
