@@ -9,24 +9,31 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
+from pm_selective.numerics.disk_cache import disk_cache
+
 # Fused multiply-adds only: infinite bounds and the order of operations must survive.
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _compiled(function: Callable[..., Any], **options: object) -> Any:
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
+    dispatcher._cache = disk_cache(function)  # where cache=True would put Numba's own
+    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, cache on disk, and release the GIL."""
-    return numba.njit(**_OPTIONS)(function)
+    return _compiled(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A kernel that is pasted into its callers, so that their loops can be vectorized."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return _compiled(function, forceinline=True)
 
 
 def summing(function: Callable[..., Any]) -> Any:
     """An inlined kernel whose sums may be reordered, which lets them vectorize."""
-    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
-    return numba.njit(forceinline=True, **options)(function)
+    return _compiled(function, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def plain(values: Any) -> NDArray[np.float64]:
@@ -38,12 +45,17 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        dispatcher = compilation.data["dispatcher"]
+        module = dispatcher.py_func.__module__ or ""
         if not self.announced and module.startswith(f"{__package__}."):
             self.announced = True
+            when = (
+                "This happens once after installing."
+                if dispatcher.stats.cache_path
+                else "To keep them for the next run, set NUMBA_CACHE_DIR to a writable folder."
+            )
             print(
-                "pm_selective: compiling numerical kernels. This happens once after installing, "
-                "and takes under a minute.",
+                f"pm_selective: compiling numerical kernels, which takes under a minute. {when}",
                 file=sys.stderr,
                 flush=True,
             )

@@ -10,14 +10,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pm_selective.numerics.disk_cache import source_digest
+
 VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 
 
 @cache
 def _source_digest() -> str:
-    package = Path(__file__).parents[1]
-    files = sorted([*package.glob("numerics/**/*.py"), *package.glob("ops/*.py")])
-    return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    """Of the Ops, and of the kernels that they import."""
+    return source_digest(*Path(__file__).parent.rglob("*.py"))
 
 
 def cache_key(op: Any) -> str:
