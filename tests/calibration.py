@@ -49,7 +49,7 @@ def assert_calibrated(pivots, slack=0.0):
         elif method in PIVOTS:
             assert_uniform(found, slack)
         else:
-            assert share > LEAST_COVERAGE[method], (method, share, error)
+            assert LEAST_COVERAGE[method] < share < LEVEL + 3.5 * error, (method, share, error)
 
 
 def calibrated_pivots(X, mean, rule, methods, repeats, seed=0, **arguments):

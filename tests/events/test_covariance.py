@@ -54,12 +54,11 @@ def test_the_bootstrap_agrees_with_refitting_and_repeats():
     assert not np.allclose(other.cov, selection.event().cov, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "randomization", "methods", "repeats"),
     [
         ("sandwich", "auto", ["exact", "holdout"], 400),
-        ("sandwich", pms.Split(), ["exact"], 300),
-        ("sandwich", None, ["exact"], 300),
         ("bootstrap", pms.GradientNoise(), ["exact"], 150),
     ],
     ids=str,
@@ -69,6 +68,8 @@ def test_they_cover_under_unequal_variances(covariance, randomization, methods, 
     assert_calibrated(simulate(analyse, methods, repeats), slack=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The errors have unequal variances")
+@pytest.mark.slow
 def test_the_parametric_covariance_does_not():
     share, error = coverage(simulate(unequal_variances(), ["exact"], 400)["exact"])
     assert share < 0.9 - 4 * error

@@ -29,6 +29,7 @@ def test_the_estimates_are_those_of_refitting(no_added_noise):
     np.testing.assert_allclose(table["estimate"], by_refitting(X[150:], y[150:]))
 
 
+@pytest.mark.filterwarnings("ignore:The errors have unequal variances")
 @pytest.mark.parametrize("covariance", ["parametric", "bootstrap"])
 def test_the_standard_error_is_the_spread_over_data_sets(no_added_noise, covariance):
     def data(seed):
@@ -55,6 +56,7 @@ def test_a_binary_response_has_the_deviance(no_added_noise):
     np.testing.assert_allclose(event.estimate, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_coverage_for_a_binary_response():
     def entropy(chance):
         return special.entr(chance) + special.entr(1 - chance)
@@ -71,6 +73,7 @@ def test_coverage_for_a_binary_response():
     assert abs(share - 0.9) < 3 * error
 
 
+@pytest.mark.slow
 def test_coverage_for_counts():
     # For a mean of exp(bx) and normal x, leaving x out adds b²·exp(b²/2) to the mean deviance.
     signal = 0.3**2 * np.exp(0.3**2 / 2)
@@ -85,6 +88,7 @@ def test_coverage_for_counts():
     assert abs(share - 0.9) < 3 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", ["null", "weak"])
 def test_carving_and_splitting_cover_and_carving_is_shorter(signal):
     analyse = random_design(signal, (100, 400), 0.29, sigma=1.0, randomization=pms.Split())

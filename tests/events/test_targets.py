@@ -19,6 +19,7 @@ def example():
     return X, y, pms.lasso(X, y, penalty=0.15, sigma=1.0, random_seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["added and dropped", "difference", "mean at a row"])
 def test_calibrated_where_naive_is_not(kind):
     X = correlated_design(60, 12, rho=0.5) + 1
@@ -90,6 +91,7 @@ def test_adjusted_p_values():
     np.testing.assert_allclose(table["adjusted_p_value"], expected)
 
 
+@pytest.mark.slow
 def test_joint_test_holds_its_size_where_the_naive_one_does_not():
     X = correlated_design(60, 12, rho=0.5)
     mean, ours, naive = weak_mean(X), [], []

@@ -91,6 +91,7 @@ def test_given_signs_matches_rejection_sampling(distribution):
         assert abs(found.log_odds[j] - special.logit(share)) < 3.5 * error < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["response", "gradient"])
 def test_matches_sov_on_hiv(case):
     selection = hiv_selection(case)
@@ -105,6 +106,7 @@ def test_matches_sov_on_hiv(case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [pms.ResponseNoise(0.95), pms.GradientNoise(0.95)], ids=repr)
 def test_errors_are_honest_with_correlated_columns_and_little_noise(noise):
     X = correlated_design(100, 12, rho=0.9)
@@ -126,6 +128,7 @@ def test_several_queries_multiply():
     assert np.abs(misses(table, selection.summary("sov", target="full"))).max() < 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("distribution", "condition_on"), [("laplace", "subgradient"), ("logistic", "signs")]
 )

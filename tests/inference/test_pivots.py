@@ -12,6 +12,7 @@ from tests.support import correlated_design, weak_data
 
 N = 50
 COLUMN = np.tile([1.0, -1.0], N // 2)
+QUADRATURE = np.polynomial.legendre.leggauss(400)
 
 
 def one_column(z, threshold, randomization):
@@ -82,7 +83,7 @@ class TwoColumns:
         Given those, the other noisy estimate is normal, and passes its cut with chance Φ.
         """
         v, k = self.cov[j, j], 1 - j
-        nodes, weights = np.polynomial.legendre.leggauss(400)
+        nodes, weights = QUADRATURE
         reach = 12 * np.sqrt(v) + abs(beta - self.estimate[j])
         halves = []
         for side in (-1, 1):
@@ -136,6 +137,7 @@ def crowded():
     return pms.lasso(X, y, penalty=0.02, sigma=1.0, random_seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sov", "mle"])
 def test_mc_error_is_honest(method):
     selection, ends = crowded(), ["lower", "upper"]

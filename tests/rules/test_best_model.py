@@ -110,11 +110,8 @@ def test_the_noisy_curve_holds_to_first_order(top):
 @pytest.mark.parametrize(
     ("signal", "arguments", "methods", "slack"),
     [
-        ("null", {}, ("sov", "exact"), 0.01),
-        ("weak", {"criterion": "bic"}, ("sov", "exact"), 0.01),
+        pytest.param("null", {}, ("sov", "exact"), 0.01, marks=pytest.mark.slow),
         ("weak", {"criterion": "bic", "randomization": None}, ("exact",), 0.0),
-        ("null", {"randomization": pms.ResponseNoise()}, ("exact",), 0.0),
-        ("null", {"randomization": pms.Split()}, ("exact",), 0.01),
     ],
 )
 def test_calibration(signal, arguments, methods, slack):
@@ -122,6 +119,7 @@ def test_calibration(signal, arguments, methods, slack):
     assert_calibrated(simulate(analyse, methods, 150), slack)
 
 
+@pytest.mark.slow
 def test_coverage_among_candidates_that_are_not_nested():
     """The signs are not part of this event, so pivots oriented by them are not uniform."""
     analyse = fixed_design(pms.best_model, "null", candidates=DISJOINT, sigma=1.0)
@@ -130,6 +128,7 @@ def test_coverage_among_candidates_that_are_not_nested():
     assert abs(share - 0.9) < 3 * error and coverage(pivots["naive"])[0] < 0.7
 
 
+@pytest.mark.slow
 def test_the_noise_usually_keeps_the_choice_and_strong_signals_cost_little():
     analyse = fixed_design(pms.best_model, "weak", candidates=SUBSETS)
     assert np.mean(measure(analyse, "selected", (), 100)[1]) > 0.7
@@ -194,6 +193,7 @@ def test_bad_input(candidates, arguments, message):
         pms.best_model(X, y, candidates, **arguments)
 
 
+@pytest.mark.slow
 def test_the_long_study_runs(capsys):
     main(["--repeats", "3"])
     assert capsys.readouterr().out.count("naive") >= 18

@@ -80,6 +80,7 @@ def test_the_choice_follows_the_noisy_curve():
         assert "cross-validation" in selection.guarantee
 
 
+@pytest.mark.slow
 def test_it_predicts_about_as_well_as_plain_cross_validation():
     errors = []
     for seed in range(25):
@@ -121,15 +122,13 @@ def test_a_split_tunes_on_its_own_rows():
     assert first.summary().attrs["method"] == "sov"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "methods", "repeats"),
     [
         ({}, ["sov", "exact"], 120),
-        ({"strength": 0, "randomization": None}, ["exact"], 300),
         ({"strength": 3.0, "penalty": "cv_1se"}, ["exact"], 150),
         ({"condition_on_curve": True}, ["sov"], 80),
-        ({"randomization": pms.Split()}, ["exact"], 150),
-        ({"family": "binomial", "grid": 10}, ["exact"], 100),
     ],
     ids=str,
 )

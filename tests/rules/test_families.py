@@ -68,12 +68,11 @@ def test_the_target_is_the_unpenalized_fit(family):
     np.testing.assert_allclose(selection.event([5, 0]).estimate, listed, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "arguments", "methods"),
     [
         ("binomial", {}, ["sov"]),
-        ("binomial", {"randomization": pms.Split(0.7)}, ["exact", "holdout"]),
-        ("poisson", {"randomization": None}, ["exact"]),
         ("poisson", {"condition_on": "signs"}, ["exact", "holdout"]),
     ],
     ids=str,

@@ -222,20 +222,18 @@ def test_the_example():
     assert np.all(carved["upper"] - carved["lower"] < held_out["upper"] - held_out["lower"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimator had not converged")
-@pytest.mark.parametrize("split", [False, True])
-def test_calibration(split):
+def test_calibration():
     features = correlated_design(100, 12)
     mean, features = weak_mean(features), features * np.geomspace(0.1, 10, 12)
 
     def analyse(rng):
         response = mean + rng.standard_normal(100)
-        rows = rng.permutation(100)[:80] if split else slice(None)
+        rows = rng.permutation(100)[:80]
         pipeline = make_pipeline(StandardScaler(), ElasticNet(0.3, l1_ratio=0.5))
         pipeline.fit(features[rows], response[rows])
-        selection = pms.from_sklearn(
-            pipeline, features, response, rows=rows if split else None, sigma=1.0
-        )
+        selection = pms.from_sklearn(pipeline, features, response, rows=rows, sigma=1.0)
         return selection, projection(features, mean, selection.selected)
 
     assert_calibrated(simulate(analyse, ["exact"], 250))

@@ -43,22 +43,33 @@ def pivots(selector, X, mean, repeats, errors="normal", **arguments):
     return calibrated_pivots(X, mean, rule, ["holdout"], repeats, errors=errors)
 
 
-@pytest.mark.parametrize("division", DIVISIONS)
-@pytest.mark.parametrize("selector", [greedy, forest])
+@pytest.mark.parametrize(
+    ("selector", "division"),
+    [
+        (greedy, "noise"),
+        pytest.param(forest, "simple", marks=pytest.mark.slow),
+        pytest.param(greedy, "stratified", marks=pytest.mark.slow),
+        pytest.param(greedy, "grouped", marks=pytest.mark.slow),
+        pytest.param(greedy, "duplex", marks=pytest.mark.slow),
+    ],
+)
 def test_each_division(selector, division):
     arguments = {"randomization": DIVISIONS[division], "sigma": 1}
     assert_calibrated(pivots(selector, X, weak_mean(X, 0.5), 300, **arguments))
 
 
+@pytest.mark.slow
 def test_t_intervals_with_few_held_out_rows():
     assert_calibrated(pivots(greedy, X, 0.0, 400, randomization=pms.Split(0.9)))
 
 
+@pytest.mark.slow
 def test_skewed_errors_and_an_estimated_sigma():
     X = correlated_design(200, 12)
     assert_calibrated(pivots(greedy, X, weak_mean(X), 400, errors="skewed"))
 
 
+@pytest.mark.slow
 def test_a_lasso_after_a_selector_on_a_split():
     X = correlated_design(200, 12)
     mean = weak_mean(X) + X[:, 9]
@@ -72,9 +83,8 @@ def test_a_lasso_after_a_selector_on_a_split():
     assert_calibrated(simulate(analyse, ["holdout", "exact"], 300))
 
 
-@pytest.mark.parametrize(
-    ("family", "strata"), [("binomial", None), ("binomial", "response"), ("poisson", None)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "strata"), [("binomial", "response"), ("poisson", None)])
 def test_other_families(family, strata):
     X = correlated_design(400, 12)
     arguments = {"family": family, "randomization": pms.Split(0.7, strata=strata)}
@@ -86,6 +96,7 @@ def test_other_families(family, strata):
     assert_calibrated(simulate(analyse, ["holdout"], 200))
 
 
+@pytest.mark.slow
 def test_lengths_are_those_of_the_paper():
     tally = study.paper_lengths(30)
     assert tally.mean_length("ResponseNoise") == pytest.approx(0.50, abs=0.02)

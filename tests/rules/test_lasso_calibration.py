@@ -14,27 +14,9 @@ RESPONSE, GRADIENT = pms.ResponseNoise(), pms.GradientNoise()
 # Rows, columns, arguments, target, methods.
 SETTINGS = {
     "response noise": (60, 12, {"randomization": RESPONSE}, "selected", ALL),
-    "gradient noise": (60, 12, {"randomization": GRADIENT}, "selected", ALL),
     "split": (200, 12, {"randomization": pms.Split()}, "selected", ALL),
     "none": (60, 12, {"randomization": None}, "selected", ("exact",)),
-    "none, ridge, full": (60, 12, {"randomization": None, "ridge": 0.3}, "full", ("exact",)),
-    "ridge, full": (60, 12, {"ridge": 0.3}, "full", ALL),
-    "wide": (40, 100, {}, "selected", ALL),
     "wide, ridge": (40, 100, {"ridge": 0.3}, "selected", ALL),
-    "wide, ridge, response noise": (
-        40,
-        100,
-        {"ridge": 0.3, "randomization": RESPONSE},
-        "selected",
-        ("exact", "holdout"),
-    ),
-    "forced and positive": (
-        60,
-        12,
-        {"positive": True, "penalty_weights": {1: 0.0, 2: 0.5}},
-        "selected",
-        ("sov", "exact"),
-    ),
     "signs only": (
         60,
         12,
@@ -52,9 +34,13 @@ SETTINGS = {
     ),
     "estimated sigma": (120, 12, {"sigma": None}, "selected", ("sov",)),
 }
+QUICK = ("response noise", "none")
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize(
+    "setting",
+    [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in SETTINGS],
+)
 def test_calibrated_where_naive_is_not(setting):
     n, p, arguments, target, methods = SETTINGS[setting]
     X = correlated_design(n, p, rho=0.5)

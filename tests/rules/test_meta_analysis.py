@@ -2,9 +2,12 @@
 
 import runpy
 
+import pytest
+
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_integrating_the_effects_out_finds_the_true_mean():
     example = runpy.run_path(str(ROOT / "examples" / "meta_analysis.py"))
     table = example["main"](draws=150, chains=1, with_latent=False)

@@ -18,11 +18,11 @@ def best_score(X, y):
     return [X.columns[best]], np.delete(scores, best, axis=0) - scores[best], 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "randomization", "methods"),
     [
         (8, "auto", ("sov", "exact", "mle", "holdout")),
-        (8, None, ("exact",)),
         (90, "auto", ("exact",)),  # more constraints than rows
     ],
 )

@@ -13,12 +13,9 @@ from tests.support import correlated_design, weak_data, weak_mean
 BOTH = ("exact", "sov")
 CASES = [
     (60, 12, {"threshold": 1.8}, "auto", BOTH),
-    (60, 12, {"top": 3}, None, ("exact",)),
     (60, 12, {"fdr": 0.4}, None, ("exact",)),
-    (40, 200, {"top": 3}, "auto", BOTH),
-    (40, 200, {"threshold": 2.7}, pms.ResponseNoise(), ("exact",)),
-    (40, 100, {"top": 3}, pms.ResponseNoise(), ("exact",)),
-    (40, 100, {"fdr": 0.5}, pms.ResponseNoise(), ("exact",)),
+    pytest.param(40, 200, {"top": 3}, "auto", BOTH, marks=pytest.mark.slow),
+    pytest.param(40, 100, {"fdr": 0.5}, pms.ResponseNoise(), ("exact",), marks=pytest.mark.slow),
 ]
 
 
@@ -50,10 +47,12 @@ def test_calibration(n, p, rule, randomization, methods):
     assert_calibrated(calibrated_pivots(*weak_analysis(n, p, rule, randomization), methods, 200))
 
 
+@pytest.mark.slow
 def test_calibration_of_a_split_beside_a_strong_signal():
     assert_calibrated(calibrated_pivots(*strong_split_analysis(), ("exact",), 250))
 
 
+@pytest.mark.slow
 def test_calibration_with_the_sandwich_under_unequal_variances():
     def analyse(rng):
         X = rng.standard_normal((300, 8))

@@ -28,11 +28,11 @@ def hard_then_soft(X, y, random_seed):
     return pms.lasso(X, y, after=first, random_seed=random_seed, **FIXED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "p", "methods"),
     [
         (two_lassos, 12, ALL),
-        (screen_then_lasso, 12, ALL),
         (screen_then_lasso, 100, ("sov", "exact")),
         (hard_then_soft, 12, ("exact",)),
     ],

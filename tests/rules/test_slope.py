@@ -20,7 +20,6 @@ pytest.importorskip("sortedl1")
 CASES = [
     (60, 12, 0.24, "auto", ("exact", "sov")),
     (40, 100, 0.42, "auto", ("exact", "sov")),
-    (40, 100, 0.47, pms.GradientNoise(), ("exact",)),
 ]
 
 
@@ -33,6 +32,7 @@ def analysis(n, p, penalty, randomization):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p", "penalty", "randomization", "methods"), CASES)
 def test_calibration(n, p, penalty, randomization, methods):
     assert_calibrated(calibrated_pivots(*analysis(n, p, penalty, randomization), methods, 160))

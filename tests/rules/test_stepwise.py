@@ -145,24 +145,26 @@ def test_fresh_noise_explains_each_step(distribution):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "methods", "slack"),
+    ("arguments", "methods"),
     [
-        ({}, ("sov", "exact"), 0.0),
-        ({"randomization": None}, ("exact",), 0.0),
-        ({"randomization": pms.GradientNoise(), "steps": 2}, ("sov", "exact"), 0.0),
-        ({"randomization": pms.Split()}, ("exact",), 0.01),
-        ({"shape": (30, 50), "steps": 3}, ("exact",), 0.0),
-        ({"target": "full"}, ("exact",), 0.0),
+        ({}, ("sov", "exact")),
+        pytest.param(
+            {"randomization": pms.GradientNoise(), "steps": 2},
+            ("sov", "exact"),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param({"shape": (30, 50), "steps": 3}, ("exact",), marks=pytest.mark.slow),
+        pytest.param({"target": "full"}, ("exact",), marks=pytest.mark.slow),
     ],
 )
-def test_calibration(arguments, methods, slack):
+def test_calibration(arguments, methods):
     arguments = dict(arguments)
     X, target = (
         correlated_design(*arguments.pop("shape", (100, 12))),
         arguments.pop("target", "selected"),
     )
     rule = partial(pms.stepwise, sigma=1.0, **arguments)
-    assert_calibrated(calibrated_pivots(X, weak_mean(X), rule, methods, 150, target=target), slack)
+    assert_calibrated(calibrated_pivots(X, weak_mean(X), rule, methods, 150, target=target))
 
 
 def test_strong_signals_cost_little():

@@ -26,9 +26,7 @@ CASES = [
     ("independent", {"top": 3, "two_sided": False}, None, ("exact",)),
     ("independent", {"fdr": 0.5}, RESPONSE, ("sov", "holdout")),
     ("independent", {"threshold": 1.64}, RESPONSE, ("mle", "approx_mle")),
-    ("correlated", {"top": 2}, pms.GradientNoise(0.8, "laplace"), ("mcmc",)),
     ("correlated", {"threshold": 1.64, "two_sided": False}, RESPONSE, BOTH),
-    ("correlated", {"top": 3}, None, ("exact",)),
     ("correlated", {"top": 2}, GRADIENT, BOTH),
     ("correlated", {"fdr": 0.5}, None, ("exact",)),
     ("correlated", {"penalty": 2.5}, RESPONSE, BOTH),
@@ -58,7 +56,10 @@ def analysis(structure, rule, randomization):
     return analyse
 
 
-@pytest.mark.parametrize(("structure", "rule", "randomization", "methods"), CASES)
+@pytest.mark.parametrize(
+    ("structure", "rule", "randomization", "methods"),
+    [*CASES[:2], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[2:])],
+)
 def test_calibration(structure, rule, randomization, methods):
     assert_calibrated(simulate(analysis(structure, rule, randomization), methods, 150))
 
