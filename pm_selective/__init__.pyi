@@ -10,8 +10,8 @@ from .errors import SelectiveWarning as SelectiveWarning
 from .errors import UnsupportedError as UnsupportedError
 from .events.event import SelectionEvent as SelectionEvent
 from .loading import load as load
-from .randomization.noise import GradientNoise as GradientNoise
-from .randomization.noise import ResponseNoise as ResponseNoise
+from .randomization.gradient import GradientNoise as GradientNoise
+from .randomization.response import ResponseNoise as ResponseNoise
 from .randomization.split import Split as Split
 from .rules.best_model.rule import best_model as best_model
 from .rules.combine import combine as combine

@@ -12,22 +12,21 @@ from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.record import Call, Record
 
 _MOST_NAMES = 40
-# The arguments that say how a rule without a penalty chose.
-_SETTINGS = ("threshold", "top", "fdr", "steps", "criterion")
+
 # The details that name what selected, where the user brought it.
 _SOURCES = ("estimator", "selector")
 
 
 def has_sigma(record: Record) -> bool:
     """Whether the data have a noise level of their own."""
-    return isinstance(record.data, Design) and record.data.family == "gaussian"
+    return isinstance(record.data, Design) and record.data.family.is_linear
 
 
 def guarantee(record: Record) -> str:
     """The word "exact" or "asymptotic", with what it rests on."""
     reasons, unseen_only = list(record.caveats), rests_on_unseen_rows(record)
     estimated = has_sigma(record) and record.sigma_source != "given"
-    if isinstance(record.data, Design) and record.data.family != "gaussian":
+    if isinstance(record.data, Design) and not record.data.family.is_linear:
         reasons.append(f"the {record.data.family} fit is only approximately normal")
     elif record.covariance != "parametric":
         reasons.append(f"the covariance is a {record.covariance} estimate")
@@ -61,10 +60,10 @@ def _number(value: Any) -> str:
 
 
 def _randomization(record: Record) -> str:
+    if record.randomization is None:
+        return "None"
     noise = record.queries[-1].noise if record.queries else None
-    if noise is None or noise.seen_rows is None:
-        return str(record.randomization)
-    return f"{record.randomization}: selection saw {len(noise.seen_rows)} of {record.data.n} rows"
+    return record.randomization._describe(noise, record.data)
 
 
 def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
@@ -80,14 +79,16 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         names = [str(record.data.names[position]) for position in record.selected[:_MOST_NAMES]]
         more = f", and {count - _MOST_NAMES} more" if count > _MOST_NAMES else ""
         rows.append(("selected", ", ".join(names) + more))
-    if isinstance(record.data, Design) and record.data.family != "gaussian":
-        success = (
-            f", success is {record.data.success!r}" if record.data.family == "binomial" else ""
-        )
-        rows.append(("family", record.data.family + success))
+    if isinstance(record.data, Design) and not record.data.family.is_linear:
+        success = f", success is {record.data.success!r}" if record.data.family.has_classes else ""
+        rows.append(("family", f"{record.data.family}{success}"))
     rows += [(key, record.details[key]) for key in _SOURCES if key in record.details]
     arguments = record.call.arguments
-    rows += [(name, str(arguments[name])) for name in _SETTINGS if arguments.get(name) is not None]
+    rows += [
+        (name, str(arguments[name]))
+        for name in record.call.shown
+        if arguments.get(name) is not None
+    ]
     if record.penalty is not None:
         how = arguments.get("penalty")
         rows.append(

@@ -67,14 +67,6 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def require_gaussian(rule: str, family: Any) -> None:
-    """For a rule that serves no other family."""
-    if family != "gaussian":
-        raise UnsupportedError(
-            f'{rule} serves only family="gaussian", got {family!r}. Use lasso, screen or holdout.'
-        )
-
-
 def quoted(names: Collection[Any], most: int = 12) -> str:
     """Names for a message, cut short when there are many."""
     shown = ", ".join(repr(name) for name in list(names)[:most])

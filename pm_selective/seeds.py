@@ -1,6 +1,7 @@
 """Seeds that can be written down, and independent streams from them."""
 
 import numbers
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from pm_selective._typing import Seed
 # Sets these streams apart from numpy.random.default_rng(seed) and its children. Someone who
 # simulates data and selects with one seed would otherwise add the data's own errors as noise.
 _SALT = 0x706D73
+
+
+# The position of every stream. Selections depend on these values, so they never change.
+# A stage of selection has (number of earlier queries, purpose), with these purposes:
+RANDOMIZATION, FOLDS, HELD_CURVE_NOISE, FREE_CURVE_NOISE = 0, 1, 2, 3
+SELECTOR_SEEDS = REPLICATE = 1  # as FOLDS, which neither `holdout` nor `winners` has
+# Whole positions, apart from those of the stages:
+BOOTSTRAP, LOCO, OWN_SELECTOR, REHEARSAL = (0, 0, 0), (0, 0, 7), (0, 0, 11), (9,)
+# (CHAINS, row of the table), under the seed of `summary`:
+CHAINS = 0x6D636D63
+# A study has (repeat, purpose), and (repeat,) where it needs only a seed:
+STUDY_RULE, STUDY_DATA, STUDY_METHOD = 1, 2, 3
 
 
 def as_seed(random_seed: Seed) -> int:
@@ -32,3 +45,18 @@ def as_seed(random_seed: Seed) -> int:
 def stream(seed: int, *position: int) -> np.random.Generator:
     """The generator at one position under a seed; other positions are independent of it."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SALT, *position)))
+
+
+class Streams(NamedTuple):
+    """The random numbers of one stage of selection; independent for each purpose."""
+
+    seed: int
+    stage: int = 0
+
+    def rng(self, purpose: int = RANDOMIZATION) -> np.random.Generator:
+        """The generator, at its start."""
+        return stream(self.seed, self.stage, purpose)
+
+    def name(self, purpose: int = RANDOMIZATION) -> str:
+        """For `Noise.source`."""
+        return f"{self.seed}/{self.stage}/{purpose}"

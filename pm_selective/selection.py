@@ -12,9 +12,10 @@ from pm_selective._typing import Array, Seed
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event, SelectionEvent
 from pm_selective.events.record import Record
 from pm_selective.inference.table import make_request, summarize
+from pm_selective.randomization.base import Randomization
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -69,7 +70,7 @@ class Selection:
         return self._record.ridge
 
     @property
-    def randomization(self) -> Any:
+    def randomization(self) -> Randomization | None:
         """The randomization that was used, or None."""
         return self._record.randomization
 
@@ -162,7 +163,7 @@ class Selection:
         UnsupportedError
             If the method cannot serve this selection. It names those that can.
         """
-        event = self.event(target)
+        event = self._event(target)
         request = make_request(
             event,
             level=level,
@@ -191,7 +192,7 @@ class Selection:
         """
         from pm_selective.inference.joint import joint_test
 
-        return joint_test(self.event(target), features, method, null, random_seed)
+        return joint_test(self._event(target), features, method, null, random_seed)
 
     def mcmc_draws(
         self,
@@ -203,9 +204,9 @@ class Selection:
         random_seed: Seed = None,
     ) -> Any:
         """The chains behind ``summary("mcmc")`` with the same arguments, for ArviZ."""
-        from pm_selective.inference.mcmc import draws_for_arviz
+        from pm_selective.inference.chains import draws_for_arviz
 
-        event = self.event(target)
+        event = self._event(target)
         request = make_request(
             event, level=level, null=null, tolerance=tolerance, random_seed=random_seed
         )
@@ -213,6 +214,9 @@ class Selection:
 
     def event(self, target: Any = "selected") -> SelectionEvent:
         """The event for `SelectiveMvNormal`; ``target`` is as in `summary`."""
+        return SelectionEvent(self._event(target))
+
+    def _event(self, target: Any) -> Event:
         return build_event(self._record, target)
 
     def model(self, target: Any = "selected", *, normalizer: str = "sov") -> "pm.Model":
@@ -232,7 +236,7 @@ class Selection:
         """
         from pm_selective.distributions.density import density_model
 
-        return density_model(self.event(target), beta)
+        return density_model(self._event(target), beta)
 
     def plot(
         self,
@@ -246,7 +250,7 @@ class Selection:
         """A forest plot of the intervals of one or more methods beside the naive ones."""
         from pm_selective.plots.forest import plot_forest
 
-        return plot_forest(self.event(target), method, level, features, ax)
+        return plot_forest(self._event(target), method, level, features, ax)
 
     def plot_confidence_curve(
         self,
@@ -260,7 +264,7 @@ class Selection:
         """Plot one coefficient's p-value against the value tested, beside the naive one."""
         from pm_selective.plots.coefficient import plot_confidence_curve
 
-        return plot_confidence_curve(self.event(target), feature, method, level, ax)
+        return plot_confidence_curve(self._event(target), feature, method, level, ax)
 
     def plot_density(
         self,
@@ -276,7 +280,7 @@ class Selection:
         """
         from pm_selective.plots.coefficient import plot_density
 
-        return plot_density(self.event(target), feature, beta, ax)
+        return plot_density(self._event(target), feature, beta, ax)
 
     def plot_curve(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot `curve`, with and without its noise, and mark the choice."""

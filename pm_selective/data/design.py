@@ -12,10 +12,13 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import read_vector
 from pm_selective.data.kinds import read_column
-from pm_selective.data.response import encode_response, refuse_response_as_feature
+from pm_selective.data.response import refuse_response_as_feature
 from pm_selective.data.rows import RowLabels, check_index, check_length
 from pm_selective.data.scaling import ROUNDING
 from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.families import GAUSSIAN, family_of
+from pm_selective.families.base import Family
+from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics.linear import Span
 
 
@@ -68,7 +71,7 @@ class Design:
     names: tuple[Hashable, ...]
     intercept: bool
     n: int
-    family: str = "gaussian"
+    family: Family = GAUSSIAN
     has_rows: bool = True
     columns: Columns | None = None
     kept_rows: np.ndarray | None = None
@@ -77,18 +80,28 @@ class Design:
     response_name: Hashable = None
     success: Hashable = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "family", family_of(self.family))  # files hold its name
+
     @property
     def X(self) -> Array:
         """The matrix that selection works on."""
         return self.span.matrix
 
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Of the response."""
+        return self.family.bind(self.response, self.intercept and self.has_rows)
+
     @property
     def y(self) -> Array:
-        """The response, centred when there is an intercept."""
-        if self.intercept and self.has_rows:
-            centred = self.response - self.response.mean()
-            return centred - centred.mean()  # a large mean leaves its rounding error behind
-        return self.response
+        """The rows' scores at the fit without columns: the response less its mean there."""
+        return self.likelihood.null_score
+
+    @property
+    def total_weight(self) -> float:
+        """What turns a mean loss into a sum: ``n``, unless the rows have weights."""
+        return self.likelihood.total_weight if self.has_rows else float(self.n)
 
     @property
     def n_given(self) -> int:
@@ -126,16 +139,25 @@ class Design:
             check_length(len(values), self.n_given, "y")
         if index is not None:
             check_index(index, self._index if as_given else self._in_use(self._index), "y")
-        column = read_column(values, "y", declared=self.family == "binomial")
+        column = read_column(values, "y", declared=self.family.has_classes)
         column = self._in_use(column) if as_given else column
         _refuse_gaps(column, "y")
-        response, success = encode_response(column, self.family)
+        response, success = self.family.encode(column)
         if isinstance(column, pd.Categorical) and np.any(column == self.success):
             response, success = np.asarray(column == self.success, dtype=float), self.success
         refuse_response_as_feature(self.X, self.names, response)
         response.flags.writeable = False
         name = self.response_name if name is None else name
         return replace(self, response=response, response_name=name, success=success)
+
+    def on(self, rows: Indices) -> "Design":
+        """The design of some rows, centred anew, and in the same scale."""
+        X, shift = self.likelihood.on(rows).centred(self.X[rows])
+        # What is left of a column that is constant on these rows is rounding error.
+        X[:, np.abs(X).max(axis=0) <= 1e-12 * np.abs(shift)] = 0.0
+        center = self.center + shift * self.scale
+        shared = (self.scale, self.names, self.intercept, len(rows), self.family)
+        return Design(Span(X), self.response[rows], center, *shared)
 
     def positions(self, columns: Any, argument: str) -> Indices:
         """The positions in ``X`` of columns that the user names, in the order named.

@@ -13,7 +13,7 @@ from pm_selective.data.containers import Table, read_table, read_vector
 from pm_selective.data.design import Design
 from pm_selective.data.expansion import Expansion, expand
 from pm_selective.data.kinds import Column, describe, read_column
-from pm_selective.data.response import FAMILIES, encode_response, refuse_response_as_feature
+from pm_selective.data.response import refuse_response_as_feature
 from pm_selective.data.rows import (
     RowLabels,
     check_enough_rows,
@@ -23,6 +23,8 @@ from pm_selective.data.rows import (
 )
 from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns
 from pm_selective.errors import UnsupportedError, check_choice, quoted
+from pm_selective.families import family_of
+from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span
 
 
@@ -80,19 +82,19 @@ def _mixed_features(
 
 
 def _from_table(
-    table: Table, y: Any, family: str, intercept: bool, standardize: bool, missing: str
+    table: Table, y: Any, family: Family, intercept: bool, standardize: bool, missing: str
 ) -> Design:
     n_given = len(table.data)
     check_enough_rows(n_given)
     table, values, response_name, formula = _split_response(table, y, intercept)
-    column = read_column(values, "y", declared=family == "binomial")
+    column = read_column(values, "y", declared=family.has_classes)
     scale = partial(scale_columns, intercept=intercept, standardize=standardize)
     if formula is None and isinstance(table.data, np.ndarray):
         features, scaled, rows = _plain_features(table, column, missing, scale)
     else:
         features, rows = _mixed_features(table, column, missing, formula, intercept)
         scaled = scale(features.values)
-    response, success = encode_response(column if rows is None else column[rows], family)
+    response, success = family.encode(column if rows is None else column[rows])
 
     names = features.expanded
     kept = useful_columns(features.values, scaled, names, intercept=intercept)
@@ -131,7 +133,7 @@ def prepare(
     X: Any,
     y: Any,
     *,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     intercept: bool = True,
     standardize: bool = True,
     missing: str = "raise",
@@ -146,13 +148,13 @@ def prepare(
     y
         The response's values, the name of a column of ``X``, or a formula.
     family
-        "gaussian", "binomial" or "poisson".
+        One of `families.FAMILIES`, or its name.
     intercept, standardize
         Whether to centre the columns, and whether to scale them to variance 1 (divisor n).
     missing
         "raise", or "drop" to leave out the rows with a missing value.
     """
-    check_choice("family", family, FAMILIES)
+    family = family_of(family)
     check_choice("missing", missing, ("raise", "drop"))
     for name, flag in (("intercept", intercept), ("standardize", standardize)):
         if flag not in (True, False):

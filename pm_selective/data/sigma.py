@@ -5,6 +5,7 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.errors import warn
+from pm_selective.families import GAUSSIAN
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.numerics.solvers.path import LassoPath
@@ -94,7 +95,7 @@ def _cross_validated_residual(design: Design) -> tuple[Array, int]:
             f"{'' if design.has_rows else ' given as sufficient statistics'}. Pass sigma."
         )
     # On unit scales and with fixed folds, the estimate follows the units of y, and only those.
-    X, y = design.X / design.span.norms, design.y
+    X, y, unit = design.X / design.span.norms, design.y, design.likelihood.unit
     # A fit that nearly interpolates says nothing about the noise.
     penalties, residuals, sizes = _lasso_fits(X, y, n / 2)
     folds = np.random.default_rng(0).permutation(n) % (10 if n < 200 else 5)
@@ -102,8 +103,9 @@ def _cross_validated_residual(design: Design) -> tuple[Array, int]:
     for fold in range(folds.max() + 1):
         train = folds != fold
         l1 = np.outer(penalties * train.mean(), np.ones(X.shape[1]))
-        path = LassoPath("gaussian", X[train], y[train], design.intercept, l1, _RIDGE, either_sign)
-        errors[~train] = (y[~train, None] - path.predictors(X[~train])) ** 2
+        loss = GAUSSIAN.bind(y[train] / unit[train], design.intercept, unit[train] ** 2)
+        path = LassoPath(loss, X[train], l1, _RIDGE, either_sign)
+        errors[~train] = (y[~train, None] - path.fitted(X[~train], unit[~train])) ** 2
     least = errors[:, errors.mean(axis=0).argmin()]
     excess = errors - least[:, None]
     # A gain in a few rows is never significant, however large: hence the second limit.

@@ -9,8 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pm_selective.distributions._coordinates import Boxed, Regression
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.density import SelectiveDensity
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.inference.table import per_estimate
 from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, NORMAL, Density
 from pm_selective.numerics.mcmc.preconditioner import Preconditioner, precondition
@@ -64,7 +63,7 @@ def _is_symbolic(beta: Any) -> bool:
     return isinstance(beta, Variable)
 
 
-def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
+def density_model(event: Event, beta: Any) -> pm.Model:
     """The model at the parameter ``beta``.
 
     "variables" holds the optimization variables, if there are any. "estimate", dims "feature", is
@@ -80,7 +79,7 @@ def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
         raise UnsupportedError("Nothing was selected, so there is no density.")
     parameter = event.estimate if beta is None else per_estimate(beta, event.names, "beta")
     try:
-        selective = SelectiveDensity(event)
+        selective = event.density()
         density = selective.of_all(parameter)
     except UnsupportedError as reason:
         raise UnsupportedError(f"density() cannot serve this selection: {reason}.") from None
@@ -92,7 +91,7 @@ def density_model(event: SelectionEvent, beta: Any) -> pm.Model:
         Regression(shape, size),
         Boxed(observed, unit, *walls, centre, spread[size:]),
     )
-    with pm.Model(coords={"feature": event._labels}, model=None) as model:
+    with pm.Model(coords={"feature": event.labels}, model=None) as model:
         residual, variables = pm.Flat("residual", dims="feature", shape=size), np.empty(0)
         if count:
             model.add_coord("optimization", np.arange(count))

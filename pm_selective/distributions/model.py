@@ -13,6 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._typing import Array
 from pm_selective.distributions.mv_normal import SelectiveMvNormal
 from pm_selective.events.build import build_event
+from pm_selective.events.event import SelectionEvent
 from pm_selective.events.record import Record
 
 
@@ -64,10 +65,10 @@ def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
     """A flat prior on "beta", started at the estimate, which is observed as "estimate"."""
     event = build_event(record, target)
     estimate, std_error = event.estimate, event.std_error
-    with pm.Model(coords={"feature": event._labels}, model=None) as model:
+    with pm.Model(coords={"feature": event.labels}, model=None) as model:
         inputs = pm.Flat.dist(size=len(estimate)).owner.inputs
         beta = _StartedFlatRV(tuple(estimate.tolist())).make_node(*inputs).default_output()
-        likelihood = SelectiveMvNormal.dist(beta, event, normalizer=normalizer)
+        likelihood = SelectiveMvNormal.dist(beta, SelectionEvent(event), normalizer=normalizer)
         transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
         model.register_rv(beta, "beta", dims=("feature",), default_transform=transform)
         model.register_rv(likelihood, "estimate", observed=estimate, dims=("feature",))

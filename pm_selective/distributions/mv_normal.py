@@ -20,6 +20,7 @@ from pm_selective.distributions._law import (
 )
 from pm_selective.distributions.soft_truncated import SoftTruncatedNormal, SoftTruncatedNormalRV
 from pm_selective.errors import UnsupportedError, check_choice, check_count, warn
+from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import SelectionEvent
 from pm_selective.events.truncated_gaussian import TruncatedGaussian
 from pm_selective.events.univariate import UnivariateLaws
@@ -87,9 +88,13 @@ class _JointLaw(Law):
 class _SeparateLaws(Law):
     """Independent estimates, each a `SoftTruncatedNormal` on its own axis."""
 
-    def __init__(self, lines: UnivariateLaws) -> None:
-        self.axes, self.observed = lines.axes, lines.axes.estimate
-        start, stop, slope, low, high, outside = lines.laws.T
+    def __init__(self, laws: UnivariateLaws) -> None:
+        self.axes, self.observed = laws.axes, laws.axes.estimate
+        start, stop, slope = laws.limits.T
+        # One interval, or the two on either side of one.
+        outside = np.diff(laws.first) == 2
+        head, tail = laws.pieces[laws.first[:-1]], laws.pieces[laws.first[1:] - 1]
+        low, high = np.where(outside, [head[:, 1], tail[:, 0]], head.T)
         free = slope == 0
         if np.any(~free & (np.isfinite(start) | np.isfinite(stop))):
             raise UnsupportedError("an estimate is cut twice, and it can express only one cut")
@@ -99,7 +104,7 @@ class _SeparateLaws(Law):
             np.where(free, start, low / unit),
             np.where(free, stop, high / unit),
             soft / unit,
-            ~free & (outside != 0),
+            ~free & outside,
         )
 
     def logp(self, value: Any, *parameters: Any) -> Any:
@@ -125,9 +130,9 @@ def _law_of(event: SelectionEvent, n_points: int, normalizer: str) -> Law:
             "model the response."
         )
     try:
-        if event._separable:
-            return _SeparateLaws(event._lines())
-        return _JointLaw(event._gaussian(), n_points, normalizer)
+        if isinstance(event._event, SeparableEvent):
+            return _SeparateLaws(event._event.univariate_laws())
+        return _JointLaw(event._event.truncated_gaussian(), n_points, normalizer)
     except UnsupportedError as reason:
         raise UnsupportedError(
             f"SelectiveMvNormal cannot serve this selection: {reason}. selection.summary() picks "

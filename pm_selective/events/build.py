@@ -9,12 +9,11 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice, warn
 from pm_selective.events import estimates
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.events.held_out import (
     UNEVEN,
     UnseenRowsEvent,
     rests_on_unseen_rows,
-    splits_by_duplex,
 )
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.record import Record, SelectionRegions
@@ -23,28 +22,27 @@ from pm_selective.events.targets.loco import loco_target
 from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
 from pm_selective.events.univariate import UnivariateLaws, selected_by_region
-from pm_selective.numerics.linear import Span
 
 
-class _OwnRegionEvent(SelectionEvent):
+class _OwnRegionEvent(Event):
     """Dependent estimates, each given only that it was selected itself."""
 
     def __init__(self, target: Target, regions: SelectionRegions) -> None:
         super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))
-        self._cov, self._regions = target.cov, regions
+        self._cov, self.regions = target.cov, regions
 
     @property
     def cov(self) -> Array:
-        return self._cov.copy()
+        return self._cov
 
-    def _lines(self) -> UnivariateLaws:
-        regions = self._regions
+    def univariate_laws(self) -> UnivariateLaws:
+        regions = self.regions
         return selected_by_region(
-            self._estimate, self._std_error, regions.lower, regions.upper, regions.outside
+            self.estimate, self.std_error, regions.lower, regions.upper, regions.outside
         )
 
 
-def build_event(record: Record, target: Any) -> SelectionEvent:
+def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
         return estimates.build_event(record, target)
@@ -57,35 +55,16 @@ def build_event(record: Record, target: Any) -> SelectionEvent:
         return _OwnRegionEvent(_regression_target(record, target), record.regions)
     unseen = record.unseen_rows
     on_unseen_rows = None if unseen is None else partial(_regression_target, record, target, unseen)
-    if unseen is None and splits_by_duplex(record.call):
+    if unseen is None and not record.can_be_carved:
         warn(f"The intervals may be too short: {UNEVEN}. Use another split beside other noise.")
     kind = UnseenRowsEvent if rests_on_unseen_rows(record) else QueryEvent
     return kind(_regression_target(record, target), record.queries, on_unseen_rows)
 
 
-def on_rows(design: Design, rows: Indices) -> Design:
-    """The design of some rows, centred anew, and in the same scale."""
-    X = design.X[rows]
-    shift = X.mean(axis=0) if design.intercept else np.zeros(X.shape[1])
-    X -= shift
-    # What is left of a column that is constant on these rows is rounding error.
-    X[:, np.abs(X).max(axis=0) <= 1e-12 * np.abs(shift)] = 0.0
-    return Design(
-        Span(X),
-        design.response[rows],
-        design.center + shift * design.scale,
-        design.scale,
-        design.names,
-        design.intercept,
-        len(rows),
-        design.family,
-    )
-
-
 def _regression_target(record: Record, target: Any, rows: Indices | None = None) -> Target:
     if rows is not None and len(rows) < 2:
         raise UnsupportedError("the looks together saw the rows that it would need")
-    design = record.data if rows is None else on_rows(record.data, rows)
+    design = record.data if rows is None else record.data.on(rows)
     selected, everything = record.selected, np.arange(len(design.names))
     if isinstance(target, str):
         if check_choice("target", target, ("selected", "full", "loco")) == "loco":

@@ -7,6 +7,8 @@ is free, under noise with independent entries, integrates out entry by entry (th
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,7 @@ from scipy.linalg import block_diag
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.event import SelectionEvent
-from pm_selective.events.query import Bounded, Query
-from pm_selective.events.query_event import QueryEvent, require_few_constraints
+from pm_selective.events.query import Bounded, Query, require_few_constraints
 from pm_selective.events.targets.target import Target
 from pm_selective.events.truncated_gaussian import Block
 from pm_selective.events.univariate import TruncationLimits
@@ -81,16 +81,15 @@ def _from_entries(query: Query, target: Target) -> _Factor | None:
     )
 
 
-def _factor(event: QueryEvent, index: int) -> _Factor:
-    query = event._queries[index]
+def _factor(query: Query, target: Target, block_of: Callable[[], Block | None]) -> _Factor:
     noise = query.noise
     assert noise is not None
     is_normal = noise.distribution == "normal"
     if not noise.on_rows and (query.frees_slack or not is_normal):
-        factor = _from_entries(query, event._target)
+        factor = _from_entries(query, target)
     elif is_normal:
         require_few_constraints((query,))
-        block = event._block(index)
+        block = block_of()
         factor = None if block is None else _from_block(block)
     else:
         raise UnsupportedError(f"it needs {noise.distribution} noise to be added to the score")
@@ -110,20 +109,17 @@ class SelectiveDensity:
     has no density raises `UnsupportedError`, with the reason.
     """
 
-    def __init__(self, event: SelectionEvent) -> None:
-        if not isinstance(event, QueryEvent):
-            raise UnsupportedError(
-                "it needs one joint event for all estimates, and this selection has an event for "
-                "each, whose law is known in closed form"
-            )
-        event._require_known_outcome()
-        queries, target = event._queries, event._target
+    def __init__(
+        self, target: Target, queries: tuple[Query, ...], block: Callable[[int], Block | None]
+    ) -> None:
         hard = [query for query in queries if query.noise is None]
-        if len(hard) == len(queries):
-            event._require_noise()
-        factors = [_factor(event, i) for i, query in enumerate(queries) if query.noise is not None]
-        self._event, self._has_hard_truncation = event, bool(hard)
-        self._scale = event.std_error
+        factors = [
+            _factor(query, target, partial(block, index))
+            for index, query in enumerate(queries)
+            if query.noise is not None
+        ]
+        self._target, self._has_hard_truncation = target, bool(hard)
+        self._scale = np.sqrt(target.cov.diagonal())
         size = len(self._scale)
         self._room = TruncationLimits.common(
             (
@@ -179,9 +175,9 @@ class SelectiveDensity:
         """Of all estimates and the variables."""
         if self._has_hard_truncation:
             raise UnsupportedError("it needs every look to be randomized, and one was not")
-        correlation = self._event.cov / np.outer(self._scale, self._scale)
+        correlation = self._target.cov / np.outer(self._scale, self._scale)
         if linear.cholesky(correlation) is None:
             raise UnsupportedError("it needs estimates that are not linearly dependent")
         free = np.full(len(self._scale), np.inf)
         basis = linear.inverse(correlation) / self._scale
-        return self._along(basis, parameter - self._event.estimate, -free, free)
+        return self._along(basis, parameter - self._target.estimate, -free, free)

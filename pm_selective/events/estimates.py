@@ -7,8 +7,8 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.estimates import Estimates
 from pm_selective.errors import UnsupportedError, check_choice, quoted
-from pm_selective.events.event import SelectionEvent
-from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
+from pm_selective.events.event import Event, HeldOutEstimates
+from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.record import Record, SelectionRegions
 from pm_selective.events.targets.contrasts import as_contrasts, is_column_list
@@ -16,14 +16,13 @@ from pm_selective.events.targets.target import Target
 from pm_selective.events.univariate import UnivariateLaws, selected_by_region
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise
 
 _MOST_IN_A_QUERY = 4000
 
 
-class SeparableEvent(SelectionEvent):
+class SeparableEvent(Event):
     """Independent estimates, each seen because it, plus normal noise or none, passed its cut."""
-
-    _separable = True
 
     def __init__(
         self, data: Estimates, positions: Indices, regions: SelectionRegions, signs: Array
@@ -34,54 +33,54 @@ class SeparableEvent(SelectionEvent):
             data.values[positions],
             data.std_errors[positions],
         )
-        self._regions, self._signs = regions, signs
+        self.regions, self.signs = regions, signs
 
     @property
-    def _is_randomized(self) -> bool:
-        return bool(np.ndim(self._regions.noise_scale) or self._regions.noise_scale > 0)
+    def is_randomized(self) -> bool:
+        return bool(np.ndim(self.regions.noise_scale) or self.regions.noise_scale > 0)
 
     def _refuse(self) -> NoReturn:
         raise UnsupportedError(
             "it needs one joint event, and each of these independent estimates has its own"
         )
 
-    def _lines(self) -> UnivariateLaws:
-        regions = self._regions
+    def univariate_laws(self) -> UnivariateLaws:
+        regions = self.regions
         return selected_by_region(
-            self._estimate,
-            self._std_error,
+            self.estimate,
+            self.std_error,
             regions.lower,
             regions.upper,
             regions.outside,
             regions.noise_scale,
         )
 
-    def _held_out(self) -> tuple[Array, Array, float]:
-        if not self._is_randomized:
-            return super()._held_out()
-        reverse = self._std_error**2 / self._regions.noise_scale
-        estimate = self._estimate - reverse * self._regions.noise_draw
-        return estimate, np.hypot(self._std_error, reverse), np.inf
+    def held_out(self) -> HeldOutEstimates:
+        if not self.is_randomized:
+            return super().held_out()
+        reverse = self.std_error**2 / self.regions.noise_scale
+        estimate = self.estimate - reverse * self.regions.noise_draw
+        return HeldOutEstimates(estimate, np.hypot(self.std_error, reverse))
 
-    def _signed_bounds(self) -> tuple[Array, Array]:
+    def signed_bounds(self) -> tuple[Array, Array]:
         """The bounds on each noisy estimate, given also the side on which it passed."""
-        regions, above = self._regions, self._signs > 0
+        regions, above = self.regions, self.signs > 0
         if not regions.outside:
             return regions.lower, regions.upper
         return np.where(above, regions.upper, -np.inf), np.where(above, np.inf, regions.lower)
 
-    def _query(self, distribution: str = "normal") -> Query:
+    def query(self, distribution: str = "normal") -> Query:
         """The event given the signs too. Its response, and its score, are these z-scores."""
-        size, unit, regions = len(self._names), self._std_error, self._regions
+        size, unit, regions = len(self.names), self.std_error, self.regions
         if size > _MOST_IN_A_QUERY:
             raise UnsupportedError(
                 f"Contrasts, and noise that is not normal, serve at most {_MOST_IN_A_QUERY} "
                 f"winners together, and here are {size}. Use fewer, or normal noise."
             )
-        noisy = self._estimate + regions.noise_scale * regions.noise_draw
-        variables = Bounded(*(values / unit for values in (noisy, *self._signed_bounds())))
+        noisy = self.estimate + regions.noise_scale * regions.noise_draw
+        variables = Bounded(*(values / unit for values in (noisy, *self.signed_bounds())))
         noise = None
-        if self._is_randomized:
+        if self.is_randomized:
             noise = Noise(
                 np.asarray(regions.noise_draw), regions.noise_scale / unit, False, distribution
             )
@@ -153,7 +152,7 @@ def _contrast_event(record: Record, target: Any) -> QueryEvent:
     queries = record.queries
     if record.regions is not None:
         event = _separable(record, positions)
-        queries = (event._query(),)
+        queries = (event.query(),)
         base = _target(data, positions, event.estimate, np.diag(event.std_error))
     else:
         # The likelihood methods fit all of the base, so it holds every winner.
@@ -169,7 +168,7 @@ def _contrast_event(record: Record, target: Any) -> QueryEvent:
     return QueryEvent(combined, queries)
 
 
-def build_event(record: Record, target: Any) -> SelectionEvent:
+def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if isinstance(target, str):
         check_choice("target", target, ("selected", "full"))

@@ -1,14 +1,83 @@
 """The event: all that an inference method or a distribution may know of a selection."""
 
 from collections.abc import Hashable
-from typing import NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.truncated_gaussian import TruncatedGaussian
-from pm_selective.events.univariate import UnivariateLaws
+from pm_selective.events.truncated_gaussian import Block, TruncatedGaussian
+from pm_selective.events.univariate import Standardization, UnivariateLaws
+
+if TYPE_CHECKING:
+    from pm_selective.events.density import SelectiveDensity
+
+
+class BoxForm(NamedTuple):
+    """One block a query, and each estimate's coordinates with the others held."""
+
+    blocks: list[Block]
+    axes: Standardization
+
+
+class HeldOutEstimates(NamedTuple):
+    """Estimates that are independent of the selection."""
+
+    estimate: Array
+    std_error: Array
+    degrees_of_freedom: float = np.inf
+
+
+class Event:
+    """The unadjusted estimates of a target, and the forms of their distribution given selection.
+
+    A subclass overrides the forms that it has. The others raise `UnsupportedError`, with a reason
+    that can follow "cannot serve this selection:".
+    """
+
+    def __init__(self, names: tuple[Hashable, ...], estimate: Array, std_error: Array) -> None:
+        self.names, self.estimate, self.std_error = list(names), estimate, std_error
+
+    @property
+    def cov(self) -> Array:
+        """Of the estimates, not adjusted."""
+        return np.diag(self.std_error**2)
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """The names as coordinates: ArviZ would read tuples as a second axis."""
+        return [str(name) if isinstance(name, tuple) else name for name in self.names]
+
+    def univariate_laws(self) -> UnivariateLaws:
+        """Each estimate's distribution, with all else held fixed."""
+        self._refuse()
+
+    def box(self, *, limited: bool = False) -> BoxForm:
+        """For normal noise and an event that is a box; if ``limited``, one small enough for SOV."""
+        self._refuse()
+
+    def truncated_gaussian(self) -> TruncatedGaussian:
+        """The joint distribution of the estimates; also without noise, where that is a box."""
+        self._refuse()
+
+    def base(self) -> tuple["Event", Array | None]:
+        """The event of the coefficients whose contrasts these estimates are, and the contrasts."""
+        return self, None
+
+    def density(self) -> "SelectiveDensity":
+        """The joint density with the optimization variables, for noise of any distribution."""
+        raise UnsupportedError(
+            "it needs one joint event for all estimates, and this selection has an event for "
+            "each, whose law is known in closed form"
+        )
+
+    def held_out(self) -> HeldOutEstimates:
+        """From what the selection did not see."""
+        raise UnsupportedError("the selection was not randomized, so nothing was held out")
+
+    def _refuse(self) -> NoReturn:
+        raise UnsupportedError("this selection conditions on a different event for each estimate")
 
 
 class SelectionEvent:
@@ -26,54 +95,24 @@ class SelectionEvent:
         Their covariance, likewise not adjusted.
     """
 
-    _separable = False
-    """Whether the estimates are independent given the selection, so that `_lines` says it all."""
-
-    def __init__(self, names: tuple[Hashable, ...], estimate: Array, std_error: Array) -> None:
-        self._names, self._estimate, self._std_error = names, estimate, std_error
+    def __init__(self, event: Event) -> None:
+        self._event = event
 
     @property
     def names(self) -> list[Hashable]:
-        return list(self._names)
+        return list(self._event.names)
 
     @property
     def estimate(self) -> Array:
-        return self._estimate.copy()
+        return self._event.estimate.copy()
 
     @property
     def std_error(self) -> Array:
-        return self._std_error.copy()
+        return self._event.std_error.copy()
 
     @property
     def cov(self) -> Array:
-        return np.diag(self._std_error**2)
+        return self._event.cov.copy()
 
     def __repr__(self) -> str:
-        return f"SelectionEvent({len(self._names)} estimates)"
-
-    # What follows is for the package. Each form raises UnsupportedError, with the reason, where
-    # the selection does not have it.
-
-    @property
-    def _labels(self) -> list[Hashable]:
-        """The names as coordinates: ArviZ would read tuples as a second axis."""
-        return [str(name) if isinstance(name, tuple) else name for name in self._names]
-
-    def _refuse(self) -> NoReturn:
-        raise UnsupportedError("this selection conditions on a different event for each estimate")
-
-    def _lines(self) -> UnivariateLaws:
-        """Each estimate's soft-truncated normal law."""
-        self._refuse()
-
-    def _require_box(self) -> None:
-        """Refuse unless all noise is normal and the event is a box, of any size."""
-        self._refuse()
-
-    def _gaussian(self) -> TruncatedGaussian:
-        """The joint law of the estimates; also without noise, where that is a box."""
-        self._refuse()
-
-    def _held_out(self) -> tuple[Array, Array, float]:
-        """Estimates independent of the selection, their standard errors, degrees of freedom."""
-        raise UnsupportedError("the selection was not randomized, so nothing was held out")
+        return f"SelectionEvent({len(self._event.names)} estimates)"

@@ -9,7 +9,7 @@ from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.record import Call, Record
+from pm_selective.events.record import Record
 from pm_selective.events.truncated_gaussian import Constraints, TruncatedGaussian
 from pm_selective.numerics import linear
 
@@ -77,7 +77,7 @@ def held_out_data(record: Record) -> HeldOut:
     design = record.data
     if not (isinstance(design, Design) and design.has_rows):
         raise _refusal("it was not made from the rows of a regression")
-    sigma = record.sigma if design.family == "gaussian" else None
+    sigma = record.sigma if design.family.is_linear else None
     rows, response, inflation = record.unseen_rows, design.response, 1.0
     if rows is None:
         pull, precision = _noise_on_response(record)
@@ -96,19 +96,11 @@ def held_out_data(record: Record) -> HeldOut:
     )
 
 
-def splits_by_duplex(call: Call | None) -> bool:
-    """Whether any look did so."""
-    return call is not None and (
-        getattr(call.arguments.get("randomization"), "duplex", False)
-        or any(map(splits_by_duplex, (call.after, *call.parts)))
-    )
-
-
 def rests_on_unseen_rows(record: Record) -> bool:
     """Whether there is no carving, so that all inference comes from the rows that were not seen."""
     if record.unseen_rows is None:
         return False
-    return splits_by_duplex(record.call) or all(query.is_opaque for query in record.queries)
+    return not record.can_be_carved or all(query.is_opaque for query in record.queries)
 
 
 class UnseenRowsEvent(QueryEvent):
@@ -122,7 +114,7 @@ class UnseenRowsEvent(QueryEvent):
         super()._require_known_outcome()
         raise UnsupportedError(UNEVEN)
 
-    def _gaussian(self) -> TruncatedGaussian:
+    def truncated_gaussian(self) -> TruncatedGaussian:
         assert self._on_unseen_rows is not None
         target, unseen = self._target, self._on_unseen_rows()
         if linear.cholesky(unseen.cov) is None:

@@ -15,36 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_selective._typing import Array, Indices
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.targets.target import Target
 from pm_selective.numerics.linear import Span, column_norms
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """The noise of one look, ``scale * draw``; the draw's entries are independent, of variance 1.
-
-    Attributes
-    ----------
-    on_rows
-        Whether it was added to the response, and so reaches the score through the loadings.
-        Otherwise it was added to the score.
-    seen_rows
-        For a split, the rows that selection saw. The noise then comes from the data, and its
-        scale follows the noise level.
-    source
-        Names the stream of random numbers, so that two looks can be told to share it.
-    """
-
-    draw: Array
-    scale: float | Array
-    on_rows: bool
-    distribution: str = "normal"
-    seen_rows: Indices | None = None
-    source: str = ""
-
-    def standardize(self, values: Array) -> Array:
-        """Columns of changes to the noise, as changes to the draw."""
-        return values / np.reshape(self.scale, (-1, 1))
+from pm_selective.numerics.sov.box import MOST_CONSTRAINTS
+from pm_selective.randomization.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,3 +181,12 @@ class Query:
 def no_variables() -> Bounded:
     """The variables of a query that has none."""
     return Bounded(np.empty(0), np.empty(0), np.empty(0))
+
+
+def require_few_constraints(queries: tuple[Query, ...]) -> None:
+    """Refuse a box that is too large to integrate over."""
+    count = sum(len(query.box.value) for query in queries)
+    if count > MOST_CONSTRAINTS:
+        raise UnsupportedError(
+            f"the event has {count} constraints, and the limit is {MOST_CONSTRAINTS}"
+        )

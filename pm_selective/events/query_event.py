@@ -7,8 +7,9 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.event import SelectionEvent
-from pm_selective.events.query import Query
+from pm_selective.events.density import SelectiveDensity
+from pm_selective.events.event import BoxForm, Event, HeldOutEstimates
+from pm_selective.events.query import Query, require_few_constraints
 from pm_selective.events.targets.target import Target
 from pm_selective.events.truncated_gaussian import Block, Constraints, TruncatedGaussian, block_of
 from pm_selective.events.univariate import (
@@ -18,7 +19,6 @@ from pm_selective.events.univariate import (
     soft_truncated,
 )
 from pm_selective.numerics import linear
-from pm_selective.numerics.sov.box import MOST_CONSTRAINTS
 
 
 def require_normal_noise(queries: tuple[Query, ...]) -> None:
@@ -30,17 +30,8 @@ def require_normal_noise(queries: tuple[Query, ...]) -> None:
             )
 
 
-def require_few_constraints(queries: tuple[Query, ...]) -> None:
-    """Refuse a box that is too large to integrate over."""
-    count = sum(len(query.box.value) for query in queries)
-    if count > MOST_CONSTRAINTS:
-        raise UnsupportedError(
-            f"the event has {count} constraints, and the limit is {MOST_CONSTRAINTS}"
-        )
-
-
-class QueryEvent(SelectionEvent):
-    """See `SelectionEvent`. ``on_unseen_rows`` fits the target on rows that no query saw."""
+class QueryEvent(Event):
+    """See `Event`. ``on_unseen_rows`` fits the target on rows that no query saw."""
 
     def __init__(
         self,
@@ -55,12 +46,17 @@ class QueryEvent(SelectionEvent):
 
     @property
     def cov(self) -> Array:
-        return self._target.cov.copy()
+        return self._target.cov
 
-    @cached_property
-    def _base(self) -> "QueryEvent":
-        """The event of the coefficients whose contrasts this one holds."""
-        return self if self._target.base is None else QueryEvent(self._target.base, self._queries)
+    def base(self) -> tuple[Event, Array | None]:
+        base = self._target.base
+        return self if base is None else QueryEvent(base, self._queries), self._target.contrasts
+
+    def density(self) -> SelectiveDensity:
+        self._require_known_outcome()
+        if all(query.noise is None for query in self._queries):
+            self._require_noise()
+        return SelectiveDensity(self._target, self._queries, self._block)
 
     def _block(self, index: int) -> Block | None:
         if index not in self._block_cache:
@@ -77,11 +73,14 @@ class QueryEvent(SelectionEvent):
         if any(query.noise is None for query in self._queries):
             raise UnsupportedError("it needs a randomized selection, and this one was not")
 
-    def _require_box(self) -> None:
+    def box(self, *, limited: bool = False) -> BoxForm:
+        if limited:
+            require_few_constraints(self._queries)
         require_normal_noise(self._queries)
         self._require_known_outcome()
         self._require_noise()
-        self._blocks()
+        blocks = self._blocks()
+        return BoxForm(blocks, self._axes(blocks))
 
     def _blocks(self) -> list[Block]:
         if any(query.frees_slack for query in self._queries):
@@ -100,10 +99,10 @@ class QueryEvent(SelectionEvent):
         rest = sum((block.rest.diagonal() for block in blocks), zeros)
         pull = sum((block.pull for block in blocks), zeros)
         return Standardization.given(
-            self._estimate, self._variance, rest / self._variance**2, pull / self._variance
+            self.estimate, self._variance, rest / self._variance**2, pull / self._variance
         )
 
-    def _lines(self) -> UnivariateLaws:
+    def univariate_laws(self) -> UnivariateLaws:
         return self._soft_truncated
 
     @cached_property
@@ -142,7 +141,7 @@ class QueryEvent(SelectionEvent):
             pull,
         )
 
-    def _gaussian(self) -> TruncatedGaussian:
+    def truncated_gaussian(self) -> TruncatedGaussian:
         require_normal_noise(self._queries)
         if linear.cholesky(self._target.cov) is None:
             raise UnsupportedError("it needs estimates that are not linearly dependent")
@@ -183,17 +182,18 @@ class QueryEvent(SelectionEvent):
         value, lower, upper = (values[keep] / scale for values in (value, lower, upper))
         return Constraints(value, slope / scale[:, None], None, lower, upper, (len(value),))
 
-    def _held_out(self) -> tuple[Array, Array, float]:
+    def held_out(self) -> HeldOutEstimates:
         if self._on_unseen_rows is not None:
             target = self._on_unseen_rows()
-            return target.estimate, np.sqrt(target.cov.diagonal()), target.degrees_of_freedom
+            std_error = np.sqrt(target.cov.diagonal())
+            return HeldOutEstimates(target.estimate, std_error, target.degrees_of_freedom)
         require_normal_noise(self._queries)
-        estimate, variance = self.estimate, self._variance.copy()
+        estimate, variance = self.estimate.copy(), self._variance.copy()
         for query in self._queries:
             if query.noise is None:
-                return super()._held_out()
+                return super().held_out()
             # Taking this multiple of the noise away leaves the estimate uncorrelated with S + w.
             whitened = query.whitened_covariance(self._target)
             estimate -= query.noise.draw @ whitened
             variance += linear.column_norms(whitened) ** 2
-        return estimate, np.sqrt(variance), np.inf
+        return HeldOutEstimates(estimate, np.sqrt(variance))

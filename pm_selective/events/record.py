@@ -1,14 +1,16 @@
 """Everything that a rule leaves behind."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.events.query import Query
+from pm_selective.randomization.base import Randomization
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,16 +19,27 @@ class Call:
 
     ``after`` is the look whose result is passed as ``after=``; ``parts`` are those that
     ``combine`` joins. The arguments are as the user gave them, less the data and the seed.
+    ``shown`` names those that the ``repr`` shows; the default is what files without it meant.
     """
 
     rule: str
     arguments: dict[str, Any]
     after: "Call | None" = None
     parts: tuple["Call", ...] = ()
+    shown: tuple[str, ...] = ("threshold", "top", "fdr", "steps", "criterion")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An argument may be a lambda or a local function, which plain pickle cannot take."""
-        return _unpickle, (self.rule, cloudpickle.dumps(self.arguments), self.after, self.parts)
+        rest = self.after, self.parts, self.shown
+        return _unpickle, (self.rule, cloudpickle.dumps(self.arguments), *rest)
+
+    def stages(self) -> Iterator["Call"]:
+        """Each rule that the call runs."""
+        if not self.parts:
+            yield self
+        for other in (*self.parts, self.after):
+            if other is not None:
+                yield from other.stages()
 
 
 def _unpickle(rule: str, arguments: bytes, *rest: Any) -> Call:
@@ -57,6 +70,8 @@ class Record:
         A `Design`, or other data with ``names``.
     selected, signs
         Ascending positions in ``data.names``, and the sign with which each was selected.
+    signed
+        For each, whether inference conditions on its sign; None if that is not known.
     regions
         Replaces the queries where each estimate has an event of its own.
     sigma_source
@@ -77,16 +92,28 @@ class Record:
     sigma_source: str = "given"
     penalty: float | Array | None = None
     ridge: float | None = None
-    randomization: Any = None
+    randomization: Randomization | None = None
     covariance: str = "parametric"
     regions: SelectionRegions | None = None
     caveats: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    signed: NDArray[np.bool_] | None = None
 
     @property
     def names(self) -> tuple[Hashable, ...]:
         """The names of what was selected."""
         return tuple(self.data.names[position] for position in self.selected)
+
+    @property
+    def fixed_signs(self) -> Array:
+        """The `signs` on which inference conditions, and 0 for the others."""
+        return self.signs * (False if self.signed is None else self.signed)
+
+    @property
+    def can_be_carved(self) -> bool:
+        """False if any stage split the rows in a way that is not like independent noise."""
+        used = (stage.arguments.get("randomization") for stage in self.call.stages())
+        return all(each._can_be_carved for each in used if isinstance(each, Randomization))
 
     @property
     def unseen_rows(self) -> Indices | None:

@@ -16,11 +16,10 @@ from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.held_out import rests_on_unseen_rows
-from pm_selective.events.query import Noise, Query
-from pm_selective.events.query_event import require_few_constraints
+from pm_selective.events.query import Query, require_few_constraints
 from pm_selective.events.record import Record
 from pm_selective.numerics import linear
-from pm_selective.randomization.noise import noise_ratio
+from pm_selective.randomization.noise import Noise, noise_ratio
 
 _USE_ESTIMATES = "Use SelectiveMvNormal with selection.event(), or selection.model()"
 _USE_EXACT = 'Use selection.summary("exact")'
@@ -97,7 +96,7 @@ def _check(record: Record) -> None:
         raise UnsupportedError(f"each estimate has an event of its own. {cure}")
     if not (isinstance(data, Design) and data.has_rows):
         raise UnsupportedError(f"it needs the rows of a regression. {_USE_ESTIMATES}")
-    if data.family != "gaussian":
+    if not data.family.is_linear:
         raise UnsupportedError(f"the response is {data.family}, not normal. {_USE_ESTIMATES}")
     if record.covariance != "parametric":
         raise UnsupportedError(

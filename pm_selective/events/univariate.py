@@ -1,13 +1,15 @@
 """The law of each estimate on its own, with all else held fixed: a soft-truncated normal."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.events.query import Bounded
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.normal import pivot
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,49 @@ class Standardization:
         return self.estimate + self.gain * (means - self.origin)
 
 
-class UnivariateLaws(NamedTuple):
-    """The axes, and one law per estimate in the form that `numerics.normal.pivot` takes, (k, 6)."""
+@dataclass(frozen=True, eq=False)
+class UnivariateLaws:
+    """One distribution per estimate, in its `Standardization`, as `numerics.normal.pivot` has them.
+
+    Attributes
+    ----------
+    limits
+        (k, 3): each one's ``start``, ``stop`` and ``slope``.
+    pieces, first
+        (m, 2) and (k + 1,): estimate i has the intervals, or the points, of the rows
+        ``pieces[first[i]:first[i + 1]]``.
+    """
 
     axes: Standardization
-    laws: Array
+    limits: Array
+    pieces: Array
+    first: Indices
+
+    @classmethod
+    def of(
+        cls, axes: Standardization, limits: Array, pieces: Sequence[Array] | Array
+    ) -> "UnivariateLaws":
+        """From one (m, 2) array of pieces for each estimate; m may differ."""
+        if isinstance(pieces, np.ndarray):
+            first, stacked = np.arange(len(pieces) + 1) * pieces.shape[1], pieces.reshape(-1, 2)
+        else:
+            first, stacked = (
+                np.cumsum([0, *map(len, pieces)]),
+                np.vstack([np.empty((0, 2)), *pieces]),
+            )
+        return cls(axes, plain(limits), plain(stacked), first)
+
+    def pieces_of(self, row: int) -> Array:
+        """Those of one estimate."""
+        return self.pieces[self.first[row] : self.first[row + 1]]
+
+    def log_odds(self, means: Array, rows: Indices) -> Array:
+        """Of an estimate above the observed one, for each pair of a mean and a row."""
+        return pivot.log_odds(plain(means), rows, self.limits, self.pieces, self.first)
+
+    def means_at_odds(self, odds: Array, rows: Indices) -> Array:
+        """(rows, odds): the means at which these are the `log_odds`."""
+        return pivot.means_at_odds(odds, rows, self.limits, self.pieces, self.first)
 
 
 class TruncationLimits(NamedTuple):
@@ -79,23 +119,17 @@ def soft_truncated(
     precision: Array,
     pull: Array,
 ) -> UnivariateLaws:
-    """Lines for estimates that must stay in ``hard``, and in ``soft`` after noise is added.
+    """For estimates that must stay in ``hard``, and in ``soft`` after noise is added.
 
     The noise has this precision, and was observed at ``pull / precision``.
     """
     felt = precision * axes.scale**2 > 1e-20
     root = np.sqrt(np.where(felt, precision, 1.0))
-    laws = np.column_stack(
-        [
-            hard.down / axes.scale,
-            hard.up / axes.scale,
-            np.where(felt, root * axes.scale, 0.0),
-            np.where(felt, root * soft.down + pull / root, -np.inf),
-            np.where(felt, root * soft.up + pull / root, np.inf),
-            np.zeros(len(root)),
-        ]
-    )
-    return UnivariateLaws(axes, laws)
+    slope = np.where(felt, root * axes.scale, 0.0)
+    limits = np.column_stack([hard.down / axes.scale, hard.up / axes.scale, slope])
+    low = np.where(felt, root * soft.down + pull / root, -np.inf)
+    high = np.where(felt, root * soft.up + pull / root, np.inf)
+    return UnivariateLaws.of(axes, limits, np.column_stack([low, high])[:, None])
 
 
 def selected_by_region(
@@ -103,21 +137,16 @@ def selected_by_region(
     std_error: Array,
     lower: Array,
     upper: Array,
-    outside: Array | bool,
+    outside: bool,
     noise: Array | float = 0.0,
 ) -> UnivariateLaws:
-    """Lines for estimates seen only if, plus noise of this size, they are in or outside bounds."""
+    """For estimates seen only if, plus noise of this size, they are in or outside bounds."""
     zeros = np.zeros(len(estimate))
     soft = (noise + zeros) > 0
     unit = np.where(soft, noise, std_error)
-    laws = np.column_stack(
-        [
-            zeros - np.inf,
-            zeros + np.inf,
-            np.where(soft, std_error / unit, np.inf),
-            (lower - estimate) / unit,
-            (upper - estimate) / unit,
-            zeros + outside,
-        ]
-    )
-    return UnivariateLaws(Standardization(estimate, std_error, std_error, zeros), laws)
+    endless = zeros + np.inf
+    limits = np.column_stack([-endless, endless, np.where(soft, std_error / unit, np.inf)])
+    ends = [(lower - estimate) / unit, (upper - estimate) / unit]
+    pieces = np.column_stack([-endless, *ends, endless] if outside else ends)
+    axes = Standardization(estimate, std_error, std_error, zeros)
+    return UnivariateLaws.of(axes, limits, pieces.reshape(len(zeros), 1 + outside, 2))

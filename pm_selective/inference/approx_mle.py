@@ -7,16 +7,16 @@ measured in each variable's own standard deviation, so the answer does not depen
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.inference.likelihood import SelectiveLikelihood
-from pm_selective.inference.result import Request, Result, wald
+from pm_selective.inference.result import Method, Request, Result, wald
 from pm_selective.numerics import linear
 from pm_selective.numerics.normal.barrier import minimize_barrier
 
 
-def check(event: SelectionEvent) -> None:
+def check(event: Event) -> None:
     """Needs normal noise and a box."""
-    event._require_box()
+    event.box()
 
 
 def maximize(likelihood: SelectiveLikelihood) -> tuple[Array, Array]:
@@ -43,8 +43,16 @@ def maximize(likelihood: SelectiveLikelihood) -> tuple[Array, Array]:
     return gaussian.cov @ pull, inverse_variance
 
 
-def infer(event: SelectionEvent, request: Request) -> Result:
+def infer(event: Event, request: Request) -> Result:
     """Wald intervals around the approximate maximum."""
     likelihood = SelectiveLikelihood(event)
     mean, inverse_variance = maximize(likelihood)
     return wald(likelihood.parameters(mean), likelihood.std_errors(inverse_variance), request)
+
+
+def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Array]:
+    likelihood = SelectiveLikelihood(event)
+    return likelihood.in_rows(rows, *maximize(likelihood))
+
+
+METHOD = Method("approx_mle", check, infer, ("std_error",), likelihood=_joint)

@@ -9,37 +9,38 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective._work import in_threads, track
-from pm_selective.events.event import SelectionEvent
-from pm_selective.inference.result import Request, Result
-from pm_selective.numerics.normal import pivot
+from pm_selective.events.event import Event
+from pm_selective.inference.result import Method, Request, Result
 
 _CHUNK = 2000
 
 
-def check(event: SelectionEvent) -> None:
+def check(event: Event) -> None:
     """Needs normal noise or none."""
-    event._lines()
+    event.univariate_laws()
 
 
-def infer(event: SelectionEvent, request: Request) -> Result:
+def infer(event: Event, request: Request) -> Result:
     """Invert the pivot."""
-    axes, laws = event._lines()
-    odds, at_null = request.odds, axes.means(request.null)
+    laws, size = event.univariate_laws(), len(event.names)
+    odds, at_null = request.odds, laws.axes.means(request.null)
 
     def solve(chunk: int) -> Array:
-        part = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
-        roots = pivot.means_at_odds(odds, laws[part])
-        return np.column_stack([roots, pivot.log_odds(at_null[part], laws[part])])
+        rows = np.arange(chunk * _CHUNK, min((chunk + 1) * _CHUNK, size))
+        return np.column_stack([laws.means_at_odds(odds, rows), laws.log_odds(at_null[rows], rows)])
 
-    count = max(1, -(-len(laws) // _CHUNK))
+    count = max(1, -(-size // _CHUNK))
     solved = np.vstack(
         list(track(in_threads(solve, count), count, "Intervals", request.progressbar))
     )
-    estimate, lower, upper = axes.parameters(solved[:, :3].T)
+    estimate, lower, upper = laws.axes.parameters(solved[:, :3].T)
     return Result(estimate, lower, upper, solved[:, 3])
 
 
-def log_odds(event: SelectionEvent, index: int, parameters: Array, request: Request) -> Array:
+def log_odds(event: Event, index: int, parameters: Array, request: Request) -> Array:
     """The pivot's log odds for one estimate at several parameters."""
-    axes, laws = event._lines()
-    return pivot.log_odds(axes.means(parameters, index), np.tile(laws[index], (len(parameters), 1)))
+    laws = event.univariate_laws()
+    return laws.log_odds(laws.axes.means(parameters, index), np.full(len(parameters), index))
+
+
+METHOD = Method("exact", check, infer, log_odds=log_odds)

@@ -1,15 +1,18 @@
 """Inference from only what the selection did not see (Rasines and Young 2023)."""
 
-from pm_selective.events.event import SelectionEvent
-from pm_selective.inference.result import Request, Result, wald
+from pm_selective.events.event import Event
+from pm_selective.inference.result import Method, Request, Result, wald
 
 
-def check(event: SelectionEvent) -> None:
+def check(event: Event) -> None:
     """Needs unseen rows, or normal noise."""
-    event._held_out()
+    event.held_out()
 
 
-def infer(event: SelectionEvent, request: Request) -> Result:
+def infer(event: Event, request: Request) -> Result:
     """Classical intervals around estimates that are independent of the selection."""
-    estimate, std_error, degrees_of_freedom = event._held_out()
+    estimate, std_error, degrees_of_freedom = event.held_out()
     return wald(estimate, std_error, request, degrees_of_freedom)
+
+
+METHOD = Method("holdout", check, infer, ("std_error",))

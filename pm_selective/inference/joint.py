@@ -6,37 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pm_selective._typing import Array, Seed
+from pm_selective._typing import Seed
 from pm_selective.errors import check_choice, quoted
-from pm_selective.events.event import SelectionEvent
-from pm_selective.inference import approx_mle, mle
-from pm_selective.inference.likelihood import SelectiveLikelihood
+from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose
-from pm_selective.inference.result import Request
 from pm_selective.inference.table import make_request, per_estimate
 from pm_selective.numerics import linear
 
 
-def _fit(
-    event: SelectionEvent, method: str, rows: list[int], request: Request
-) -> tuple[Array, Array]:
-    """The estimates in these rows, and their covariance."""
-    _, module = choose(method, event)
-    if event._separable:
-        result = module.infer(event, request)
-        return result.estimate[rows], np.diag(result.columns["std_error"][rows] ** 2)
-    likelihood = SelectiveLikelihood(event)
-    if method == "mle":
-        mean, inverse_variance, *_ = mle.maximize(likelihood, event, request)
-    else:
-        mean, inverse_variance = approx_mle.maximize(likelihood)
-    cross_cov = likelihood.cross_cov[rows]
-    return likelihood.parameters(mean)[rows], cross_cov @ inverse_variance @ cross_cov.T
-
-
-def joint_test(
-    event: SelectionEvent, features: Any, method: str, null: Any, random_seed: Seed
-) -> pd.Series:
+def joint_test(event: Event, features: Any, method: str, null: Any, random_seed: Seed) -> pd.Series:
     """See `Selection.joint_test`."""
     check_choice("method", method, ("mle", "approx_mle"))
     lookup = {name: row for row, name in enumerate(event.names)}
@@ -50,7 +28,9 @@ def joint_test(
     rows = [lookup[name] for name in names]
     null = per_estimate(null, names, "null")
     request = make_request(event, random_seed=random_seed)
-    estimate, cov = _fit(event, method, rows, request)
+    fit = choose(method, event).likelihood
+    assert fit is not None
+    estimate, cov = fit(event, rows, request)
     factor = linear.cholesky(cov)
     if factor is None:
         raise ValueError(

@@ -3,9 +3,7 @@
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.events.event import SelectionEvent
-from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.truncated_gaussian import TruncatedGaussian
+from pm_selective.events.event import Event
 from pm_selective.numerics import linear
 
 
@@ -16,10 +14,9 @@ class SelectiveLikelihood:
     of several calls, come from one fit.
     """
 
-    def __init__(self, event: SelectionEvent) -> None:
-        assert isinstance(event, QueryEvent)
-        base, contrasts = event._base, event._target.contrasts
-        self.gaussian: TruncatedGaussian = base._gaussian()
+    def __init__(self, event: Event) -> None:
+        base, contrasts = event.base()
+        self.gaussian = base.truncated_gaussian()
         self.precision = linear.inverse(self.gaussian.cov)
         self._estimate = event.estimate
         # The covariance of what is reported with the estimates that are fitted.
@@ -32,3 +29,8 @@ class SelectiveLikelihood:
     def std_errors(self, inverse_variance: Array) -> Array:
         """Their standard errors, from the inverse of ``Var(t | selection)``."""
         return np.sqrt(np.einsum("ij,ij->i", self.cross_cov @ inverse_variance, self.cross_cov))
+
+    def in_rows(self, rows: list[int], mean: Array, inverse_variance: Array) -> tuple[Array, Array]:
+        """Some of the parameters, and their covariance."""
+        cross_cov = self.cross_cov[rows]
+        return self.parameters(mean)[rows], cross_cov @ inverse_variance @ cross_cov.T

@@ -1,37 +1,33 @@
 """Which methods there are, and which of them serve an event."""
 
-from importlib import import_module
-from types import ModuleType
-
 from pm_selective.errors import UnsupportedError, check_choice, quoted
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.estimates import SeparableEvent
+from pm_selective.events.event import Event
+from pm_selective.inference import approx_mle, exact, holdout, mcmc, mle, naive, separable, sov
+from pm_selective.inference.result import Method
 
-METHODS = ("sov", "exact", "mle", "approx_mle", "mcmc", "holdout", "naive")
+METHODS = {
+    module.METHOD.name: module.METHOD
+    for module in (sov, exact, mle, approx_mle, mcmc, holdout, naive)
+}
 _PREFERENCE = ("sov", "exact", "mcmc", "holdout")
 
-EXTRA_COLUMNS = {
-    "sov": ("mc_error",),
-    "exact": (),
-    "mle": ("std_error", "mc_error"),
-    "mcmc": ("mc_error",),
-}
+
+def _method(name: str, event: Event) -> Method:
+    """Independent estimates have simpler forms of some methods."""
+    simpler = separable.METHODS if isinstance(event, SeparableEvent) else {}
+    return simpler.get(name, METHODS[name])
 
 
-def _module(method: str, event: SelectionEvent) -> ModuleType:
-    if event._separable and method in ("sov", "mle", "approx_mle"):
-        return import_module(f"{__package__}.separable").BY_METHOD[method]
-    return import_module(f"{__package__}.{method}")
-
-
-def _refusal(method: str, event: SelectionEvent) -> str | None:
+def _refusal(method: str, event: Event) -> str | None:
     try:
-        _module(method, event).check(event)
+        _method(method, event).check(event)
     except UnsupportedError as reason:
         return str(reason)
     return None
 
 
-def serving(event: SelectionEvent) -> list[str]:
+def serving(event: Event) -> list[str]:
     """The methods that serve this event."""
     names = []
     for method in METHODS:
@@ -43,8 +39,8 @@ def serving(event: SelectionEvent) -> list[str]:
     return names
 
 
-def choose(method: str, event: SelectionEvent) -> tuple[str, ModuleType]:
-    """The method's name and module, or an error that says why not and names those that serve."""
+def choose(method: str, event: Event) -> Method:
+    """The method, or an error that says why not and names those that serve."""
     if check_choice("method", method, ("auto", *METHODS)) == "auto":
         method = next((name for name in _PREFERENCE if _refusal(name, event) is None), "exact")
     reason = _refusal(method, event)
@@ -53,4 +49,4 @@ def choose(method: str, event: SelectionEvent) -> tuple[str, ModuleType]:
             f"Method {method!r} cannot serve this selection: {reason}. "
             f"These can: {quoted(serving(event))}."
         )
-    return method, _module(method, event)
+    return _method(method, event)

@@ -12,15 +12,13 @@ from scipy import linalg, special
 
 from pm_selective._typing import Array
 from pm_selective._work import watched
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.inference import approx_mle, sov
 from pm_selective.inference.likelihood import SelectiveLikelihood
-from pm_selective.inference.result import Request, Result, wald, warn_of_tolerance
+from pm_selective.inference.result import Method, Request, Result, wald, warn_of_tolerance
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov.moments import RunningMoments
 from pm_selective.numerics.sov.sobol import round_up, scramble_error
-
-check = sov.check
 
 _MOST_ENTRIES = 2**24
 
@@ -33,7 +31,7 @@ class Maximum(NamedTuple):
     errors: Array
 
 
-def maximize(likelihood: SelectiveLikelihood, event: SelectionEvent, request: Request) -> Maximum:
+def maximize(likelihood: SelectiveLikelihood, event: Event, request: Request) -> Maximum:
     """Add points until the end points of the Wald intervals are within the tolerance."""
     gaussian, scale = likelihood.gaussian, event.std_error
     quantile = -special.ndtri(max(request.tails))
@@ -94,10 +92,18 @@ def maximize(likelihood: SelectiveLikelihood, event: SelectionEvent, request: Re
     )
 
 
-def infer(event: SelectionEvent, request: Request) -> Result:
+def infer(event: Event, request: Request) -> Result:
     """Wald intervals around the maximum."""
     likelihood = SelectiveLikelihood(event)
     with watched("Maximum likelihood", None, request.progressbar):
         fit = maximize(likelihood, event, request)
     std_errors = likelihood.std_errors(fit.inverse_variance)
     return wald(likelihood.parameters(fit.mean), std_errors, request, mc_error=fit.errors)
+
+
+def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Array]:
+    likelihood = SelectiveLikelihood(event)
+    return likelihood.in_rows(rows, *maximize(likelihood, event, request)[:2])
+
+
+METHOD = Method("mle", sov.check, infer, ("std_error", "mc_error"), likelihood=_joint)

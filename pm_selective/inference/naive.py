@@ -1,13 +1,16 @@
 """Intervals that ignore the selection. They do not cover, and are here for comparison."""
 
-from pm_selective.events.event import SelectionEvent
-from pm_selective.inference.result import Request, Result, wald
+from pm_selective.events.event import Event
+from pm_selective.inference.result import Method, Request, Result, wald
 
 
-def check(event: SelectionEvent) -> None:
+def check(event: Event) -> None:
     """Serves every event."""
 
 
-def infer(event: SelectionEvent, request: Request) -> Result:
+def infer(event: Event, request: Request) -> Result:
     """Normal intervals around the unadjusted estimates."""
     return wald(event.estimate, event.std_error, request)
+
+
+METHOD = Method("naive", check, infer, ("std_error",))

@@ -1,5 +1,6 @@
-"""What a method is asked, and what it answers."""
+"""What a method is, what it is asked, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ from scipy import special
 
 from pm_selective._typing import Array
 from pm_selective.errors import quoted, warn
+from pm_selective.events.event import Event
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,31 @@ class Result:
     log_odds: Array
     columns: dict[str, Array] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
+    degrees_of_freedom: float = np.inf
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way from an event to a table.
+
+    Attributes
+    ----------
+    check
+        Raises `UnsupportedError`, with the reason, for an event that it does not support.
+    columns
+        Those that its tables have beside the common ones.
+    log_odds
+        For a pivot: its log odds for one estimate, at several parameters.
+    likelihood
+        For a maximum of the likelihood: the estimates in some rows, and their covariance.
+    """
+
+    name: str
+    check: Callable[[Event], object]
+    infer: Callable[[Event, Request], Result]
+    columns: tuple[str, ...] = ()
+    log_odds: Callable[[Event, int, Array, Request], Array] | None = None
+    likelihood: Callable[[Event, list[int], Request], tuple[Array, Array]] | None = None
 
 
 def wald(
@@ -69,6 +96,7 @@ def wald(
         estimate - above * std_error,
         log_odds,
         {"std_error": std_error, **columns},
+        degrees_of_freedom=degrees_of_freedom,
     )
 
 

@@ -5,8 +5,6 @@ Panigrahi and Taylor (2022, section 2).
 """
 
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,14 +12,15 @@ from scipy import special
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.estimates import SeparableEvent
+from pm_selective.events.event import Event
 from pm_selective.inference import exact
-from pm_selective.inference.result import Request, Result, wald
+from pm_selective.inference.result import Method, Request, Result, wald
 from pm_selective.inference.sov import without_error
 from pm_selective.numerics.normal.univariate import truncated_moments_of
 
 
-def _check(event: SeparableEvent) -> None:
-    if not event._is_randomized:
+def _check(event: Event) -> None:
+    if not (isinstance(event, SeparableEvent) and event.is_randomized):
         raise UnsupportedError("it needs a randomized selection, and this one was not")
 
 
@@ -47,7 +46,7 @@ def _truncated_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array
 
 def _mle(event: SeparableEvent, request: Request) -> Result:
     """Solve ``E[t | selection] = t``; the information is ``Var(t | selection)``."""
-    regions, estimate, unit = event._regions, event.estimate, event.std_error
+    regions, estimate, unit = event.regions, event.estimate, event.std_error
     noise = regions.noise_scale / unit
     law = (regions.lower - estimate) / unit, (regions.upper - estimate) / unit, np.hypot(1.0, noise)
 
@@ -69,8 +68,8 @@ def _mle(event: SeparableEvent, request: Request) -> Result:
 
 def _approx_mle(event: SeparableEvent, request: Request) -> Result:
     """The barrier needs an interval, so this one conditions on the signs too."""
-    estimate, unit, noise = event.estimate, event.std_error, event._regions.noise_scale
-    lower, upper = event._signed_bounds()
+    estimate, unit, noise = event.estimate, event.std_error, event.regions.noise_scale
+    lower, upper = event.signed_bounds()
     # How far the estimate is inside its one bound, in standard deviations of the noise.
     margin = np.minimum(estimate - lower, upper - estimate) / noise
     bounded = np.isfinite(margin)
@@ -84,7 +83,7 @@ def _approx_mle(event: SeparableEvent, request: Request) -> Result:
     push = bounded / (gap * (gap + 1.0))
     curvature, slope = (2.0 * gap + 1.0) * push**2, unit / noise
     variance = 1.0 + slope**2 * curvature / (1.0 + curvature)
-    return wald(estimate - unit * event._signs * slope * push, unit * np.sqrt(variance), request)
+    return wald(estimate - unit * event.signs * slope * push, unit * np.sqrt(variance), request)
 
 
 def _sov(event: SeparableEvent, request: Request) -> Result:
@@ -92,8 +91,22 @@ def _sov(event: SeparableEvent, request: Request) -> Result:
     return without_error(exact.infer(event, request))
 
 
-BY_METHOD: dict[str, Any] = {
-    "sov": SimpleNamespace(check=_check, infer=_sov, log_odds=exact.log_odds),
-    "mle": SimpleNamespace(check=_check, infer=_mle),
-    "approx_mle": SimpleNamespace(check=_check, infer=_approx_mle),
+def _method(name: str, infer: Callable[[SeparableEvent, Request], Result], *columns: str) -> Method:
+    def on_event(event: Event, request: Request) -> Result:
+        assert isinstance(event, SeparableEvent)
+        return infer(event, request)
+
+    def in_rows(event: Event, rows: list[int], request: Request) -> tuple[Array, Array]:
+        result = on_event(event, request)
+        return result.estimate[rows], np.diag(result.columns["std_error"][rows] ** 2)
+
+    if "std_error" in columns:
+        return Method(name, _check, on_event, columns, likelihood=in_rows)
+    return Method(name, _check, on_event, columns, exact.log_odds)
+
+
+METHODS = {
+    "sov": _method("sov", _sov, "mc_error"),
+    "mle": _method("mle", _mle, "std_error", "mc_error"),
+    "approx_mle": _method("approx_mle", _approx_mle, "std_error"),
 }

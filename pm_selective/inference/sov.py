@@ -10,12 +10,11 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective._work import in_threads, track
-from pm_selective.events.event import SelectionEvent
-from pm_selective.events.query_event import QueryEvent, require_few_constraints
+from pm_selective.events.event import Event
 from pm_selective.events.truncated_gaussian import Constraints
 from pm_selective.events.univariate import Standardization
 from pm_selective.inference import exact
-from pm_selective.inference.result import Request, Result, warn_of_tolerance
+from pm_selective.inference.result import Method, Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov import sov_pivot
 from pm_selective.numerics.sov.sobol import SCRAMBLES, round_up, sobol_points
@@ -25,27 +24,24 @@ TOLERANCE = 0.008
 _MOST_ENTRIES = 2**22
 
 
-def check(event: SelectionEvent) -> None:
+def check(event: Event) -> None:
     """Needs normal noise, and a box of moderate size."""
-    if isinstance(event, QueryEvent):
-        require_few_constraints(event._queries)
-    event._require_box()
+    event.box(limited=True)
 
 
 def _solver(
-    event: SelectionEvent, request: Request
+    event: Event, request: Request
 ) -> tuple[Standardization, Callable[[int, Array, Array], sov_pivot.Inversion]] | None:
     """The axes, and a function of (index, target odds, means); None if "exact" is the same."""
-    assert isinstance(event, QueryEvent)
-    blocks = event._blocks()
+    blocks, axes = event.box()
     if sum(len(block.centre) for block in blocks) <= 1:
         return None
-    axes, constraints = event._axes(blocks), Constraints.stacked(blocks)
+    constraints = Constraints.stacked(blocks)
     assert constraints.cov is not None
     cov, size = constraints.cov, len(constraints.centre)
     if size == 0:
         return None
-    slopes = constraints.slope * (axes.scale / event._variance)
+    slopes = constraints.slope * (axes.scale / event.std_error**2)
     sharpness = np.einsum("ij,ij->j", slopes, linear.solve(np.linalg.cholesky(cov), slopes))
     points = cache(partial(sobol_points, size, seed=request.seed, n_scrambles=SCRAMBLES))
     tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
@@ -74,7 +70,7 @@ def without_error(result: Result) -> Result:
     return result
 
 
-def infer(event: SelectionEvent, request: Request) -> Result:
+def infer(event: Event, request: Request) -> Result:
     """Invert the pivot, adding points until the tolerance is met."""
     solver = _solver(event, request)
     if solver is None:
@@ -95,7 +91,7 @@ def infer(event: SelectionEvent, request: Request) -> Result:
     return Result(estimate, lower, upper, at_null, {"mc_error": errors})
 
 
-def log_odds(event: SelectionEvent, index: int, parameters: Array, request: Request) -> Array:
+def log_odds(event: Event, index: int, parameters: Array, request: Request) -> Array:
     """The pivot's log odds for one estimate at several parameters."""
     solver = _solver(event, request)
     if solver is None:
@@ -103,3 +99,6 @@ def log_odds(event: SelectionEvent, index: int, parameters: Array, request: Requ
     axes, solve = solver
     odds = request.odds
     return solve(index, odds[np.isfinite(odds)], axes.means(parameters, index)).log_odds
+
+
+METHOD = Method("sov", check, infer, ("mc_error",), log_odds)

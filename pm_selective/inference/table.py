@@ -10,8 +10,8 @@ from scipy import special
 from pm_selective._typing import Array, Seed
 from pm_selective._work import interruptible
 from pm_selective.errors import check_choice, check_positive, check_share, quoted
-from pm_selective.events.event import SelectionEvent
-from pm_selective.inference.methods import EXTRA_COLUMNS, choose
+from pm_selective.events.event import Event
+from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request, Result
 from pm_selective.seeds import as_seed
 
@@ -44,7 +44,7 @@ def per_estimate(values: Any, names: Sequence[Hashable], argument: str) -> Array
 
 
 def make_request(
-    event: SelectionEvent,
+    event: Event,
     *,
     level: float = 0.95,
     null: Any = 0.0,
@@ -72,15 +72,16 @@ def p_values(log_odds: Array, request: Request) -> Array:
     return np.exp(special.log_expit(log_odds if request.tails[0] else -log_odds))
 
 
-def run(event: SelectionEvent, method: str, request: Request) -> tuple[str, Result]:
+def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
     """The method that was used, and its result, which holds no NaN."""
-    method, module = choose(method, event)
+    chosen = choose(method, event)
+    method = chosen.name
     if not event.names:
         empty = np.empty(0)
-        columns = dict.fromkeys(EXTRA_COLUMNS.get(method, ("std_error",)), empty)
+        columns = dict.fromkeys(chosen.columns, empty)
         return method, Result(empty, empty, empty, empty, columns)
     with interruptible():
-        result = module.infer(event, request)
+        result = chosen.infer(event, request)
     broken = np.isnan([result.estimate, result.lower, result.upper, result.log_odds]).any(axis=0)
     if broken.any():
         names = [name for name, bad in zip(event.names, broken, strict=True) if bad]
@@ -91,7 +92,7 @@ def run(event: SelectionEvent, method: str, request: Request) -> tuple[str, Resu
     return method, result
 
 
-def table_columns(event: SelectionEvent, result: Result, request: Request) -> dict[str, Array]:
+def table_columns(event: Event, result: Result, request: Request) -> dict[str, Array]:
     """Those that every table has, then the method's own."""
     return {
         "estimate": result.estimate,
@@ -105,7 +106,7 @@ def table_columns(event: SelectionEvent, result: Result, request: Request) -> di
 
 
 def summarize(
-    event: SelectionEvent, method: str, request: Request, adjust: str | None = None
+    event: Event, method: str, request: Request, adjust: str | None = None
 ) -> pd.DataFrame:
     """The table of `Selection.summary`."""
     if adjust is not None:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.inference import exact
 from pm_selective.inference.methods import choose
@@ -21,7 +21,7 @@ _REACH = 25.0  # naive standard errors from the estimate, that a linear axis has
 
 
 def plot_confidence_curve(
-    event: SelectionEvent,
+    event: Event,
     feature: Hashable,
     method: str | Sequence[str],
     level: float,
@@ -43,7 +43,7 @@ def plot_confidence_curve(
     for colour, (lower, _, upper) in zip(colours.values(), ends, strict=True):
         crossings = [end for end in (lower, upper) if np.isfinite(end)]
         ax.plot(crossings, [1 - level] * len(crossings), "o", color=colour, markersize=4)
-    guide = ax.axhline(1 - level, color=style.GUIDE, linewidth=0.8, linestyle=":")
+    guide = ax.axhline(1 - level, color=style.GUIDE, linewidth=0.8, lawstyle=":")
     guide.set_label(f"ends of the {100 * level:g}% intervals")
     if low < 0 < high:
         ax.axvline(0.0, color=style.GUIDE, linewidth=0.8, zorder=1)
@@ -68,23 +68,22 @@ def _grid(ax: Axes, ends: Array, centre: float, std_error: float) -> tuple[Array
 
 
 def _log_odds(
-    event: SelectionEvent, method: str, result: Result, row: int, values: Array, request: Request
+    event: Event, method: str, result: Result, row: int, values: Array, request: Request
 ) -> Array:
     """The log odds behind the p-values, with each of these values as the null."""
-    if "std_error" in result.columns:
-        degrees_of_freedom = event._held_out()[2] if method == "holdout" else np.inf
-        estimate, std_error = result.estimate[[row]], result.columns["std_error"][[row]]
-        return wald(estimate, std_error, replace(request, null=values), degrees_of_freedom).log_odds
-    return choose(method, event)[1].log_odds(event, row, values, request)
+    if (pivot_odds := choose(method, event).log_odds) is not None:
+        return pivot_odds(event, row, values, request)
+    estimate, std_error = result.estimate[[row]], result.columns["std_error"][[row]]
+    return wald(
+        estimate, std_error, replace(request, null=values), result.degrees_of_freedom
+    ).log_odds
 
 
-def plot_density(
-    event: SelectionEvent, feature: Hashable, beta: float | None, ax: Axes | None
-) -> Axes:
+def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes | None) -> Axes:
     """See `Selection.plot_density`. The law is that behind the method "exact"."""
     row = style.row_of(feature, event)
     try:
-        lines = event._lines()
+        laws = event.univariate_laws()
     except UnsupportedError as reason:
         raise UnsupportedError(
             f"The density cannot be drawn for this selection: {reason}. Use plot_confidence_curve."
@@ -95,7 +94,7 @@ def plot_density(
     if not (isinstance(beta, int | float | np.integer | np.floating) and np.isfinite(beta)):
         raise ValueError(f"beta must be one finite number, such as beta=0; got {beta!r:.60}.")
 
-    values, heights = soft_truncated_density(lines, row, beta)
+    values, heights = soft_truncated_density(laws, row, beta)
     shown = np.append(values[heights > 1e-3 * heights.max()], observed)
     # A normal curve far from the estimate would squeeze the other one into a line.
     near = abs(beta - observed) <= _REACH * std_error
@@ -127,14 +126,13 @@ def plot_density(
     return ax
 
 
-def soft_truncated_density(lines: UnivariateLaws, row: int, beta: float) -> tuple[Array, Array]:
+def soft_truncated_density(laws: UnivariateLaws, row: int, beta: float) -> tuple[Array, Array]:
     """Values of one estimate, dense where its density changes fast, and the density there."""
-    axes, law = lines.axes, lines.laws[row].copy()
-    start, stop, slope, low, high, outside = law
+    axes, (start, stop, slope), pieces = laws.axes, laws.limits[row], laws.pieces_of(row)
     mean = float(axes.means(np.array(beta), row))
-    log_mass, average = pivot._mass(mean, start, stop, law)
+    log_mass, average = pivot.mass(mean, start, stop, slope, pieces)
     hard = slope == np.inf
-    edges = np.array([start, stop, *(np.array([low, high]) / (1.0 if hard else slope or 1.0))])
+    edges = np.array([start, stop, *(pieces.ravel() / (1.0 if hard else slope or 1.0))])
     centres = np.append(edges[np.isfinite(edges)], 0.0)
     # Geometric steps resolve a jump, and the spike at a bound that is far out in the tail.
     steps = np.geomspace(1e-7, 5.0, 200)
@@ -148,9 +146,11 @@ def soft_truncated_density(lines: UnivariateLaws, row: int, beta: float) -> tupl
         )
     )
     if hard:
-        log_weight = np.where(((low < x) & (x < high)) != bool(outside), 0.0, -np.inf)
+        inside = ((pieces[:, :1] < x) & (x < pieces[:, 1:])).any(axis=0)
+        log_weight = np.where(inside, 0.0, -np.inf)
+    elif np.array_equal(*pieces.T):
+        log_weight = np.logaddexp.reduce(-((pieces[:, :1] - slope * x) ** 2) / 2)
     else:
-        pieces = [(-np.inf, low), (high, np.inf)] if outside else [(low, high)]
         log_weight = np.logaddexp.reduce(
             [[univariate.log_interval(a - z, b - z) for z in slope * x] for a, b in pieces]
         )

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.markers import CARETLEFT, CARETRIGHT
 
 from pm_selective._typing import Array
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.inference.table import make_request, run
 from pm_selective.plots import style
 
@@ -19,7 +19,7 @@ _FAR = 3.0  # times the extent of the other rows, at which an effect gets a loga
 
 
 def plot_forest(
-    event: SelectionEvent, method: str | Sequence[str], level: float, features: Any, ax: Axes | None
+    event: Event, method: str | Sequence[str], level: float, features: Any, ax: Axes | None
 ) -> Axes:
     """See `Selection.plot`."""
     request = make_request(event, level=level, progressbar=True)
@@ -44,7 +44,7 @@ def plot_forest(
     ax.axvline(0.0, color=style.GUIDE, linewidth=0.8, zorder=1)
 
     first = next(iter(colours))
-    row_height = _set_rows(ax, [event._names[row] for row in rows], ends[first], colours[first])
+    row_height = _set_rows(ax, [event.names[row] for row in rows], ends[first], colours[first])
     step = min(0.3, 0.76 / len(colours))
     size = float(np.clip(0.9 * step * row_height, 1.5, 5.0))
     handles = [
@@ -55,7 +55,7 @@ def plot_forest(
     return ax
 
 
-def _rows(features: Any, event: SelectionEvent) -> list[int]:
+def _rows(features: Any, event: Event) -> list[int]:
     if features is None:
         return list(range(len(event.names)))
     single = isinstance(features, str) or not isinstance(features, Iterable)

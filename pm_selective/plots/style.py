@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from pm_selective.errors import quoted
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -103,17 +103,17 @@ def legend_above(ax: Axes, handles: Sequence[Any]) -> None:
     )
 
 
-def colours_of(method: str | Sequence[str], event: SelectionEvent) -> dict[str, str]:
+def colours_of(method: str | Sequence[str], event: Event) -> dict[str, str]:
     """The methods to draw, each with its colour: "auto" resolved, and "naive" last."""
     asked = list(method) if isinstance(method, list | tuple) else [method]
-    names = dict.fromkeys(choose(str(each), event)[0] for each in asked)
+    names = dict.fromkeys(choose(str(each), event).name for each in asked)
     names.pop("naive", None)
     return dict(zip(names, _COLOURS, strict=False)) | {"naive": NAIVE}
 
 
-def row_of(feature: Hashable, event: SelectionEvent, argument: str = "feature") -> int:
+def row_of(feature: Hashable, event: Event, argument: str = "feature") -> int:
     """The position of a name among the event's."""
-    for row, name in enumerate(event._names):
+    for row, name in enumerate(event.names):
         if isinstance(feature, Hashable) and _is_same(name, feature):
             return row
     rows = f"Choose among {quoted(event.names)}." if event.names else "Nothing was selected."

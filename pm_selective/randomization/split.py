@@ -1,19 +1,20 @@
 """Selecting on some of the rows."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pm_selective._typing import Indices
+from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
-from pm_selective.errors import check_share
 from pm_selective.numerics.duplex import duplex
+from pm_selective.randomization.base import Randomization, Seen, Stage
+from pm_selective.randomization.noise import Noise, noise_ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Split:
+class Split(Randomization):
     """Select on a share of the rows, by default a simple random sample of them.
 
     The method "holdout" then uses the other rows alone. The conditional methods use all rows (data
@@ -45,8 +46,10 @@ class Split:
     groups: Any = None
     duplex: bool = False
 
+    _splits_rows = True
+
     def __post_init__(self) -> None:
-        object.__setattr__(self, "fraction", check_share("fraction", self.fraction, 0.8))
+        super().__post_init__()
         if not isinstance(self.duplex, bool | np.bool_):
             raise ValueError(f"duplex must be True or False, got {self.duplex!r:.60}.")
         given = [name for name in ("rows", "strata", "groups") if getattr(self, name) is not None]
@@ -78,6 +81,47 @@ class Split:
             kind = ", strata='response'" if self._by_class else ", strata=..."
         return f"Split({self.fraction:g}{kind})"
 
+    @property
+    def _can_be_carved(self) -> bool:
+        return not self.duplex
+
+    @property
+    def _replays(self) -> bool:
+        return self.rows is not None
+
+    def _refusal(self, design: Design) -> str | None:
+        if design.has_rows:
+            return None
+        return "Split needs the rows of the data, and these are sufficient statistics."
+
+    def _fresh(self, design: Design | None) -> Self:
+        if self.rows is None or design is None:
+            return self
+        share = len(design.row_positions(self.rows, "rows")) / design.n
+        return replace(self, fraction=share, rows=None)
+
+    def _describe(self, noise: Noise | None, design: Design) -> str:
+        assert noise is not None and noise.seen_rows is not None
+        return f"{self}: selection saw {len(noise.seen_rows)} of {design.n} rows"
+
+    def _apply(self, stage: Stage) -> Seen:
+        """The rows are centred anew and scaled up, so that their sums stand for all rows.
+
+        The noise is yet without its draw, which depends on the rule's fit: see `split_gap`.
+        """
+        design = stage.design
+        rows = self._seen_rows(design, stage.streams.rng())
+        if not 2 <= len(rows) < design.n:
+            raise ValueError(
+                f"The split gives selection {len(rows)} of the {design.n} rows. It needs at least "
+                "2, and must leave some out: change fraction or rows."
+            )
+        seen, root = design.likelihood.on(rows), np.sqrt(seen_share(design, rows))
+        X, y = (seen.centred(values[rows])[0] / root for values in (stage.span.matrix, design.y))
+        scale = noise_ratio(len(rows) / design.n) * stage.sigma
+        source = "" if self._replays else stage.streams.name()
+        return Seen(X, y, 0.0, Noise(np.empty(0), scale, True, seen_rows=rows, source=source))
+
     def _seen_rows(self, design: Design, rng: np.random.Generator) -> Indices:
         """The sorted positions of the rows that selection sees."""
         if self.rows is not None:
@@ -96,18 +140,34 @@ class Split:
     def _strata(self, design: Design) -> Indices:
         if not self._by_class:
             return _codes(self.strata, design, "strata")
-        if design.family != "binomial":
+        if (strata := design.family.strata(design.response)) is None:
             raise ValueError(
                 f'strata="response" serves only family="binomial", and this is {design.family}. '
                 "Give labels that do not depend on y."
             )
-        return design.response.astype(np.intp)
+        return strata
+
+
+def seen_share(design: Design, rows: Indices) -> float:
+    """The share of the total weight that these rows have."""
+    return design.likelihood.on(rows).total_weight / design.total_weight
+
+
+def split_gap(design: Design, rows: Indices, scores: Array, *, own_intercept: bool) -> Array:
+    """A split as noise: each row's part in the seen rows' score, scaled up, less that in all rows'.
+
+    ``scores`` are the rows' at some fit. With ``own_intercept`` the seen rows fit theirs anew.
+    """
+    seen = design.likelihood.on(rows).centred(scores[rows])[0] if own_intercept else scores[rows]
+    gap = -scores
+    gap[rows] += seen / seen_share(design, rows)
+    return gap
 
 
 def _codes(labels: Any, design: Design, argument: str) -> Indices:
     """The labels of the design's rows as 0, 1, ..."""
     values = design.per_row(labels, argument)
-    allowed = argument == "strata" and design.family == "binomial"
+    allowed = argument == "strata" and design.family.has_classes
     if not allowed and values.dtype.kind in "biuf" and np.array_equal(values, design.response):
         raise ValueError(
             f"{argument} holds the response, and a split that depends on it voids the inference. "

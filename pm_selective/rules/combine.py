@@ -49,30 +49,31 @@ def combine(*selections: Selection) -> Selection:
     """
     if not selections or not all(isinstance(each, Selection) for each in selections):
         raise TypeError("combine takes selections, each as an argument: combine(first, second).")
-    outcomes = [selection._record for selection in selections]
-    if any(not isinstance(each.data, Design) or each.regions is not None for each in outcomes):
+    records = [selection._record for selection in selections]
+    if any(not isinstance(each.data, Design) or each.regions is not None for each in records):
         raise ValueError(
             "combine joins selections among the columns of X. It takes neither those of winners "
             'nor those with condition_on="variable".'
         )
-    first = outcomes[0]
-    for other in outcomes[1:]:
+    first = records[0]
+    for other in records[1:]:
         _check_same_model(first, other)
-    for one, other in combinations(outcomes, 2):
+    for one, other in combinations(records, 2):
         require_independent(one.queries, other.queries)
-    selected, where = np.unique(np.concatenate([o.selected for o in outcomes]), return_index=True)
-    sources = [each.sigma_source for each in outcomes if each.sigma_source != "given"]
+    selected, where = np.unique(np.concatenate([o.selected for o in records]), return_index=True)
+    sources = [each.sigma_source for each in records if each.sigma_source != "given"]
     return Selection(
         Record(
-            Call("combine", {}, parts=tuple(each.call for each in outcomes)),
+            Call("combine", {}, parts=tuple(each.call for each in records)),
             first.data,
-            tuple(query for each in outcomes for query in each.queries),
+            tuple(query for each in records for query in each.queries),
             selected,
-            np.concatenate([each.signs for each in outcomes])[where],
+            np.concatenate([each.signs for each in records])[where],
             first.seed,
             sigma=first.sigma,
             sigma_source=sources[0] if sources else "given",
             covariance=first.covariance,
-            caveats=tuple(dict.fromkeys(caveat for each in outcomes for caveat in each.caveats)),
+            signed=np.concatenate([each.fixed_signs for each in records])[where] != 0,
+            caveats=tuple(dict.fromkeys(caveat for each in records for caveat in each.caveats)),
         )
     )

@@ -10,8 +10,9 @@ from pm_selective._typing import Array, Seed
 from pm_selective.errors import quoted
 from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization.noise import ResponseNoise
-from pm_selective.rules._core.context import Randomization, begin
+from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.response import ResponseNoise
+from pm_selective.rules._core.context import begin, shared
 from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.selection import Selection
 
@@ -56,7 +57,7 @@ def polyhedral(
     *,
     selected: Any = None,
     rule: Callable[[Any, Array], tuple[Any, Any, Any]] | None = None,
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -99,23 +100,13 @@ def polyhedral(
     given = [part is not None for part in (A, b, selected)]
     if not all(given[:2]) if past else any(given):
         raise ValueError("Give either A and b, with selected, or a rule that returns all three.")
-    context = begin(
-        X,
-        y,
-        randomization=randomization,
-        sigma=sigma,
-        covariance=covariance,
-        intercept=intercept,
-        after=after,
-        random_seed=random_seed,
-        without=("family", "standardize", "missing"),
-    )
-    chosen = None if past and isinstance(randomization, str) else context.randomization()
-    if not isinstance(chosen, ResponseNoise | None):
+    context = begin(X, y, **shared(locals()))
+    chosen = context.randomization([UNRANDOMIZED if past else ResponseNoise()])
+    if not (chosen is UNRANDOMIZED or chosen._on_response):
         raise ValueError(
             "The constraints are on y, so randomization must be ResponseNoise or None."
         )
-    if past and chosen is not None and (chosen.draw is None or sigma is None):
+    if past and chosen._on_response and (not chosen._replays or sigma is None):
         raise ValueError(
             "A look that is past has used its noise already: pass ResponseNoise(fraction, draw=z) "
             "and the sigma that scaled it. To have the noise drawn, pass a rule instead of A and b."
@@ -137,4 +128,4 @@ def polyhedral(
     active = np.searchsorted(context.columns, np.unique(positions))
     signs = np.where(np.linalg.lstsq(randomized.X[:, active], randomized.y)[0] < 0, -1.0, 1.0)
     query = Query(Span(matrix.T), np.empty((len(matrix), 0)), no_variables(), noise, slack)
-    return context.finish("polyhedral", arguments, [query], active, signs, randomization=chosen)
+    return context.finish("polyhedral", arguments, [query], active, signs, chosen)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array, Indices, Seed
-from pm_selective.events.query import Noise
+from pm_selective._typing import Indices, Seed
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.lasso import solve_lasso
-from pm_selective.rules._core.context import Randomization, begin
+from pm_selective.randomization.choice import RandomizationArgument
+from pm_selective.randomization.noise import Noise
+from pm_selective.rules._core.context import begin, shared
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.thresholding import Cutoff, the_one_given
 from pm_selective.selection import Selection
@@ -24,7 +25,7 @@ def screen(
     top: int | None = None,
     fdr: float | None = None,
     family: str = "gaussian",
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -68,23 +69,11 @@ def screen(
     """
     arguments = {"threshold": threshold, "top": top, "fdr": fdr}
     kind = the_one_given(**arguments)
-    context = begin(
-        X,
-        y,
-        family=family,
-        randomization=randomization,
-        sigma=sigma,
-        covariance=covariance,
-        intercept=intercept,
-        standardize=standardize,
-        missing=missing,
-        after=after,
-        random_seed=random_seed,
-    )
+    context = begin(X, y, **shared(locals()))
     cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
     chosen = context.randomization(needs_full_rank=True)
     randomized = randomize(context, chosen)
-    norms, noise = context.span.norms, randomized._noise
+    norms, noise = context.span.norms, randomized.drawn
     spread = 0.0 if noise is None else noise.scale * (norms if noise.on_rows else 1.0)
     names = [context.design.names[j] for j in context.columns]
     ranking = cutoff.apply(randomized.score, context.sigma * norms, spread, names)
@@ -92,7 +81,14 @@ def screen(
         noise = _split_noise(randomized, context.columns[ranking.selected])
     query = ranking.query(context.span, noise)
     return context.finish(
-        "screen", arguments, [query], ranking.selected, ranking.signs, randomization=chosen
+        "screen",
+        arguments,
+        [query],
+        ranking.selected,
+        ranking.signs,
+        chosen,
+        signed=True,
+        shown=(kind,),
     )
 
 
@@ -102,18 +98,13 @@ def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     Given the split that share is a fixed shift, and not noise. Screening has no fit of its own to
     estimate it by, so this takes the columns that a lasso finds, whether or not they were kept.
     """
-    context, rows = randomized.context, randomized.rows
-    design, residual = context.design, context.null_residual
-    spread: Array | float = context.sigma
+    context, information = randomized.context, None
+    design, residual = context.design, context.design.y
     unit = Span(design.X / design.span.norms)
     penalties = np.full(len(design.names), context.sigma * unit.expected_max_score)
     coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
     residual = residual - unit.matrix @ coefficients
     with suppress(ValueError):  # where those columns have no unpenalized fit, the lasso's serves
         model = Refit.of(design, np.flatnonzero(coefficients))
-        residual = model.residual
-        if design.family != "gaussian":
-            spread = np.sqrt(model.variance)
-    seen, gap = residual[rows], -residual
-    gap[rows] += (seen - design.intercept * seen.mean()) * (design.n / len(seen))
-    return randomized.noise_from(gap, spread, selected, residual)
+        residual, information = model.residual, model.information
+    return randomized.split_noise(residual, selected, information)

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import linalg, special
 
 from pm_selective._typing import Array, Indices, Seed
-from pm_selective.errors import UnsupportedError, check_choice, check_positive, require_gaussian
+from pm_selective.errors import UnsupportedError, check_choice, check_positive
 from pm_selective.events.query import Bounded, Query, Slack
+from pm_selective.families import family_of
 from pm_selective.numerics.solvers.sorted_l1 import NoUniquePattern, require_solver, solve_slope
-from pm_selective.randomization.noise import GradientNoise
-from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso.rule import default_ridge
@@ -26,7 +28,7 @@ def slope(
     penalty: Any = "theory",
     ridge: float | None = None,
     family: str = "gaussian",
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -71,25 +73,17 @@ def slope(
     >>> table = slope(X, y, random_seed=1).summary()
     """
     require_solver()
-    require_gaussian("slope", family)
+    family_of(family).require_linear("slope")
     if ridge is not None:
         check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
-    context = begin(
-        X,
-        y,
-        randomization=randomization,
-        sigma=sigma,
-        covariance=covariance,
-        intercept=intercept,
-        standardize=standardize,
-        missing=missing,
-        after=after,
-        random_seed=random_seed,
-    )
+    context = begin(X, y, **shared(locals()))
     if not (isinstance(penalty, str) or np.isscalar(penalty)):
         penalty = _checked_sequence(context, penalty)
     arguments, weights = {"penalty": penalty, "ridge": ridge}, _weights(context, penalty)
-    chosen, n = context.randomization(needs_full_rank=bool(ridge)), context.design.n
+    chosen, n = (
+        context.randomization(needs_full_rank=bool(ridge)),
+        context.design.total_weight,
+    )
     if ridge is None:
         ridge = default_ridge(context, chosen)
     randomized = randomize(context, chosen)
@@ -105,9 +99,10 @@ def slope(
         [query],
         active,
         np.sign(coefficients[active]),
+        chosen,
+        signed=True,
         penalty=weights,
         ridge=float(ridge),
-        randomization=chosen,
     )
 
 
@@ -143,17 +138,17 @@ def _weights(context: Context, penalty: Any) -> Array:
         return largest * (shape / shape[:1])
     check_choice("penalty", penalty, ("theory",))
     length = np.sqrt(np.sum(context.span.norms**2) / max(size, 1))
-    return context.sigma * length * shape / context.design.n
+    return context.sigma * length * shape / context.design.total_weight
 
 
-def _require_held_subgradient(context: Context, randomization: Any, ridge: float) -> None:
+def _require_held_subgradient(context: Context, randomization: Randomization, ridge: float) -> None:
     """A subgradient that moves must stay in a set with exponentially many faces, not in a box."""
-    if randomization is None:
+    if randomization is UNRANDOMIZED:
         raise UnsupportedError(
             "slope needs a randomization: without noise, its event has too many constraints to "
             'state. Leave randomization at "auto", or use lasso, which serves None.'
         )
-    if ridge and not isinstance(randomization, GradientNoise) and not context.span.has_full_rank:
+    if ridge and not randomization._on_score and not context.span.has_full_rank:
         raise UnsupportedError(
             f"With a ridge on dependent columns, as when p ≥ n, slope cannot use {randomization}. "
             "Use GradientNoise, or leave the ridge out."

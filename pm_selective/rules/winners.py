@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective import seeds
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.estimates import Estimates, read_estimates
 from pm_selective.errors import check_positive, warn
 from pm_selective.events.estimates import SeparableEvent
-from pm_selective.events.query import Noise, Query
+from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record, SelectionRegions
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.lasso import solve_lasso
-from pm_selective.randomization.noise import (
-    GradientNoise,
-    ResponseNoise,
-    noise_ratio,
-    standard_draw,
-)
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED
+from pm_selective.randomization.gradient import GradientNoise
+from pm_selective.randomization.noise import Noise
+from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.thresholding import Cutoff, Ranking, the_one_given
-from pm_selective.seeds import as_seed, stream
+from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
 # The l1 penalty inverts the covariance, which takes this many replicates to an estimate.
@@ -96,7 +96,8 @@ def winners(
     source, kind = the_one_given(**spreads), the_one_given(**rules)
     if not isinstance(two_sided, bool | np.bool_):
         raise ValueError(f"two_sided must be True or False, got {two_sided!r}.")
-    if not isinstance(randomization, ResponseNoise | GradientNoise | None):
+    chosen = randomization if randomization is not None else UNRANDOMIZED
+    if not isinstance(chosen, Randomization) or chosen._splits_rows:
         raise ValueError(
             "randomization must be None, pms.ResponseNoise(0.8) or pms.GradientNoise(0.8), as "
             f"estimates have no rows to split; got {randomization!r}."
@@ -105,7 +106,7 @@ def winners(
         penalty = check_positive("penalty", penalty, cure="It is on the scale of z, as in 1.96.")
     seed, two_sided = as_seed(random_seed), bool(two_sided)
     data, spreads[source] = read_estimates(estimates, source, spreads[source])
-    noise = _noise(data, randomization, seed)
+    noise = chosen._on_vector(len(data.values), 1.0, Streams(seed), "estimates")  # as z-scores
     caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
 
     regions, queries = None, list[Query]()
@@ -113,7 +114,9 @@ def winners(
         whitening = _whitening(data.root, spreads["bootstrap"])
         if bootstrap is not None and noise is not None and noise.on_rows and noise.source:
             deviations = (spreads[source] - spreads[source].mean(axis=0)) / data.std_errors
-            noise = replace(noise, draw=whitening.matrix @ stream(seed, 0, 1).choice(deviations))
+            noise = replace(
+                noise, draw=whitening.matrix @ Streams(seed).rng(seeds.REPLICATE).choice(deviations)
+            )
             caveats.append("a replicate is treated as normal noise")
         selected, signs, query = _penalized(data, whitening, penalty, two_sided, noise)
         queries.append(query)
@@ -129,11 +132,11 @@ def winners(
             regions = _regions(data, ranking, noise)
             if noise is not None and noise.distribution != "normal":
                 event = SeparableEvent(data, selected, regions, signs)
-                regions, queries = None, [event._query(noise.distribution)]
+                regions, queries = None, [event.query(noise.distribution)]
     arguments = spreads | rules | {"two_sided": two_sided, "randomization": randomization}
     return Selection(
         Record(
-            Call("winners", arguments),
+            Call("winners", arguments, shown=("threshold", "top", "fdr")),
             data,
             tuple(queries),
             selected,
@@ -143,24 +146,9 @@ def winners(
             randomization=randomization,
             regions=regions,
             caveats=tuple(caveats),
+            signed=np.full(len(selected), regions is None or not two_sided),
         )
     )
-
-
-def _noise(
-    data: Estimates, randomization: ResponseNoise | GradientNoise | None, seed: int
-) -> Noise | None:
-    """On the scale of z."""
-    if randomization is None:
-        return None
-    size, draw, source = len(data.values), randomization.draw, ""
-    distribution = getattr(randomization, "distribution", "normal")
-    if draw is None:
-        draw, source = standard_draw(distribution, size, stream(seed, 0, 0)), f"{seed}/0/0"
-    elif len(draw) != size:
-        raise ValueError(f"draw has {len(draw)} values. Give one for each of the {size} estimates.")
-    on_rows = isinstance(randomization, ResponseNoise)
-    return Noise(draw, noise_ratio(randomization.fraction), on_rows, distribution, source=source)
 
 
 def _rank(data: Estimates, cutoff: Cutoff, noise: Noise | None) -> Ranking:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective import seeds
 from pm_selective._typing import Array, Seed
 from pm_selective.numerics.linear import column_norms
 from pm_selective.seeds import as_seed, stream
@@ -42,8 +43,7 @@ class Selector(ABC):
         y, mask = unit_columns(y.astype(float)[:, None])[:, 0], X.any(axis=0)
         if not (mask.any() and y.any()):
             return np.zeros(len(mask), dtype=bool)
-        # Apart from the streams of the looks, whose positions have two entries.
-        rng = stream(as_seed(self.random_seed), 0, 0, 11)
+        rng = stream(as_seed(self.random_seed), *seeds.OWN_SELECTOR)
         mask[mask.copy()] = self._select(X[:, mask], y, rng)
         return mask
 

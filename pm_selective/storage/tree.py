@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective.events.record import Call, Record
+from pm_selective.families.base import Family
 from pm_selective.storage import schema
 from pm_selective.storage.schema import Records
 from pm_selective.storage.unavailable import Unavailable
@@ -52,6 +53,8 @@ class _Encoder:
         kind = type(value)
         if value is None or kind in (bool, int, str) or (kind is float and math.isfinite(value)):
             return value
+        if isinstance(value, Family):
+            return value.name
         if kind is list:
             return [self.value(item, field) for item in value]
         if kind in TAGS:

@@ -11,14 +11,11 @@ from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_count, warn
-from pm_selective.events.held_out import splits_by_duplex
 from pm_selective.events.record import Record
 from pm_selective.inference.table import labels
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
-from pm_selective.storage.unavailable import Unavailable
-from pm_selective.studies.calibrate.truth import stages
-from pm_selective.studies.replay import replay
+from pm_selective.studies.replay import replay, require_complete
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,11 +86,8 @@ def _replayable(selection: Selection) -> Record:
             "This selection was not randomized, so every run gives the same features. stability "
             "measures the effect of the random draw, and not that of other data."
         )
-    arguments = [value for context in stages(record.call) for value in context.arguments.values()]
-    for value in arguments:
-        if isinstance(value, Unavailable):
-            value.refuse()
-    if splits_by_duplex(record.call):
+    require_complete(record.call)
+    if not record.can_be_carved:
         warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
     return record
 

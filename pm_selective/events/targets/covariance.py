@@ -9,6 +9,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from pm_selective import seeds
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
@@ -51,7 +52,7 @@ def from_influence(
 
 def _bootstrapped(influence: Array, seed: int) -> Array:
     """The mean over replicates of each row's centred count times the replicate's statistic."""
-    (n, k), rng = influence.shape, stream(seed, 0, 0, 0)
+    (n, k), rng = influence.shape, stream(seed, *seeds.BOOTSTRAP)
     replicates, batch = max(REPLICATES, 10 * k), max(1, 2**20 // n)
     paired = np.zeros((n, k))
     for start in range(0, replicates, batch):
@@ -76,7 +77,7 @@ def _steadied(record: Record, covariation: Array, model: Indices) -> Array:
 
     def basis(matrix: Array) -> Array:
         if design.intercept:
-            matrix = np.column_stack([matrix, np.ones(design.n)])
+            matrix = np.column_stack([matrix, design.likelihood.unit])
         return Span(matrix * scale).basis if matrix.size else matrix
 
     inner, whitened = basis(design.X[:, model]), covariation / scale

@@ -6,6 +6,7 @@ from the selected features, when that one is left out. Other families have the m
 
 import numpy as np
 
+from pm_selective import seeds
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
@@ -14,14 +15,11 @@ from pm_selective.events.targets.covariance import corrected, from_influence
 from pm_selective.events.targets.refit import Refit, least_squares_weights
 from pm_selective.events.targets.target import Target
 from pm_selective.numerics.linear import column_norms
-from pm_selective.numerics.solvers.glm import FAMILIES
 from pm_selective.seeds import stream
 
 # The added noise is this times σ²·n^(-3/4). As n grows it outweighs the chi-squared error of a
 # useless feature, of order 1/n, and vanishes beside the error of a useful one, of order n^(-1/2).
 _NOISE = 2.0
-# Apart from the streams of the looks, whose positions have two entries.
-_STREAM = (0, 0, 7)
 _FEWEST_SPARE_ROWS = 5
 
 
@@ -33,8 +31,8 @@ def loco_target(record: Record, design: Design) -> Target:
     if len(selected) == 0:
         return Target((), np.empty(0), np.empty((0, 0)), np.empty((n, 0)))
     model = Refit.of(design, selected)
-    dispersion = np.sum(model.residual**2 / model.variance) / spare
-    if design.family == "gaussian" and not dispersion > 1e-20 * np.mean(design.y**2):
+    dispersion = np.sum(model.residual**2 / model.information.diagonal) / spare
+    if design.family.is_linear and not dispersion > 1e-20 * np.mean(design.y**2):
         raise ValueError(
             'target="loco" needs residuals, and the selected features fit the response exactly. '
             "Remove the columns that the response was computed from."
@@ -48,7 +46,7 @@ def loco_target(record: Record, design: Design) -> Target:
     cov, covariation, paired = from_influence(record, influence, residual)
 
     scale = _NOISE * dispersion / n**0.75
-    draw = stream(record.seed, *_STREAM).standard_normal(len(design.names))[selected]
+    draw = stream(record.seed, *seeds.LOCO).standard_normal(len(design.names))[selected]
     return Target(
         record.names,
         growth + scale * draw,
@@ -61,17 +59,16 @@ def loco_target(record: Record, design: Design) -> Target:
 
 def _without_each(design: Design, selected: Indices, model: Refit) -> tuple[Array, Array]:
     """Per row and column left out: the growth in the deviance, and the fall in the predictor."""
-    if model.likelihood is None:
+    if model.solution is None:
         # What is lost is the fit along the part of the column that the others leave.
         directions = least_squares_weights(design, selected, np.arange(len(selected)))
         directions = directions / column_norms(directions)
         shifts = directions * (design.y @ directions)
         return shifts * (2 * model.residual[:, None] + shifts), shifts
-    fits = [Refit.of(design, np.delete(selected, j)).likelihood for j in range(len(selected))]
-    reduced = np.column_stack([fit.predictor for fit in fits if fit is not None])
-    whole, y = model.likelihood.predictor[:, None], design.response[:, None]
-    deviance = FAMILIES[design.family].deviance
-    return deviance(y, reduced) - deviance(y, whole), whole - reduced
+    fits = [Refit.of(design, np.delete(selected, j)).solution for j in range(len(selected))]
+    reduced = np.column_stack([fit.fitted for fit in fits if fit is not None])
+    whole, deviance = model.solution.fitted[:, None], design.likelihood.deviance
+    return deviance(reduced) - deviance(whole), whole - reduced
 
 
 def _check(design: Design, spare: int) -> None:

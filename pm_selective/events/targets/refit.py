@@ -15,10 +15,8 @@ from pm_selective.events.targets.target import Target
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import NoUniqueSolution
-
-# A fit whose means all stay this far from the edge, on the link's scale, is not separated.
-_MODERATE = 12.0
 
 
 def _dependent_columns(design: Design, columns: Indices) -> ValueError:
@@ -81,8 +79,7 @@ def _separation(design: Design, columns: Indices | None) -> ValueError:
             "Hold out more rows."
         )
     else:
-        what = "the two classes" if design.family == "binomial" else "zero counts from the others"
-        cause = f"{quoted([design.names[j] for j in columns])} separate {what}"
+        cause = f"{quoted([design.names[j] for j in columns])} separate {design.family.separated}"
     return ValueError(
         f"Separation: the columns {cause} in the {design.n} rows used, so the unpenalized "
         f"{design.family} fit does not exist and its coefficients are infinite. Select fewer "
@@ -90,18 +87,15 @@ def _separation(design: Design, columns: Indices | None) -> ValueError:
     )
 
 
-def _maximum_likelihood(design: Design, columns: Indices) -> glm.Fit:
-    X, y, found = design.X[:, columns], design.response, None
+def _maximum_likelihood(design: Design, columns: Indices) -> glm.PenalizedFit:
+    X, likelihood, found = design.X[:, columns], design.likelihood, None
     try:
-        found = glm.solve_glm(
-            glm.FAMILIES[design.family], X, y, design.intercept, np.zeros(len(columns))
-        )
-        edge = np.abs(found.predictor) if design.family == "binomial" else -found.predictor
-        if edge.max() < _MODERATE:
+        found = glm.solve_glm(likelihood, X, np.zeros(len(columns)))
+        if likelihood.is_moderate(found.fitted):
             return found
     except (glm.NoMinimum, NoUniqueSolution):
         pass
-    culprits = glm.separating(design.family, X, y, design.intercept)
+    culprits = likelihood.separating(X)
     if found is not None and culprits is None:
         return found
     raise _separation(design, None if culprits is None else columns[culprits])
@@ -113,43 +107,44 @@ class Refit:
 
     Attributes
     ----------
-    variance
-        Of each response under the model, in units of σ².
+    information
+        At the solution.
     means, span
-        The columns' weighted means; the columns less those, times the root of the variance.
-    likelihood
-        The fit itself; None in the Gaussian family, where it is linear in the response.
+        The columns' means under the information; the columns less those, times its root.
+    solution
+        None for least squares, where the fit is linear in the response.
     """
 
     design: Design
-    variance: Array
+    information: Information
     means: Array
     span: Span
-    likelihood: glm.Fit | None
+    solution: glm.PenalizedFit | None
 
     @classmethod
     def of(cls, design: Design, columns: Indices) -> "Refit":
         """Raises a ValueError that names dependent or separating columns."""
-        span = _span(design, columns)
-        if design.family == "gaussian":
-            return cls(design, np.ones(len(design.X)), np.zeros(len(columns)), span, None)
+        span, likelihood = _span(design, columns), design.likelihood
+        if likelihood.is_linear:
+            return cls(design, likelihood.information(design.y), np.zeros(len(columns)), span, None)
         found = _maximum_likelihood(design, columns)
-        variance = np.maximum(glm.FAMILIES[design.family].variance(found.predictor), 1e-100)
-        X, means = glm.centred(span.matrix, variance, design.intercept)
-        return cls(design, variance, means, Span(X * np.sqrt(variance)[:, None]), found)
+        information = likelihood.information(found.fitted)
+        X, means = information.centred(span.matrix)
+        return cls(design, information, means, Span(information.root_times(X)), found)
 
     @cached_property
     def residual(self) -> Array:
-        """The response less its fitted mean."""
+        """The rows' scores: the response less its fitted mean."""
         design = self.design
-        if self.likelihood is not None:
-            return glm.FAMILIES[design.family].residual(design.response, self.likelihood.predictor)
+        if self.solution is not None:
+            return design.likelihood.score(self.solution.fitted)
         return design.y - self.span.project(design.y) if len(self.means) else design.y
 
     @cached_property
     def leverage(self) -> Array:
         """Each row's weight in its own fitted value."""
-        own = self.design.intercept * self.variance / self.variance.sum()
+        information = self.information
+        own = information.intercept_weights() * information.times(self.design.likelihood.unit)
         return own + np.sum(self.span.basis**2, axis=1) if len(self.means) else own
 
 
@@ -168,41 +163,41 @@ def fit(
     """
     chosen, model = columns[reported], Refit.of(design, columns)
     names = tuple(design.names[position] for position in chosen)
-    scale, root = design.scale[chosen], np.sqrt(model.variance)[:, None]
+    scale, information = design.scale[chosen], model.information
     weights = np.empty((len(design.X), 0))  # a change δy moves the estimates by weights' δy
     if len(columns):
-        weights = _weights(design, columns, model.span, reported) / scale / root
-    if model.likelihood is None:
-        estimate, offset = weights.T @ design.y, float(design.response.mean())
+        weights = information.root_solve(_weights(design, columns, model.span, reported) / scale)
+    if model.solution is None:
+        estimate, level = weights.T @ design.y, design.likelihood.null_intercept
     else:
-        estimate = model.likelihood.solution.coefficients[reported] / scale
-        offset = model.likelihood.offset
+        estimate = model.solution.solution.coefficients[reported] / scale
+        level = model.solution.intercept
     if with_intercept:
         center = design.center[chosen]
-        names, estimate = (*names, INTERCEPT), np.append(estimate, offset - center @ estimate)
+        names, estimate = (*names, INTERCEPT), np.append(estimate, level - center @ estimate)
         through_slopes = weights @ (center + model.means * scale)
-        weights = np.column_stack([weights, 1.0 / model.variance.sum() - through_slopes])
+        weights = np.column_stack([weights, information.intercept_weights() - through_slopes])
 
+    standardized = information.root_times(weights)
     spare = design.n - design.intercept - len(columns)
-    held_out = design is not record.data and model.likelihood is None and spare > 0
+    held_out = design is not record.data and model.solution is None and spare > 0
     if record.covariance != "parametric" and names:
         residual = corrected(model.residual, model.leverage)
         cov, covariation, influence = from_influence(
             record, residual[:, None] * weights, residual, columns
         )
-        check_estimate(record.covariance, names, cov, weights * root, model.leverage)
+        check_estimate(record.covariance, names, cov, standardized, model.leverage)
         freedom = spare if held_out else np.inf
         return Target(names, estimate, cov, covariation, influence, degrees_of_freedom=freedom)
 
     assert record.sigma is not None
-    dispersion, freedom = record.sigma**2 if model.likelihood is None else 1.0, np.inf
+    dispersion, freedom = record.sigma**2 if model.solution is None else 1.0, np.inf
     if held_out and record.sigma_source != "given":
         dispersion, freedom = float(model.residual @ model.residual) / spare, spare
-    standardized = weights * root
     return Target(
         names,
         estimate,
         dispersion * (standardized.T @ standardized),
-        dispersion * root * standardized,
+        dispersion * information.times(weights),
         degrees_of_freedom=freedom,
     )

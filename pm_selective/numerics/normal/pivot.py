@@ -1,8 +1,9 @@
 """The distribution function of a soft-truncated normal, and its inverse in the mean.
 
-A law is one row ``(start, stop, slope, low, high, outside)``. It stands for ``X ~ N(mean, 1)``
-given that ``start < X < stop``, and that ``slope·X + Z`` lies in ``(low, high)``, or outside of it
-if ``outside`` is not 0. An infinite slope means no noise: ``X`` itself is compared with the bounds.
+A law has the limits ``(start, stop, slope)``, and any number of disjoint pieces ``(low, high)``. It
+stands for ``X ~ N(mean, 1)`` given that ``start < X < stop``, and that ``slope·X + Z`` lies in one
+of the pieces. An infinite slope means no noise: ``X`` itself is compared with them. With noise, the
+pieces may instead all be points, ``low = high``, such as those of a lattice.
 Coordinates are centred on the observation, so the tails are those on either side of 0.
 """
 
@@ -11,26 +12,41 @@ from numpy.typing import NDArray
 
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.normal.bivariate import soft_mass
-from pm_selective.numerics.normal.univariate import log_add
+from pm_selective.numerics.normal.univariate import log_add, truncated_moments
 from pm_selective.numerics.roots import next_guess
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 # An end point beyond this many standard errors is reported as infinite.
 _FARTHEST = 1e14
 
 
 @kernel
-def _mass(mean: float, start: float, stop: float, law: Array) -> tuple[float, float]:
+def _point_mass(
+    mean: float, start: float, stop: float, slope: float, point: float
+) -> tuple[float, float]:
+    """As `soft_mass`, with the noise's density at the point in place of its probability."""
+    root = np.sqrt(1.0 + slope * slope)
+    centre = (mean + slope * point) / root
+    if not root * start - centre < root * stop - centre:
+        return -np.inf, 0.0
+    log_share, shift, _ = truncated_moments(root * start - centre, root * stop - centre)
+    return (centre * centre - point * point) / 2 - np.log(root) + log_share, (centre + shift) / root
+
+
+@kernel
+def mass(
+    mean: float, start: float, stop: float, slope: float, pieces: Array
+) -> tuple[float, float]:
     """The log mass between start and stop, and the average of X there."""
-    slope, outside = law[2], law[5] != 0.0
     total, average = -np.inf, 0.0
-    for piece in range(2 if outside else 1):
-        low, high = law[3], law[4]
-        if outside:
-            low, high = (high, np.inf) if piece else (-np.inf, low)
+    for piece in range(len(pieces)):
+        low, high = pieces[piece, 0], pieces[piece, 1]
         if slope == np.inf:
             part, centre = soft_mass(mean, max(start, low), min(stop, high), 0.0, -np.inf, np.inf)
+        elif low == high and abs(low) < np.inf:
+            part, centre = _point_mass(mean, start, stop, slope, low)
         else:
             part, centre = soft_mass(mean, start, stop, slope, low, high)
         if part > -np.inf:
@@ -40,29 +56,31 @@ def _mass(mean: float, start: float, stop: float, law: Array) -> tuple[float, fl
 
 
 @kernel
-def _log_odds(mean: float, law: Array) -> tuple[float, float]:
+def _log_odds(mean: float, limits: Array, pieces: Array) -> tuple[float, float]:
     """``log P(X > 0) - log P(X < 0)`` and its derivative in the mean, which is positive."""
-    log_below, average_below = _mass(mean, law[0], min(law[1], 0.0), law)
-    log_above, average_above = _mass(mean, max(law[0], 0.0), law[1], law)
+    log_below, average_below = mass(mean, limits[0], min(limits[1], 0.0), limits[2], pieces)
+    log_above, average_above = mass(mean, max(limits[0], 0.0), limits[1], limits[2], pieces)
     return log_above - log_below, average_above - average_below
 
 
 @kernel
-def log_odds(means: Array, laws: Array) -> Array:
-    """The log odds of ``X > 0`` for n means and n laws, (n, 6)."""
+def log_odds(means: Array, rows: Indices, limits: Array, pieces: Array, first: Indices) -> Array:
+    """The log odds of ``X > 0`` for each mean, under the law in the matching entry of ``rows``."""
     result = np.empty(len(means))
-    for i in range(len(means)):
-        result[i] = _log_odds(means[i], laws[i])[0]
+    for i, row in enumerate(rows):
+        result[i] = _log_odds(means[i], limits[row], pieces[first[row] : first[row + 1]])[0]
     return result
 
 
 @kernel
-def means_at_odds(targets: Array, laws: Array) -> Array:
-    """For each law and each target, the mean at which those are the log odds; (n, targets)."""
-    result = np.empty((len(laws), len(targets)))
-    for i in range(len(laws)):
-        mean = 0.0
-        value, derivative = _log_odds(mean, laws[i])
+def means_at_odds(
+    targets: Array, rows: Indices, limits: Array, pieces: Array, first: Indices
+) -> Array:
+    """For each row and each target, the mean at which those are the log odds; (n, targets)."""
+    result = np.empty((len(rows), len(targets)))
+    for i, row in enumerate(rows):
+        mean, own = 0.0, pieces[first[row] : first[row + 1]]
+        value, derivative = _log_odds(mean, limits[row], own)
         for t in range(len(targets)):
             if abs(targets[t]) == np.inf:
                 result[i, t] = targets[t]
@@ -81,6 +99,6 @@ def means_at_odds(targets: Array, laws: Array) -> Array:
                 if guess == mean:
                     break
                 mean = guess
-                value, derivative = _log_odds(mean, laws[i])
+                value, derivative = _log_odds(mean, limits[row], own)
             result[i, t] = guess
     return result

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.information import DiagonalInformation
 from pm_selective.numerics.solvers.lasso import NoUniqueSolution, descend, solve_lasso
 
 Array = NDArray[np.float64]
@@ -23,33 +24,29 @@ class LassoPath:
     """
 
     def __init__(
-        self,
-        family: str,
-        X: Array,
-        y: Array,
-        intercept: bool,
-        penalties: Array,
-        ridge: float,
-        positive: NDArray[np.bool_],
+        self, loss: glm.Loss, X: Array, penalties: Array, ridge: float, positive: NDArray[np.bool_]
     ) -> None:
-        self._family, self._intercept, self._ridge = family, intercept, ridge
-        self._X, self._means = glm.centred(X, np.ones(len(X)), intercept)
-        self._coefficients, self._offsets = np.zeros(penalties.shape), np.zeros(len(penalties))
+        self._loss, self._ridge, zeros = loss, ridge, np.zeros(len(X))
+        self._plain = DiagonalInformation(zeros + 1.0, loss.curvature(zeros).constant)
+        self._X, self._means = self._plain.centred(X)
+        self._coefficients, self._intercepts = np.zeros(penalties.shape), np.zeros(len(penalties))
         self.length = 0
         try:
-            if family == "gaussian":
-                self._offsets[:] = y.mean() * intercept
-                self._least_squares(y - self._offsets[0], penalties, positive)
+            if loss.is_linear:
+                self._intercepts[:] = loss.null_intercept
+                self._least_squares(
+                    loss.score(loss.null_intercept * loss.unit), penalties, positive
+                )
             else:
-                self._likelihood(y, penalties, positive)
+                self._likelihood(penalties, positive)
         except (glm.NoMinimum, NoUniqueSolution):
             self._coefficients[self.length :] = self._coefficients[self.length - 1]
-            self._offsets[self.length :] = self._offsets[self.length - 1]
+            self._intercepts[self.length :] = self._intercepts[self.length - 1]
 
     @cached_property
     def _gram(self) -> Array | None:
         size = self._X.shape[1]
-        if self._family != "gaussian" or size > _MOST_FOR_GRAM:
+        if not self._loss.is_linear or size > _MOST_FOR_GRAM:
             return None
         return self._X.T @ self._X + self._ridge * np.eye(size)
 
@@ -70,36 +67,42 @@ class LassoPath:
                     point, gradient = solve_lasso(X, score, l1, self._ridge, positive, point)
             self._coefficients[index], self.length = point, index + 1
 
-    def _likelihood(self, y: Array, penalties: Array, positive: NDArray[np.bool_]) -> None:
-        problem, fit = (glm.FAMILIES[self._family], self._X, y, self._intercept), None
+    def _likelihood(self, penalties: Array, positive: NDArray[np.bool_]) -> None:
+        problem, fit = (self._loss, self._X), None
         for index, l1 in enumerate(penalties):
             fit = glm.solve_glm(*problem, l1, self._ridge, positive, start=fit, tolerance=0.05)
-            self._coefficients[index], self._offsets[index] = fit.solution.coefficients, fit.offset
+            self._coefficients[index], self._intercepts[index] = (
+                fit.solution.coefficients,
+                fit.intercept,
+            )
             self.length = index + 1
 
-    def predictors(self, X: Array) -> Array:
-        """The linear predictors of new rows, one column a penalty."""
-        return (X - self._means) @ self._coefficients.T + self._offsets
+    def fitted(self, X: Array, unit: Array) -> Array:
+        """The fitted values of new rows with this intercept's column; one column a penalty."""
+        return (X - np.outer(unit, self._means)) @ self._coefficients.T + np.outer(
+            unit, self._intercepts
+        )
 
-    def derivatives(self, X: Array, weights: Array, chosen: NDArray[np.intp]) -> Array:
-        """Of ``weights[:, j] @ predictors(X)[:, chosen[j]]``, in each training response."""
-        totals, pulls = weights.sum(axis=0), (X - self._means).T @ weights
+    def derivatives(self, X: Array, unit: Array, weights: Array, chosen: NDArray[np.intp]) -> Array:
+        """Of ``weights[:, j] @ fitted(X, unit)[:, chosen[j]]``, in each training row's score."""
+        totals = unit @ weights
+        pulls = X.T @ weights - np.outer(self._means, totals)
         if self._gram is not None:
             steps = np.zeros(pulls.shape)
             for column, index in enumerate(chosen):
                 active = np.flatnonzero(self._coefficients[index])
                 steps[active, column] = _solve(self._gram[active][:, active], pulls[active, column])
-            return self._X @ steps + self._intercept * totals / len(self._X)
+            return self._X @ steps + np.outer(self._plain.intercept_weights(), totals)
         found = np.empty((len(self._X), len(chosen)))
         for column, index in enumerate(chosen):
             active = np.flatnonzero(self._coefficients[index])
             columns = self._X[:, active]
-            predictor = columns @ self._coefficients[index, active] + self._offsets[index]
-            variance = glm.FAMILIES[self._family].variance(predictor)
-            columns, means = glm.centred(columns, variance, self._intercept)
-            curvature = (columns.T * variance) @ columns + self._ridge * np.eye(len(active))
+            fitted = columns @ self._coefficients[index, active]
+            information = self._loss.curvature(fitted + self._intercepts[index] * self._loss.unit)
+            columns, means = information.centred(columns)
+            curvature = columns.T @ information.times(columns) + self._ridge * np.eye(len(active))
             step = _solve(curvature, pulls[active, column] - means * totals[column])
-            found[:, column] = columns @ step + self._intercept * totals[column] / variance.sum()
+            found[:, column] = columns @ step + information.intercept_weights() * totals[column]
         return found
 
 

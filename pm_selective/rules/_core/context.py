@@ -1,30 +1,42 @@
-"""What every regression rule does before and after it looks: the shared arguments."""
+"""What every regression rule does before and after it selects: the shared arguments."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pm_selective._typing import Array, Indices, Seed
+from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
 from pm_selective.data.sigma import check_sigma, estimate_sigma
 from pm_selective.errors import check_choice, check_positive
-from pm_selective.events.query import Noise, Query
+from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
+from pm_selective.families import family_of
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization.noise import GradientNoise, ResponseNoise
-from pm_selective.randomization.split import Split
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import ANY_SCORE, UNRANDOMIZED, checked, resolve
+from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.diagnostics import check_errors
-from pm_selective.seeds import as_seed, stream
+from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
-Randomization = ResponseNoise | GradientNoise | Split | str | None
-
-FAMILIES = ("gaussian", "binomial", "poisson")
 COVARIANCES = ("parametric", "sandwich", "bootstrap")
-_MEAN_AT_ZERO = {"gaussian": 0.0, "binomial": 0.5, "poisson": 1.0}
+# The arguments that `begin` handles for every rule that has them, with their defaults.
+_SHARED: dict[str, Any] = {
+    "family": "gaussian",
+    "randomization": "auto",
+    "sigma": None,
+    "covariance": "parametric",
+    "intercept": True,
+    "standardize": True,
+    "missing": "raise",
+    "after": None,
+    "random_seed": None,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,35 +68,28 @@ class Context:
         """The columns that the rule may choose from."""
         return self.design.span if self.earlier is None else Span(self.design.X[:, self.columns])
 
-    @cached_property
-    def null_residual(self) -> Array:
-        """The response less its mean under the model without columns."""
-        design = self.design
-        return design.y if design.intercept else design.y - _MEAN_AT_ZERO[design.family]
+    @property
+    def streams(self) -> Streams:
+        """The random numbers of this stage alone."""
+        return Streams(self.seed, 0 if self.earlier is None else len(self.earlier.queries))
 
-    def _position(self, purpose: int) -> tuple[int, int]:
-        return (0 if self.earlier is None else len(self.earlier.queries), purpose)
+    @property
+    def dispersion(self) -> float:
+        """What multiplies the likelihood's information to give the scores' covariance."""
+        return self.sigma**2 if self.design.family.is_linear else 1.0
 
-    def rng(self, purpose: int = 0) -> np.random.Generator:
-        """Random numbers of this look alone; independent for each purpose."""
-        return stream(self.seed, *self._position(purpose))
+    def randomization(
+        self, preferred: Sequence[Randomization] = ANY_SCORE, *, needs_full_rank: bool = False
+    ) -> Randomization:
+        """The one to apply; for "auto", the first of ``preferred`` that suits the data.
 
-    def source(self, purpose: int = 0) -> str:
-        """The name of that stream, for `Noise.source`."""
-        return "/".join(map(str, (self.seed, *self._position(purpose))))
-
-    def randomization(self, *, needs_full_rank: bool = False) -> Any:
-        """The randomization, with "auto" resolved.
-
-        ``needs_full_rank`` says that noise on the response gives this rule a box only if the
-        columns are independent.
+        ``needs_full_rank`` says that noise on the rows gives this rule a box only if the columns
+        are independent.
         """
-        given = self.arguments["randomization"]
-        if not isinstance(given, str):
-            return given
-        if self.design.family != "gaussian" or (needs_full_rank and not self.span.has_full_rank):
-            return GradientNoise()
-        return ResponseNoise()
+        asked = checked(self.arguments.get("randomization", "auto"))
+        if asked is None and needs_full_rank and not self.span.has_full_rank:
+            preferred = [option for option in preferred if option._on_score]
+        return resolve(asked, self.design, preferred)
 
     def finish(
         self,
@@ -93,23 +98,31 @@ class Context:
         queries: list[Query],
         selected: Indices,
         signs: Array,
+        randomization: Randomization,
         *,
+        signed: NDArray[np.bool_] | bool = False,
+        shown: tuple[str, ...] = (),
         caveats: tuple[str, ...] = (),
+        warn_of_sigma: bool = True,
         **fields: Any,
     ) -> Selection:
-        """The selection. ``arguments`` are the rule's own; ``fields`` go to the `Record`."""
+        """The selection. ``arguments`` are the rule's own; the keywords go to the `Record`."""
         earlier, order = self.earlier, np.argsort(selected)
         if earlier is not None:
             require_independent(earlier.queries, tuple(queries))
             queries, caveats = [*earlier.queries, *queries], (*earlier.caveats, *caveats)
-        if len(selected) and self.design.family == "gaussian" and self.covariance == "parametric":
-            # An earlier look has warned of its sigma, and `holdout` is the cure itself.
-            if self.sigma_source != "given" and earlier is None and rule != "holdout":
+        if len(selected) and self.design.family.is_linear and self.covariance == "parametric":
+            if warn_of_sigma and self.sigma_source != "given" and earlier is None:
                 check_sigma(self.design)
             check_errors(self.design, self.columns[selected[order]])
         return Selection(
             Record(
-                Call(rule, self.arguments | arguments, None if earlier is None else earlier.call),
+                Call(
+                    rule,
+                    self.arguments | arguments,
+                    None if earlier is None else earlier.call,
+                    shown=shown,
+                ),
                 self.design,
                 tuple(queries),
                 self.columns[selected[order]],
@@ -119,6 +132,8 @@ class Context:
                 sigma_source=self.sigma_source,
                 covariance=self.covariance,
                 caveats=tuple(dict.fromkeys(caveats)),
+                randomization=None if randomization is UNRANDOMIZED else randomization,
+                signed=np.broadcast_to(signed, len(order))[order],
                 **fields,
             )
         )
@@ -166,12 +181,10 @@ def _earlier_record(after: Any, design: Design) -> Record | None:
 
 
 def _noise_level(design: Design, sigma: float | None, earlier: Record | None) -> tuple[float, str]:
-    if design.family != "gaussian":
+    if not design.family.is_linear:
         if sigma is not None:
             raise ValueError(f"sigma has no meaning for the {design.family} family. Leave it out.")
-        mean = design.response.mean() if design.intercept else _MEAN_AT_ZERO[design.family]
-        variance = mean * (1 - mean) if design.family == "binomial" else mean
-        return float(np.sqrt(variance)), "the null fit"
+        return float(np.sqrt(design.likelihood.null_variance)), "the null fit"
     if sigma is not None:
         return check_positive("sigma", sigma, cure="Leave it out to have it estimated."), "given"
     if earlier is not None and earlier.sigma is not None:
@@ -179,56 +192,32 @@ def _noise_level(design: Design, sigma: float | None, earlier: Record | None) ->
     return estimate_sigma(design)
 
 
-def begin(
-    X: Any,
-    y: Any,
-    *,
-    family: str = "gaussian",
-    randomization: Randomization = "auto",
-    sigma: float | None = None,
-    covariance: str = "parametric",
-    intercept: bool = True,
-    standardize: bool = True,
-    missing: str = "raise",
-    after: Selection | None = None,
-    random_seed: Seed = None,
-    without: tuple[str, ...] = (),
-) -> Context:
-    """Check the shared arguments and the data. ``without`` names those that the rule lacks."""
-    check_choice("family", family, FAMILIES)
-    check_choice("covariance", covariance, COVARIANCES)
-    is_auto = isinstance(randomization, str) and randomization == "auto"
-    if not (is_auto or isinstance(randomization, ResponseNoise | GradientNoise | Split | None)):
+def shared(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a rule's ``locals()``, the arguments that `begin` takes."""
+    return {name: arguments[name] for name in _SHARED if name in arguments}
+
+
+def begin(X: Any, y: Any, **given: Any) -> Context:
+    """Check the data, and those of the shared arguments that the rule has."""
+    arguments = _SHARED | given
+    family = family_of(arguments["family"])
+    covariance = check_choice("covariance", arguments["covariance"], COVARIANCES)
+    asked, seed = checked(arguments["randomization"]), as_seed(arguments["random_seed"])
+    settings = {name: arguments[name] for name in ("intercept", "standardize", "missing")}
+    design = prepare(X, y, family=family, **settings)
+    if not design.has_rows and covariance != "parametric":
         raise ValueError(
-            'randomization must be "auto", None, or an instance such as pms.ResponseNoise(0.8), '
-            f"pms.GradientNoise(0.8) or pms.Split(0.8); got {randomization!r}."
+            f"covariance={covariance!r} needs the rows of the data, and these are sufficient "
+            "statistics."
         )
-    if family != "gaussian" and isinstance(randomization, ResponseNoise):
-        raise ValueError(
-            f"ResponseNoise adds normal noise to y, which a {family} response cannot take. Use "
-            "GradientNoise or Split."
-        )
-    seed = as_seed(random_seed)
-    settings = {"intercept": intercept, "standardize": standardize, "missing": missing}
-    design = prepare(X, y, family=family, **settings)  # type: ignore[arg-type]
-    if not design.has_rows and (covariance != "parametric" or isinstance(randomization, Split)):
-        needs = "Split" if covariance == "parametric" else f"covariance={covariance!r}"
-        raise ValueError(
-            f"{needs} needs the rows of the data, and these are sufficient statistics."
-        )
-    earlier = _earlier_record(after, design)
-    arguments = settings | {
-        "family": family,
-        "randomization": randomization,
-        "sigma": sigma,
-        "covariance": covariance,
-    }
+    resolve(asked, design, ANY_SCORE)
+    earlier = _earlier_record(arguments["after"], design)
     return Context(
         design,
         np.arange(len(design.names)) if earlier is None else earlier.selected,
-        *_noise_level(design, sigma, earlier),
+        *_noise_level(design, arguments["sigma"], earlier),
         covariance,
         seed,
         earlier,
-        {name: value for name, value in arguments.items() if name not in without},
+        {name: value for name, value in given.items() if name not in ("after", "random_seed")},
     )

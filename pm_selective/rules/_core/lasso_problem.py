@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted
-from pm_selective.events.query import Bounded, Noise, Query, Slack
+from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.numerics.linear import Span, dependent_columns
+from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
+from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import Context
 
 
@@ -42,7 +44,7 @@ class LassoProblem:
     positive: NDArray[np.bool_]
 
     @property
-    def _free(self) -> NDArray[np.bool_]:
+    def free(self) -> NDArray[np.bool_]:
         """The columns that are in whatever the data say, with either sign."""
         return (self.l1 == 0) & ~self.positive
 
@@ -53,7 +55,7 @@ class LassoProblem:
 
     def active(self, solution: LassoSolution) -> Indices:
         """The positions of the selected columns."""
-        return np.flatnonzero((solution.coefficients != 0) | self._free)
+        return np.flatnonzero((solution.coefficients != 0) | self.free)
 
     def query(
         self,
@@ -62,20 +64,21 @@ class LassoProblem:
         noise: Noise | None,
         *,
         held: bool,
-        variance: Array | float = 1.0,
+        information: Information | None = None,
     ) -> Query:
         """The optimality conditions; the variables are the sizes of the active coefficients.
 
-        ``variance`` is the slope of each row's mean in its linear predictor.
+        ``information`` is minus the slope of the rows' scores; None for least squares.
         """
         active = self.active(solution)
         inactive = np.setdiff1d(np.arange(len(self.l1)), active, assume_unique=True)
         coefficients = solution.coefficients[active]
         signs = np.where(coefficients < 0, -1.0, 1.0)
-        preimage = span.matrix[:, active] * signs * np.reshape(variance, (-1, 1))
+        preimage = span.matrix[:, active] * signs
+        preimage = preimage if information is None else information.times(preimage)
         directions = span.matrix.T @ preimage
         directions[active, np.arange(len(active))] += self.l2 * signs
-        lower = np.where(self._free[active], -np.inf, 0.0)
+        lower = np.where(self.free[active], -np.inf, 0.0)
         variables = Bounded(np.abs(coefficients), lower, np.full(len(active), np.inf))
         bound = self.l1[inactive]
         floor = np.where(self.positive[inactive], -np.inf, -bound)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
+from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise
 
 
 def smallest(

@@ -1,37 +1,33 @@
-"""What a rule gets to see under each randomization."""
+"""What a rule gets to see under its randomization."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.events.query import Noise
 from pm_selective.events.targets.covariance import corrected
 from pm_selective.events.targets.refit import Refit
-from pm_selective.randomization.noise import (
-    GradientNoise,
-    ResponseNoise,
-    noise_ratio,
-    standard_draw,
-)
+from pm_selective.numerics.solvers.information import Information
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.noise import Noise, noise_ratio
+from pm_selective.randomization.split import split_gap
 from pm_selective.rules._core.context import Context
 
 
 @dataclass(frozen=True, eq=False)
 class RandomizedData:
-    """The rule minimises ``|y - Xb|²/2 - tilt'b`` plus its penalty, or looks at the `score`.
+    """The rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or takes the `score`.
 
-    A split's rows are centred anew and scaled up, so that their sums stand for all rows. ``y`` is
-    the residual of the null fit, so that in every family the `score` is the likelihood's there.
+    ``y`` holds the rows' scores at the null fit, so that in every family the `score` is the
+    likelihood's there. ``drawn`` is the noise; that of a split still lacks its draw.
     """
 
     context: Context
     X: Array
     y: Array
     linear_term: Array | float
-    _noise: Noise | None
+    drawn: Noise | None
 
     @property
     def score(self) -> Array:
@@ -41,84 +37,48 @@ class RandomizedData:
     @property
     def rows(self) -> Indices | None:
         """The rows of a split; None if the rule sees all."""
-        return None if self._noise is None else self._noise.seen_rows
+        return None if self.drawn is None else self.drawn.seen_rows
 
     def noise(self, coefficients: Array | None = None) -> Noise | None:
-        """The query's noise. That of a split depends on the rule's linear fit, by default none.
-
-        It is then the gap between the gradients of the loss on the seen rows and on all.
-        """
+        """The query's noise. That of a split depends on the rule's linear fit, by default none."""
         context = self.context
         if self.rows is None:
-            return self._noise
-        seen, everywhere, columns = self.y, context.null_residual, context.columns[:0]
-        if coefficients is not None:
-            seen, everywhere = (
-                seen - self.X @ coefficients,
-                everywhere - context.span.matrix @ coefficients,
-            )
-            columns = context.columns[coefficients != 0]
-        gap = -everywhere
-        gap[self.rows] += seen * np.sqrt(context.design.n / len(seen))
-        return self.noise_from(gap, context.sigma, columns, everywhere)
+            return self.drawn
+        if coefficients is None:
+            return self.split_noise(context.design.y, context.columns[:0])
+        residual = context.design.y - context.span.matrix @ coefficients
+        return self.split_noise(residual, context.columns[coefficients != 0])
 
-    def noise_from(
-        self, gap: Array, spread: Array | float, columns: Indices, residual: Array
+    def split_noise(
+        self,
+        scores: Array,
+        columns: Indices,
+        information: Information | None = None,
+        *,
+        own_intercept: bool = True,
     ) -> Noise:
-        """A split's noise from the ``gap`` on each row, whose response has this ``spread``.
+        """A split as noise, from the rows' ``scores`` at a fit that uses these ``columns``.
 
-        Where covariances come from the rows, the spread does too: it is the residual that the
-        target will have, of the fit on ``columns``, or else the rule's own ``residual``.
+        Its scale follows the spread of each row's score: by the ``information``, or else that at
+        the null fit. Where covariances come from the rows, it is the residual that the target will
+        have, of the unpenalized fit on ``columns``.
         """
-        assert self._noise is not None
-        if self.context.covariance != "parametric":
+        context, rows = self.context, self.rows
+        assert self.drawn is not None and rows is not None
+        gap = split_gap(context.design, rows, scores, own_intercept=own_intercept)
+        spread: Array | float = context.sigma
+        if context.covariance != "parametric":
             with suppress(ValueError):
-                model = Refit.of(self.context.design, columns)
-                residual = corrected(model.residual, model.leverage)
+                model = Refit.of(context.design, columns)
+                scores = corrected(model.residual, model.leverage)
             # The floor keeps a row that happens to be fitted exactly from having no noise.
-            spread = np.sqrt(residual**2 + 1e-4 * np.mean(residual**2))
-        scale = self._noise.scale / self.context.sigma * spread
-        return replace(self._noise, draw=gap / scale, scale=scale)
+            spread = np.sqrt(scores**2 + 1e-4 * np.mean(scores**2))
+        elif information is not None and not context.design.family.is_linear:
+            spread = np.sqrt(context.dispersion * information.diagonal)
+        scale = noise_ratio(len(rows) / context.design.n) * spread
+        return replace(self.drawn, draw=gap / scale, scale=scale)
 
 
-def randomize(context: Context, randomization: Any, purpose: int = 0) -> RandomizedData:
-    """Draw the randomization from the look's stream for this purpose."""
-    design, X, y = context.design, context.span.matrix, context.null_residual
-    if randomization is None:
-        return RandomizedData(context, X, y, 0.0, None)
-    scale = noise_ratio(randomization.fraction) * context.sigma
-    given = getattr(randomization, "draw", getattr(randomization, "rows", None))
-    source = context.source(purpose) if given is None else ""
-
-    if isinstance(randomization, ResponseNoise):
-        if given is None:
-            draw = context.rng(purpose).standard_normal(len(X))
-        else:
-            draw = design.per_row(given, "draw")
-        return RandomizedData(
-            context, X, y + scale * draw, 0.0, Noise(draw, scale, True, source=source)
-        )
-
-    if isinstance(randomization, GradientNoise):
-        if given is None:
-            draw = standard_draw(randomization.distribution, X.shape[1], context.rng(purpose))
-        else:
-            draw = design.per_column(given, "draw")[context.columns]
-        scale *= float(np.sqrt(np.mean(context.span.norms**2))) if X.shape[1] else 1.0
-        noise = Noise(draw, scale, False, randomization.distribution, source=source)
-        return RandomizedData(context, X, y, scale * draw, noise)
-
-    rows = randomization._seen_rows(design, context.rng(purpose))
-    if not 2 <= len(rows) < design.n:
-        raise ValueError(
-            f"The split gives selection {len(rows)} of the {design.n} rows. It needs at least 2, "
-            "and must leave some out: change fraction or rows."
-        )
-    share = len(rows) / design.n
-    X, y = X[rows], y[rows]
-    if design.intercept:
-        X, y = X - X.mean(axis=0), y - y.mean()
-    noise = Noise(
-        np.empty(0), noise_ratio(share) * context.sigma, True, seen_rows=rows, source=source
-    )
-    return RandomizedData(context, X / np.sqrt(share), y / np.sqrt(share), 0.0, noise)
+def randomize(context: Context, randomization: Randomization) -> RandomizedData:
+    """Draw the randomization, and apply it to the context's columns and response."""
+    return RandomizedData(context, *randomization._apply(context))

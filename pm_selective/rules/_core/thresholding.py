@@ -11,9 +11,10 @@ from scipy import sparse, special
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count, check_positive, check_share, quoted
-from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
+from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise
 
 # Entries in the loadings of all comparisons of a winner with a loser; they take 64 MB at most.
 _MOST_ENTRIES = 2**23

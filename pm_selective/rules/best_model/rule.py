@@ -1,19 +1,23 @@
 """The best of some candidate models, by AIC or BIC."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.sufficient import SufficientStatistics
-from pm_selective.errors import check_choice, check_count, require_gaussian
-from pm_selective.events.query import Noise, Query
+from pm_selective.errors import check_choice, check_count
+from pm_selective.events.query import Query
+from pm_selective.families import family_of
 from pm_selective.numerics.linear import Span, column_norms
-from pm_selective.randomization.noise import GradientNoise, noise_ratio, standard_draw
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.gradient import GradientNoise
+from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core import queries
-from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.best_model.candidates import independent_span, read_candidates, within
@@ -32,7 +36,7 @@ def best_model(
     criterion: str = "aic",
     top: int = 1,
     family: str = "gaussian",
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -85,39 +89,26 @@ def best_model(
     """
     check_choice("criterion", criterion, CRITERIA)
     top = check_count("top", top)
-    require_gaussian("best_model", family)
+    family_of(family).require_linear("best_model")
     if candidates is None and isinstance(X, SufficientStatistics):
         y, candidates = None, y
-    context = begin(
-        X,
-        y,
-        randomization=randomization,
-        sigma=sigma,
-        covariance=covariance,
-        intercept=intercept,
-        standardize=standardize,
-        missing=missing,
-        after=after,
-        random_seed=random_seed,
-    )
+    context = begin(X, y, **shared(locals()))
     design = context.design
     given = read_candidates(design, candidates)
     if top > len(given):
         raise ValueError(f"top={top} is more than the {len(given)} candidates. Pass a smaller top.")
-    chosen: Any = GradientNoise(_AUTO_FRACTION) if isinstance(randomization, str) else randomization
-    on_curve = isinstance(chosen, GradientNoise)
-    randomized, models = randomize(context, None if on_curve else chosen), within(context, given)
-    seen = Criterion.seen(
-        criterion, randomized, 1.0 if on_curve or chosen is None else chosen.fraction
-    )
+    chosen = context.randomization([GradientNoise(_AUTO_FRACTION)])
+    on_curve, models = chosen._on_score, within(context, given)
+    randomized = randomize(context, UNRANDOMIZED if on_curve else chosen)
+    seen = Criterion.seen(criterion, randomized, 1.0 if on_curve else chosen.fraction)
     fits = _Fits.of(randomized, models)
     score = noisy = fits.scores(seen)
     noise = None
     if on_curve:
         noise = _curve_noise(context, chosen, seen, len(given), list(models))
         noisy = score + noise.scale * noise.draw
-    elif chosen is not None:
-        score = _Fits.of(randomize(context, None), models).scores(
+    elif randomized.drawn is not None:
+        score = _Fits.of(randomize(context, UNRANDOMIZED), models).scores(
             Criterion.of(criterion, context.sigma, design.n)
         )
 
@@ -144,8 +135,9 @@ def best_model(
         [query],
         selected,
         np.where(coefficients[selected] < 0, -1.0, 1.0),
+        chosen,
+        shown=("top", "criterion"),
         caveats=(_CAVEAT,),
-        randomization=chosen,
         details={"curve": scores},
     )
 
@@ -180,9 +172,9 @@ class _Fits:
 
     def scores(self, criterion: Criterion) -> Array:
         residuals = self.randomized.y[:, None] - self.randomized.X @ self.coefficients
-        design = self.randomized.context.design
-        if design.intercept and design.has_rows:
-            residuals -= residuals.mean(axis=0)  # noise on the response has a mean of its own
+        rows, likelihood = self.randomized.rows, self.randomized.context.design.likelihood
+        if rows is None:
+            residuals = likelihood.centred(residuals)[0]  # noise on the response has its own mean
         sizes = np.array([len(model) for model in self.models])
         return criterion.score(column_norms(residuals) ** 2, sizes)
 
@@ -198,25 +190,16 @@ class _Fits:
 
 def _curve_noise(
     context: Context,
-    randomization: GradientNoise,
+    randomization: Randomization,
     criterion: Criterion,
     count: int,
     kept: list[int],
 ) -> Noise:
     """It blurs the choice between two models one column apart as would noise γ on that z-score."""
-    draw, source = randomization.draw, ""
-    if draw is None:
-        draw, source = (
-            standard_draw(randomization.distribution, count, context.rng()),
-            context.source(),
-        )
-    elif len(draw) != count:
-        raise ValueError(
-            f"draw has {len(draw)} entries, but best_model adds GradientNoise to the scores of "
-            f"the {count} candidates. Give one entry for each."
-        )
-    scale = noise_ratio(randomization.fraction) * math.sqrt(2 * criterion.price)
-    return Noise(draw[kept], scale, False, randomization.distribution, source=source)
+    spread = math.sqrt(2 * criterion.price)
+    noise = randomization._on_vector(count, spread, context.streams, "candidates' scores")
+    assert noise is not None
+    return replace(noise, draw=noise.draw[kept])
 
 
 def _query(

@@ -8,13 +8,15 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.design import Design
-from pm_selective.events.build import on_rows
-from pm_selective.events.query import Noise, Query, no_variables
+from pm_selective.events.query import Query, no_variables
 from pm_selective.events.targets.refit import Refit
+from pm_selective.families import family_of
 from pm_selective.numerics.linear import Span, column_norms
-from pm_selective.randomization.noise import GradientNoise, ResponseNoise
+from pm_selective.randomization.choice import RandomizationArgument, checked
+from pm_selective.randomization.noise import Noise
+from pm_selective.randomization.response import ResponseNoise
 from pm_selective.randomization.split import Split
-from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.holdout.selector import checked_selector, run_selector, selector_name
 from pm_selective.rules.holdout.selector_input import hand_over
@@ -29,7 +31,7 @@ def holdout(
     y: Any = None,
     *,
     family: str = "gaussian",
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -78,61 +80,50 @@ def holdout(
     >>> table = holdout(best, X, y, random_seed=1).summary()
     """
     selector = checked_selector(selector)
-    if randomization is None or isinstance(randomization, GradientNoise):
+    asked = checked(randomization)
+    if asked is not None and not (asked._on_response or asked._splits_rows):
         raise ValueError(
             f"With randomization={randomization!r} the selector would see the response itself, and "
             "nothing would be held out. Pass pms.ResponseNoise(0.8) or pms.Split(0.8)."
         )
     # A split needs no sigma to select, and then has residuals of its own to estimate it from.
-    gaussian = family == "gaussian"
-    postponed = gaussian and isinstance(randomization, Split) and sigma is None and after is None
-    context = begin(
-        X,
-        y,
-        sigma=1.0 if postponed else sigma,
-        randomization=randomization,
-        family=family,
-        intercept=intercept,
-        covariance=covariance,
-        missing=missing,
-        random_seed=random_seed,
-        after=after,
-        without=("standardize",),
-    )
+    linear, splits = family_of(family).is_linear, asked is not None and asked._splits_rows
+    postponed = linear and splits and sigma is None and after is None
+    context = begin(X, y, **shared(locals()) | {"sigma": 1.0 if postponed else sigma})
     design = context.design
     design._need_rows("holdout")
-    division: Any = randomization
-    if isinstance(division, str):
-        division = ResponseNoise() if gaussian else Split()
+    division = context.randomization([ResponseNoise(), Split()])
     randomized = randomize(context, division)
     selected = _select(selector, randomized, (X, y))
-    columns, noise, caveats = context.columns[selected], randomized._noise, tuple[str, ...]()
+    columns, noise, caveats = context.columns[selected], randomized.drawn, tuple[str, ...]()
 
     if randomized.rows is None:
         _require_room(len(selected), design.n, design.intercept, "rows")
         caveats = () if covariance == "parametric" else (_UNEQUAL_VARIANCES,)
     else:
         unseen = np.setdiff1d(np.arange(design.n), randomized.rows)
-        own_sigma = postponed or (gaussian and context.sigma_source != "given")
+        own_sigma = postponed or (linear and context.sigma_source != "given")
         _require_room(len(selected), len(unseen), design.intercept + own_sigma, "held-out rows")
         if postponed:
-            context = _with_sigma_from(on_rows(design, unseen), columns, context)
-        noise = _split_noise(randomized, columns, context.sigma)
+            context = _with_sigma_from(design.on(unseen), columns, context)
+        noise = _split_noise(replace(randomized, context=context), columns)
     return context.finish(
         "holdout",
         {"selector": selector, "sigma": sigma},
         [_opaque_query(design, noise)],
         selected,
         _signs(randomized.X[:, selected], randomized.y),
+        division,
+        signed=True,
         caveats=caveats,
-        randomization=division,
+        warn_of_sigma=False,  # this rule is that warning's cure
         details={"selector": selector_name(selector)},
     )
 
 
 def _select(selector: Any, randomized: RandomizedData, given: tuple[Any, Any]) -> Indices:
     """What the selector picks from its part, as positions among the look's columns."""
-    context, noise = randomized.context, randomized._noise
+    context, noise = randomized.context, randomized.drawn
     assert noise is not None
     if len(context.columns) == 0:
         return context.columns
@@ -167,22 +158,14 @@ def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Cont
     return replace(context, sigma=float(np.sqrt(residual @ residual / spare)), sigma_source=source)
 
 
-def _split_noise(randomized: RandomizedData, columns: Indices, sigma: float) -> Noise:
+def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
     """The split as normal noise. Only a later or a joined look with other noise relies on it."""
-    design, rows, residual = (
-        randomized.context.design,
-        randomized.rows,
-        randomized.context.null_residual,
-    )
-    assert rows is not None
-    spread: Array | float = sigma
+    design = randomized.context.design
+    residual, information = design.y, None
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
         model = Refit.of(design, columns)
-        residual = model.residual
-        if model.likelihood is not None:
-            spread = np.sqrt(model.variance)
-    weights = np.bincount(rows, minlength=design.n) * (design.n / len(rows))
-    return randomized.noise_from((weights - 1.0) * residual, spread, columns, residual)
+        residual, information = model.residual, model.information
+    return randomized.split_noise(residual, columns, information, own_intercept=False)
 
 
 def _opaque_query(design: Design, noise: Noise | None) -> Query:
@@ -191,7 +174,7 @@ def _opaque_query(design: Design, noise: Noise | None) -> Query:
     if len(design.names) + design.intercept >= n:
         loadings = Span(np.eye(n))
     elif design.intercept:
-        loadings = Span(np.column_stack([design.X, np.ones(n)]))
+        loadings = Span(np.column_stack([design.X, design.likelihood.unit]))
     directions = np.empty((loadings.matrix.shape[1], 0))
     return Query(loadings, directions, no_variables(), noise, preimage=np.empty((n, 0)))
 

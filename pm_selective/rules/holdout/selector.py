@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_selective import seeds
 from pm_selective._typing import Indices
 from pm_selective.data.containers import container_of, plain
 from pm_selective.errors import quoted
@@ -16,7 +17,6 @@ from pm_selective.selectors.base import Selector
 
 _RESULT = "The selector's result"
 _CURE = "Return the names of columns, their positions, or a mask of True and False."
-_SEEDS = 1  # the purpose of the look's stream that seeds the selector
 
 
 def _is_estimator(selector: Any) -> bool:
@@ -48,7 +48,7 @@ def selector_name(selector: Any) -> str:
 
 def run_selector(selector: Any, X: Any, y: Any, context: Context) -> Indices:
     """The ascending positions, among the look's columns, of those that the selector picks."""
-    rng = context.rng(_SEEDS)
+    rng = context.streams.rng(seeds.SELECTOR_SEEDS)
     if _is_estimator(selector):
         estimator = checked_selector(selector)
         for name, value in estimator.get_params().items():

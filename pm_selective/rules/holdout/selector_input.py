@@ -38,7 +38,7 @@ def hand_over(
     """These rows and columns, and their response. ``given`` is the ``X`` and ``y`` passed."""
     values, container = _values(design, rows, columns, given), design.container
     names, y_name = [design.names[j] for j in columns], design.response_name
-    if design.family != "gaussian":
+    if not design.family.is_linear:
         response = response.astype(np.int64)
     if container == "pandas":
         index = design.frame(columns[:0]).index[rows]

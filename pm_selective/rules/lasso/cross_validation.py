@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from pm_selective import seeds
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import warn
-from pm_selective.events.query import Bounded, Noise, Query
+from pm_selective.events.query import Bounded, Query
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization.noise import standard_draw
+from pm_selective.randomization.noise import Noise, standard_draw
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.queries import smallest, whole
 from pm_selective.rules._core.randomized_data import RandomizedData
@@ -31,7 +32,6 @@ _FIRST, _SECOND = 0.1, 0.4
 # A constraint is left out if it takes this many standard deviations of the noise and of any one
 # coefficient to break it. It would change a pivot by less than the linear form's own error.
 _FAR = 4.0
-_FOLDS, _FIRST_NOISE, _SECOND_NOISE = 1, 2, 3  # purposes of the look's streams
 
 
 class Tuning:
@@ -60,16 +60,14 @@ class Tuning:
                 "conditions on all that the selection saw, the curve included."
             )
         rows = np.arange(context.design.n) if randomized.rows is None else randomized.rows
-        folds = make_folds(cv, context.design, rows, context.rng(_FOLDS))
+        folds = make_folds(cv, context.design, rows, context.streams.rng(seeds.FOLDS))
         self._look, self._grid, self._curve = context, grid, Curve(context, folds, grid, unit)
 
-        scale = (context.sigma**2 if context.design.family == "gaussian" else 1.0) * len(
-            rows
-        ) ** -0.75
-        draw = standard_draw(distribution, size, context.rng(_SECOND_NOISE))
-        source = context.source(_SECOND_NOISE)
+        scale = context.dispersion * len(rows) ** -0.75
+        draw = standard_draw(distribution, size, context.streams.rng(seeds.FREE_CURVE_NOISE))
+        source = context.streams.name(seeds.FREE_CURVE_NOISE)
         self._noise = Noise(draw, _SECOND * scale, False, distribution, source=source)
-        first = _FIRST * scale * context.rng(_FIRST_NOISE).standard_normal(size)
+        first = _FIRST * scale * context.streams.rng(seeds.HELD_CURVE_NOISE).standard_normal(size)
         self._whole: Query | None
         second, self._whole = self._covering() if whole_curve else (_SECOND * scale * draw, None)
         self._noisy = noisy = self._curve.score + first + second

@@ -7,8 +7,8 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count
+from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics import linear
-from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.path import LassoPath
 from pm_selective.rules._core.context import Context
 from pm_selective.rules._core.lasso_problem import LassoProblem
@@ -33,7 +33,12 @@ def make_grid(context: Context, grid: Any, weights: Array) -> Array:
     size = GRID_SIZE if grid is None else check_count("grid", grid, 2)
     n, p = context.design.n, len(weights)
     # The penalty that holds back one standard error of a column's score.
-    units = context.sigma * context.span.norms[weights > 0] / weights[weights > 0] / n
+    units = (
+        context.sigma
+        * context.span.norms[weights > 0]
+        / weights[weights > 0]
+        / context.design.total_weight
+    )
     # Past the largest score of pure noise, and past where shrinkage costs a standard error.
     top = max(np.sqrt(2 * np.log(2 * p)) + 2, 1.2 * (2 * n) ** 0.25)
     return np.geomspace(top * units.max(), (0.05 if 2 * p < n else 0.2) * units.min(), size)
@@ -44,41 +49,41 @@ class Curve:
 
     def __init__(self, context: Context, folds: Folds, grid: Array, unit: LassoProblem) -> None:
         design, X = context.design, context.span.matrix
-        self._X, self._folds, self._family = X, folds, glm.FAMILIES[design.family]
-        self._y = y = design.y if design.family == "gaussian" else design.response
-        self._fits: list[tuple[LassoPath, Array]] = []
+        self._X, self._folds, self._likelihood = X, folds, design.likelihood
+        self._fits: list[tuple[LassoPath, Likelihood, Array]] = []
         self._shares, losses = np.zeros(design.n), np.zeros((design.n, len(grid)))
         self.direct = np.zeros(losses.shape)
         """The curve's derivatives in each response as a test row, but for a common term."""
         for train, test in folds:
-            penalty = len(train) * np.outer(grid, unit.l1), len(train) * unit.l2, unit.positive
-            path = LassoPath(design.family, X[train], y[train], design.intercept, *penalty)
+            trained, tested = self._likelihood.on(train), self._likelihood.on(test)
+            total = trained.total_weight
+            penalty = total * np.outer(grid, unit.l1), total * unit.l2, unit.positive
+            path = LassoPath(trained, X[train], *penalty)
             if path.length == 0:
                 raise ValueError(
                     "A fold of cv has no fit even at the largest penalty of the grid: its "
                     "unpenalized columns are collinear or separate the response. Penalize them, "
                     "or pass a small positive ridge."
                 )
-            predictors, share = path.predictors(X[test]), 1.0 / (len(folds) * len(test))
-            self._fits.append((path, predictors))
+            fitted = path.fitted(X[test], tested.unit)
+            share = 1.0 / (len(folds) * tested.total_weight)
+            self._fits.append((path, tested, fitted))
             self._shares[test] += share
-            losses[test] += share * self._family.deviance(y[test, None], predictors)
-            self.direct[test] -= 2 * share * predictors
+            losses[test] += share * tested.deviance(fitted)
+            self.direct[test] -= 2 * share * fitted
         self.score = losses.sum(axis=0)
-        self._centred = losses - np.outer(self._shares, self.score)
+        self._centred = losses - np.outer(self._shares * self._likelihood.unit**2, self.score)
         self.std_error = linear.column_norms(self._centred)
 
     def linearized(self, chosen: Indices) -> tuple[Array, Array]:
         """The derivatives in the response and the rows' influence, less their means over these."""
-        training, residual = np.zeros((2, len(self._y), len(chosen)))
-        for (train, test), (path, predictors) in zip(self._folds, self._fits, strict=True):
-            share = 1.0 / (len(self._folds) * len(test))
-            errors = share * self._family.residual(self._y[test, None], predictors[:, chosen])
-            training[train] -= 2 * path.derivatives(self._X[test], errors, chosen)
+        training, residual = np.zeros((2, len(self._X), len(chosen)))
+        for (train, test), (path, tested, fitted) in zip(self._folds, self._fits, strict=True):
+            errors = tested.score(fitted[:, chosen]) / (len(self._folds) * tested.total_weight)
+            training[train] -= 2 * path.derivatives(self._X[test], tested.unit, errors, chosen)
             residual[test] += errors / self._shares[test, None]
         loadings = self.direct[:, chosen] + training
         influence = self._centred[:, chosen] + training * residual
         # Only differences along the curve bear on the choice.
-        return loadings - loadings.mean(axis=1)[:, None], influence - influence.mean(axis=1)[
-            :, None
-        ]
+        loadings -= loadings.mean(axis=1)[:, None]
+        return loadings, influence - influence.mean(axis=1)[:, None]

@@ -52,10 +52,11 @@ def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Ge
         if cv > len(rows):
             raise ValueError(f"cv={cv} is more folds than the {len(rows)} rows. Use fewer.")
         order, label = rng.permutation(rows), np.arange(len(rows)) % cv
-        if design.family == "binomial":
+        if (strata := design.family.strata(design.response)) is not None:
             # Each class is dealt out on its own, in a way that swapping the labels leaves alone.
-            success = design.response[order] > 0
-            label = (np.where(success, success.cumsum(), (~success).cumsum()) - 1) % cv
+            for stratum in np.unique(strata):
+                members = strata[order] == stratum
+                label[members] = np.arange(members.sum()) % cv
         folds = [(np.sort(order[label != k]), np.sort(order[label == k])) for k in range(cv)]
     else:
         seen = np.isin(np.arange(design.n), rows)
@@ -70,19 +71,10 @@ def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Ge
 
 
 def _problem(design: Design, train: Indices, test: Indices, single_rows: bool) -> str | None:
-    response = design.response
-    if design.family == "binomial":
-        for part in (train,) if single_rows else (train, test):
-            if len(np.unique(response[part])) < 2:
-                rarer = int(min(response.sum(), len(response) - response.sum()))
-                return (
-                    f"lacks one of the two classes; the rarer one has {rarer} rows in all. Use "
-                    "fewer folds, or a stratified splitter."
-                )
+    if problem := design.family.fold_problem(design.response, train, None if single_rows else test):
+        return problem
     if len(train) < 2 or len(test) == 0:
         return f"has {len(train)} training and {len(test)} test rows. It needs at least 2 and 1."
     if len(np.intersect1d(train, test, assume_unique=True)):
         return "tests on rows that it trains on. Keep the two apart."
-    if design.family == "poisson" and not response[train].any():
-        return "trains on counts that are all zero. Use other folds, or a fixed penalty."
     return None

@@ -1,4 +1,4 @@
-"""The lasso of a binomial or Poisson model, and its optimality conditions made linear.
+"""The lasso of a likelihood other than least squares, and its optimality conditions made linear.
 
 The score ``X'y`` is linear in the response as it is; the fitted means are not linear in the
 coefficients. They are expanded at the unpenalized fit on the selected columns, where the target's
@@ -16,6 +16,7 @@ from pm_selective.events.query import Query
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution
 from pm_selective.rules._core.lasso_problem import LassoProblem, naming_collinear
 from pm_selective.rules._core.randomized_data import RandomizedData
@@ -25,49 +26,45 @@ def select(
     problem: LassoProblem, randomized: RandomizedData, *, held: bool
 ) -> tuple[LassoSolution, Query]:
     """The exact solution and its query. Raises `glm.NoMinimum`."""
-    context, rows = randomized.context, slice(None) if randomized.rows is None else randomized.rows
-    design, X, family = context.design, context.span.matrix, glm.FAMILIES[context.design.family]
-    y = design.response[rows]
-    share = len(y) / design.n
-    if randomized.rows is not None and np.ptp(y) == 0:
+    context, rows = randomized.context, randomized.rows
+    design, X, likelihood = context.design, context.span.matrix, context.design.likelihood
+    seen = likelihood if rows is None else likelihood.on(rows)
+    share = seen.total_weight / likelihood.total_weight
+    if rows is not None and not np.ptp(seen.response, axis=0).any():
         raise ValueError(
-            f"y has a single value in the {len(y)} rows that the split gives to selection. Raise "
-            "the fraction, or use GradientNoise."
+            f"y has a single value in the {len(rows)} rows that the split gives to selection. "
+            "Raise the fraction, or use GradientNoise."
         )
     penalty = share * problem.l1, share * problem.l2, problem.positive
     with naming_collinear(context):
         found = glm.solve_glm(
-            family, X[rows], y, design.intercept, *penalty, randomized.linear_term
+            seen, X if rows is None else X[rows], *penalty, randomized.linear_term
         )
     solution = found.solution._replace(subgradient=found.solution.subgradient / share)
 
-    active, predictor = problem.active(solution), found.offset + X @ solution.coefficients
-    variance = at_lasso = np.maximum(family.variance(predictor), 1e-100)
+    active = problem.active(solution)
+    fitted = found.intercept * likelihood.unit + X @ solution.coefficients
+    information = at_lasso = likelihood.information(fitted)
     # Where the selected columns separate, their target says so; other targets may still exist.
     with suppress(ValueError):
-        variance = Refit.of(design, context.columns[active]).variance
-    if randomized.rows is None:
-        noise = randomized.noise()
-    else:
-        residual = family.residual(design.response, predictor)
-        gap = -residual
-        gap[rows] += residual[rows] / share
-        noise = randomized.noise_from(gap, np.sqrt(variance), context.columns[active], residual)
-    span = Span(glm.centred(X, variance, design.intercept)[0])
-    query = problem.query(span, solution, noise, held=held, variance=variance)
-    if variance is at_lasso:
+        information = Refit.of(design, context.columns[active]).information
+    noise = randomized.drawn
+    if rows is not None:
+        noise = randomized.split_noise(
+            likelihood.score(fitted), context.columns[active], information
+        )
+    span = Span(information.centred(X)[0])
+    query = problem.query(span, solution, noise, held=held, information=information)
+    if information is at_lasso:
         return solution, query
     # How far the score may fall before a coefficient reaches 0 depends on the curvature at the
     # lasso's own fit. The variables are rescaled so that the expansion keeps that distance.
-    expanded, own = (
-        _yielding(X[:, active], weights, design.intercept, problem.l2)
-        for weights in (variance, at_lasso)
-    )
+    expanded, own = (_yielding(X[:, active], each, problem.l2) for each in (information, at_lasso))
     variables = query.variables._replace(value=query.variables.value * expanded / own)
     return solution, replace(query, variables=variables)
 
 
-def _yielding(X: Array, variance: Array, intercept: bool, ridge: float) -> Array:
+def _yielding(X: Array, information: Information, ridge: float) -> Array:
     """How far each coefficient moves with its own score."""
-    X = glm.centred(X, variance, intercept)[0]
-    return np.linalg.inv((X.T * variance) @ X + ridge * np.eye(X.shape[1])).diagonal()
+    X = information.centred(X)[0]
+    return np.linalg.inv(X.T @ information.times(X) + ridge * np.eye(X.shape[1])).diagonal()

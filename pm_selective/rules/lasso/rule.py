@@ -13,8 +13,9 @@ from pm_selective.events.targets.refit import least_squares_weights
 from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers.glm import NoMinimum
 from pm_selective.numerics.solvers.lasso import LassoSolution, solve_lasso
-from pm_selective.randomization.noise import GradientNoise
-from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import RandomizationArgument
+from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso import cross_validation, linearized
@@ -33,7 +34,7 @@ def lasso(
     penalty: float | str = "theory",
     ridge: float | None = None,
     family: str = "gaussian",
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -141,32 +142,18 @@ def lasso(
         raise ValueError(
             f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
         )
-    context = begin(
-        X,
-        y,
-        family=family,
-        randomization=randomization,
-        sigma=sigma,
-        covariance=covariance,
-        intercept=intercept,
-        standardize=standardize,
-        missing=missing,
-        after=after,
-        random_seed=random_seed,
-    )
+    context = begin(X, y, **shared(locals()))
+    linear = context.design.family.is_linear
     if condition_on == "variable" and (randomization is not None or after is not None):
         raise ValueError('condition_on="variable" needs randomization=None, and no after=.')
-    if condition_on == "variable" and (tuned or family != "gaussian" or covariance != "parametric"):
+    if condition_on == "variable" and (tuned or not linear or covariance != "parametric"):
         raise ValueError(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
             "penalty that is not cross-validated."
         )
     chosen = context.randomization(needs_full_rank=bool(ridge) or condition_on == "signs")
-    n, randomized, weights = (
-        context.design.n,
-        randomize(context, chosen),
-        checked_weights(context, penalty_weights),
-    )
+    n, randomized = context.design.total_weight, randomize(context, chosen)
+    weights = checked_weights(context, penalty_weights)
     unit = LassoProblem(
         weights,
         default_ridge(context, chosen) if ridge is None else ridge,
@@ -184,7 +171,7 @@ def lasso(
             cv,
             one_std_error=penalty == "cv_1se",
             whole_curve=bool(condition_on_curve),
-            distribution=getattr(chosen, "distribution", "normal"),
+            distribution=chosen._distribution,
         )
         penalty, grid = tuning.penalty, len(penalties) if np.ndim(grid) == 0 else penalties
         arguments |= {"cv": cv, "grid": grid, "condition_on_curve": bool(condition_on_curve)}
@@ -194,7 +181,7 @@ def lasso(
         )
 
     asked = LassoProblem(n * penalty * weights, n * unit.l2, unit.positive)
-    spare_ridge = n * _small_ridge(context) * (ridge is None and isinstance(chosen, GradientNoise))
+    spare_ridge = n * _small_ridge(context) * (ridge is None and chosen._on_score)
     problem, solution, query = _select(
         asked, randomized, condition_on == "subgradient", spare_ridge
     )
@@ -211,10 +198,11 @@ def lasso(
         queries,
         active,
         np.where(solution.coefficients[active] < 0, -1.0, 1.0),
+        chosen,
+        signed=~problem.free[active] & (condition_on != "variable"),
         caveats=tuple(caveats),
         penalty=float(penalty),
         ridge=float(unit.l2 if problem is asked else problem.l2 / n),
-        randomization=chosen,
         regions=_own_regions(context, problem, solution) if condition_on == "variable" else None,
         details=details,
     )
@@ -225,7 +213,7 @@ def _select(
 ) -> tuple[LassoProblem, LassoSolution, Query]:
     """The problem, with the spare ridge if it needs one, and its solution and query."""
     context = randomized.context
-    if context.design.family == "gaussian":
+    if context.design.family.is_linear:
         solution = problem.solve(context, randomized.X, randomized.score)
         noise = randomized.noise(solution.coefficients)
         return problem, solution, problem.query(context.span, solution, noise, held=held)
@@ -251,22 +239,18 @@ def checked_weights(context: Context, penalty_weights: Any) -> Array:
     return weights[context.columns]
 
 
-def default_ridge(context: Context, randomization: Any) -> float:
+def default_ridge(context: Context, randomization: Randomization) -> float:
     """0, unless noise outside the row space of X could make the objective unbounded."""
-    if not isinstance(randomization, GradientNoise) or context.span.has_full_rank:
+    if not randomization._on_score or context.span.has_full_rank:
         return 0.0
     return _small_ridge(context)
 
 
 def _small_ridge(context: Context) -> float:
     """``n^(-1/2)`` of the loss's mean curvature at the null fit."""
-    variance = 1.0 if context.design.family == "gaussian" else context.sigma**2
-    return (
-        variance
-        * float(np.sum(context.span.norms**2))
-        / max(len(context.columns), 1)
-        / context.design.n**1.5
-    )
+    design = context.design
+    mean_square = float(np.sum(context.span.norms**2)) / max(len(context.columns), 1)
+    return design.likelihood.null_variance * mean_square / design.total_weight / design.n**0.5
 
 
 def _own_regions(

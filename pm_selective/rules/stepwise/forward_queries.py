@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.events.query import Bounded, Noise, Query, Slack, no_variables
+from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.queries import inequalities, positive
 from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules.stepwise.box_partition import cell_around

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Seed
-from pm_selective.errors import check_choice, check_count, require_gaussian
-from pm_selective.events.query import Noise
-from pm_selective.randomization.noise import GradientNoise, noise_ratio, standard_draw
-from pm_selective.rules._core.context import Context, Randomization, begin
+from pm_selective.errors import check_choice, check_count
+from pm_selective.families import family_of
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.noise import Noise, standard_draw
+from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.rules.stepwise import forward_queries
@@ -24,7 +26,7 @@ def stepwise(
     steps: int | str = "auto",
     criterion: str = "aic",
     family: str = "gaussian",
-    randomization: Randomization = "auto",
+    randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
     intercept: bool = True,
@@ -75,27 +77,16 @@ def stepwise(
     else:
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
-    require_gaussian("stepwise", family)
-    context = begin(
-        X,
-        y,
-        randomization=randomization,
-        sigma=sigma,
-        covariance=covariance,
-        intercept=intercept,
-        standardize=standardize,
-        missing=missing,
-        after=after,
-        random_seed=random_seed,
-    )
+    family_of(family).require_linear("stepwise")
+    context = begin(X, y, **shared(locals()))
     chosen = context.randomization()
-    fresh = _step_noise(context, chosen) if isinstance(chosen, GradientNoise) else None
-    randomized = randomize(context, None if fresh else chosen)
-    seen = Criterion.seen(criterion, randomized, 1.0 if chosen is None else chosen.fraction)
+    fresh = _step_noise(context, chosen) if chosen._on_score else None
+    randomized = randomize(context, UNRANDOMIZED if fresh else chosen)
+    seen = Criterion.seen(criterion, randomized, chosen.fraction)
     most, threshold = (
         (len(context.columns), seen.threshold) if isinstance(steps, str) else (steps, 0)
     )
-    noise = partial(_draw, fresh, context.rng()) if fresh else None
+    noise = partial(_draw, fresh, context.streams.rng()) if fresh else None
     path = walk(randomized.X, randomized.y, most, threshold, noise)
     # What an earlier look kept is not known in advance, so too few columns are no mistake then.
     if steps != "auto" and len(path.steps) < most and after is None:
@@ -106,7 +97,7 @@ def stepwise(
 
     if fresh and path.stages:
         queries = forward_queries.step_by_step(path, context.span.matrix, threshold, fresh)
-    elif fresh or chosen is None:
+    elif randomized.drawn is None:
         queries = [forward_queries.polyhedron(path, context.span.matrix, threshold)]
     else:
         queries = [forward_queries.box(path, randomized, threshold)]
@@ -116,20 +107,21 @@ def stepwise(
         queries,
         path.order,
         np.array([step.sign for step in path.steps]),
-        randomization=chosen,
+        chosen,
+        signed=True,
+        shown=("steps", "criterion"),
         details={"curve": _curve(context, path, criterion, seen)},
     )
 
 
-def _step_noise(context: Context, randomization: GradientNoise) -> Noise:
+def _step_noise(context: Context, randomization: Randomization) -> Noise | None:
     """The noise on the score of a unit-length column, yet to be drawn."""
-    if randomization.draw is not None:
+    if randomization._replays:
         raise ValueError(
             "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
             "draw out and pass random_seed, or use ResponseNoise."
         )
-    scale = noise_ratio(randomization.fraction) * context.sigma
-    return Noise(np.empty(0), scale, False, randomization.distribution, source=context.source())
+    return randomization._on_vector(0, context.sigma, context.streams, "scores")
 
 
 def _draw(noise: Noise, rng: np.random.Generator, count: int) -> Array:

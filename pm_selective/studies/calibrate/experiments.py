@@ -12,20 +12,19 @@ from pm_selective._typing import Array
 from pm_selective.data.containers import read_table, read_vector
 from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
-from pm_selective.data.response import FAMILIES
 from pm_selective.data.rows import check_index
-from pm_selective.errors import UnsupportedError, check_choice
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Call, Record
+from pm_selective.families.base import Family
 from pm_selective.selection import Selection
-from pm_selective.storage.unavailable import Unavailable
 from pm_selective.studies.calibrate.sampling import (
     Sampler,
     checked_errors,
     describe_errors,
     standard_errors,
 )
-from pm_selective.studies.calibrate.truth import fitted_mean, stages
-from pm_selective.studies.replay import replay
+from pm_selective.studies.calibrate.truth import fitted_mean
+from pm_selective.studies.replay import replay, require_complete
 
 
 class Experiment(Protocol):
@@ -50,19 +49,11 @@ def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
     return np.broadcast_to(array, size).copy()
 
 
-def _require_complete(call: Call) -> None:
-    """Refuse a recipe of which a file could not keep every argument."""
-    for context in stages(call):
-        for value in context.arguments.values():
-            if isinstance(value, Unavailable):
-                value.refuse()
-
-
 def of_selection(
     record: Record, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
 ) -> Experiment:
     """The experiment that repeats a selection."""
-    _require_complete(record.call)
+    require_complete(record.call)
     if isinstance(record.data, Design):
         return Replayed.of(record, mean, errors, sigma, known_sigma)
     if sigma is not None or known_sigma is not None:
@@ -74,7 +65,7 @@ def of_selection(
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
-    """A selection's own recipe on its own design, whose factorizations are shared."""
+    """A selection's own call on its own design, whose factorizations are shared."""
 
     call: Call
     design: Design
@@ -102,7 +93,7 @@ class Replayed:
                 "statistics were given. Select from X and y themselves."
             )
         errors = checked_errors(errors, lambda: design.response - fitted_mean(record))
-        if design.family == "gaussian":
+        if design.family.is_linear:
             sigma = record.sigma if sigma is None else sigma
         elif known_sigma is not None:
             raise ValueError(f"known_sigma has no meaning for the {design.family} family.")
@@ -131,7 +122,7 @@ class Replayed:
 
 @dataclass(frozen=True, eq=False)
 class Redrawn:
-    """The recipe of `winners` on new estimates with the same covariance."""
+    """The call of `winners` on new estimates with the same covariance."""
 
     call: Call
     truth: Estimates
@@ -171,7 +162,7 @@ class OwnRule:
 
     @classmethod
     def of(
-        cls, X: Any, mean: Any, rule: Any, family: str, errors: Any, sigma: float | None
+        cls, X: Any, mean: Any, rule: Any, family: Family, errors: Any, sigma: float | None
     ) -> "OwnRule":
         """From the arguments of `calibrate`."""
         if mean is None or not callable(rule):
@@ -189,7 +180,7 @@ class OwnRule:
         table = read_table(X)
         if np.ndim(mean):
             check_index(read_vector(mean, "mean")[2], table.index, "mean")
-        if check_choice("family", family, FAMILIES) == "gaussian" and sigma is None:
+        if family.is_linear and sigma is None:
             sigma = 1.0
         mean = checked_mean(mean, len(table.data))
         return cls(X, rule, Sampler(mean, family, sigma, checked_errors(errors)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import check_choice
+from pm_selective.families.base import Family
 
 ERRORS = ("normal", "heavy_tailed", "skewed", "residuals")
 
@@ -63,36 +64,27 @@ class Sampler:
     """Independent responses of a family. ``sigma`` and ``errors`` are for the Gaussian one."""
 
     mean: Array
-    family: str
+    family: Family
     sigma: float | None
     errors: Any
 
     def __post_init__(self) -> None:
-        if self.family == "gaussian":
+        if self.family.is_linear:
             return
         if self.sigma is not None or not (isinstance(self.errors, str) and self.errors == "normal"):
             raise ValueError(
                 f"sigma and errors have no meaning for the {self.family} family. Leave them out."
             )
-        binomial = self.family == "binomial"
-        most = 1.0 if binomial else np.inf
-        if not (self.mean.min() >= 0 and self.mean.max() <= most and 0 < self.mean.mean() < most):
-            wanted = "probabilities between 0 and 1" if binomial else "positive rates"
-            raise ValueError(
-                f"For the {self.family} family, mean must hold {wanted}: it is the mean of the "
-                "response, and not the linear predictor."
-            )
+        self.family.check_mean(self.mean)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """One response."""
-        if self.family == "binomial":
-            return (rng.random(len(self.mean)) < self.mean).astype(float)
-        if self.family == "poisson":
-            return rng.poisson(self.mean).astype(float)
+        if not self.family.is_linear:
+            return self.family.draw(self.mean, rng)
         assert self.sigma is not None
         return self.mean + self.sigma * standard_errors(self.errors, len(self.mean), rng)
 
     def __str__(self) -> str:
-        if self.family != "gaussian":
+        if not self.family.is_linear:
             return f"{self.family} responses"
         return f"{describe_errors(self.errors)} with sigma = {self.sigma:.4g}"

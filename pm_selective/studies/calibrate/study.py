@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pm_selective import seeds
 from pm_selective._typing import Array, Seed
 from pm_selective._work import track
+from pm_selective.data.design import Design
 from pm_selective.errors import (
     UnsupportedError,
     check_choice,
@@ -21,8 +23,9 @@ from pm_selective.errors import (
     warn,
 )
 from pm_selective.events.build import build_event
-from pm_selective.events.event import SelectionEvent
+from pm_selective.events.event import Event
 from pm_selective.events.record import Record
+from pm_selective.families import GAUSSIAN, family_of
 from pm_selective.inference.methods import METHODS, choose
 from pm_selective.inference.table import make_request, run
 from pm_selective.seeds import as_seed, stream
@@ -123,9 +126,10 @@ def calibrate(
         )
     engine, seed = Engine(n_jobs, client), as_seed(random_seed)
     if isinstance(X, Selection):
-        if rule is not None or family not in (None, getattr(X._record.data, "family", "gaussian")):
+        own = X._record.data.family if isinstance(X._record.data, Design) else GAUSSIAN
+        if rule is not None or (family is not None and family_of(family) != own):
             raise ValueError("A selection brings its own rule and family. Leave them out.")
-        event = X.event(target)
+        event = build_event(X._record, target)
         for name in methods:
             choose(name, event)
         experiment = of_selection(X._record, mean, errors, sigma, known_sigma)
@@ -135,7 +139,7 @@ def calibrate(
             "rule=functools.partial(pms.lasso, sigma=...)."
         )
     else:
-        experiment = OwnRule.of(X, mean, rule, family or "gaussian", errors, sigma)
+        experiment = OwnRule.of(X, mean, rule, family_of(family or GAUSSIAN), errors, sigma)
 
     study = _Study(experiment, tuple(dict.fromkeys(methods)), level, target, tolerance, seed)
     size = engine.chunk_size(repeats, 25)
@@ -192,9 +196,9 @@ class _Study:
                 repeat.intervals[method] = inferred.value
         return repeat
 
-    def _select(self, index: int) -> tuple[Record, Array, SelectionEvent, Array]:
-        seed = as_seed(stream(self.seed, index, 1))
-        record, mean = self.experiment.run(stream(self.seed, index, 2), seed)
+    def _select(self, index: int) -> tuple[Record, Array, Event, Array]:
+        seed = as_seed(stream(self.seed, index, seeds.STUDY_RULE))
+        record, mean = self.experiment.run(stream(self.seed, index, seeds.STUDY_DATA), seed)
         event = build_event(record, self.target)
         return record, mean, event, true_values(record, mean, self.target, held_out=False)
 
@@ -204,14 +208,14 @@ class _Study:
         index: int,
         record: Record,
         mean: Array,
-        event: SelectionEvent,
+        event: Event,
         truth: Array,
     ) -> _Intervals:
-        method = choose(method, event)[0] if method == "auto" else method
+        method = choose(method, event).name if method == "auto" else method
         if method == "holdout" and record.unseen_rows is not None:
             truth = true_values(record, mean, self.target, held_out=True)
         truth = np.where(np.abs(truth) < 1e-7 * event.std_error, 0.0, truth)  # rounding error
-        seed = as_seed(stream(self.seed, index, 3))
+        seed = as_seed(stream(self.seed, index, seeds.STUDY_METHOD))
         request = make_request(
             event, level=self.level, null=truth, tolerance=self.tolerance, random_seed=seed
         )

@@ -11,8 +11,10 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import read_vector
 from pm_selective.data.design import Design
+from pm_selective.events.build import build_event
 from pm_selective.inference.table import make_request, run, table_columns
 from pm_selective.rules.lasso.rule import lasso
+from pm_selective.selection import Selection
 from pm_selective.studies.engine import attempt
 
 COLUMNS = (
@@ -48,13 +50,13 @@ class Batch(NamedTuple):
 
 
 def tabulate(
-    selection: Any, method: str, target: Any, summary: Mapping[str, Any]
+    selection: Selection, method: str, target: Any, summary: Mapping[str, Any]
 ) -> tuple[str, list[Hashable], dict[str, Array]]:
     """What `Selection.summary` holds, without the cost of a DataFrame."""
-    event = selection.event(target)
+    event = build_event(selection._record, target)
     request = make_request(event, **summary)
     method, result = run(event, method, request)
-    return method, event.names, table_columns(event, result, request)
+    return method, list(event.names), table_columns(event, result, request)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,13 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
+from pm_selective import seeds
 from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.containers import read_table
 from pm_selective.data.prepare import prepare
 from pm_selective.errors import check_count, check_positive, quoted, warn
+from pm_selective.families import family_of
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.seeds import as_seed, stream
 from pm_selective.studies.engine import Engine, one_thread
@@ -146,15 +148,14 @@ def _rehearse(
 
     It also raises the errors that are due to the arguments, and not to any one response.
     """
-    rng, trial = stream(0, 9), dict(arguments)
+    rng, trial = stream(0, *seeds.REHEARSAL), dict(arguments)
     if not isinstance(trial["penalty"], str):  # it is in the responses' units, and the noise is not
         check_positive("penalty", trial["penalty"], zero=True, cure='Pass a number, or "theory".')
         trial["penalty"] = "theory"
-    if trial["family"] == "gaussian":
-        sigma = 1.0 if trial["sigma"] is None else check_positive("sigma", trial["sigma"])
-        noise = sigma * rng.standard_normal(n)
-    else:
-        noise = (rng.permutation(n) % 2).astype(float)
+    family = family_of(trial["family"])
+    noise = family.placeholder(n, rng)
+    if family.is_linear and trial["sigma"] is not None:
+        noise *= check_positive("sigma", trial["sigma"])
     shared = {name: arguments[name] for name in ("family", "intercept", "standardize", "missing")}
     design = replace(prepare(X, noise, **shared), success=None)
     with catch_warnings(action="ignore"):

@@ -1,0 +1,17 @@
+"""The families, one a file. Nothing outside this folder tells them apart by name."""
+
+from pm_selective.errors import check_choice
+from pm_selective.families.base import Family
+from pm_selective.families.binomial import Binomial
+from pm_selective.families.gaussian import Gaussian
+from pm_selective.families.poisson import Poisson
+
+GAUSSIAN = Gaussian()
+FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson())}
+
+
+def family_of(family: str | Family) -> Family:
+    """From the user's argument."""
+    if isinstance(family, Family):
+        return family
+    return FAMILIES[check_choice("family", family, FAMILIES)]

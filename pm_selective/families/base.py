@@ -1,0 +1,97 @@
+"""What a family is: how it reads a response, and the likelihood that it gives it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import UnsupportedError, quoted
+
+if TYPE_CHECKING:
+    from pm_selective.families.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of a response, given a linear predictor.
+
+    Attributes
+    ----------
+    name
+        As the user gives it, and as files store it.
+    is_linear
+        Whether the fit is least squares: linear in the response, with a noise level ``sigma``.
+    has_classes
+        Whether the response names one of two classes.
+    separated
+        What a column tells apart if its coefficient is infinite.
+    """
+
+    name: ClassVar[str]
+    is_linear: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False
+    separated: ClassVar[str] = ""
+
+    def __str__(self) -> str:
+        return self.name
+
+    @abstractmethod
+    def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
+        """A new array of floats from a complete column, and for two classes the label of 1."""
+
+    @abstractmethod
+    def bind(
+        self,
+        response: Array,
+        intercept: bool,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> "Likelihood":
+        """The likelihood of this encoded response."""
+
+    @abstractmethod
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        """Independent responses with this mean, and a dispersion of 1."""
+
+    def check_mean(self, mean: Array) -> None:  # noqa: B027
+        """Refuse a mean that no response of the family has."""
+
+    def placeholder(self, n: int, rng: np.random.Generator) -> Array:
+        """Any valid response, on which to try the other arguments."""
+        return (rng.permutation(n) % 2).astype(float)
+
+    def strata(self, response: Array) -> Indices | None:
+        """The kinds of row of which every fold should get its share; None if all are alike."""
+        return None
+
+    def fold_problem(self, response: Array, train: Indices, test: Indices | None) -> str | None:
+        """Why this fold cannot be used, with the cure. ``test`` is None for single rows."""
+        return None
+
+    def require_linear(self, rule: str) -> None:
+        """For a rule that supports least squares alone."""
+        if not self.is_linear:
+            raise UnsupportedError(
+                f'{rule} serves only family="gaussian", got {self.name!r}. Use lasso, screen or '
+                "holdout."
+            )
+
+    def _numbers(self, column: Array | pd.Categorical) -> Array:
+        """A copy of a response that must be numbers, and must vary."""
+        if isinstance(column, pd.Categorical):
+            raise ValueError(
+                f"y holds text or categories ({quoted(column.categories.tolist(), 3)}), and "
+                f'family="{self}" needs numbers. Convert it, or pass family="binomial" for two '
+                "classes."
+            )
+        lowest, highest = column.min(), column.max()
+        if highest - lowest <= 4 * np.finfo(float).eps * abs(highest):
+            raise ValueError(
+                f"y is constant: every value is {highest:g}, so there is nothing to explain. Check "
+                "that it is the right column, and the right rows."
+            )
+        return np.array(column)

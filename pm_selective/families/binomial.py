@@ -1,0 +1,79 @@
+"""Logistic regression."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import quoted
+from pm_selective.families.exponential import ExponentialFamily
+
+
+class Binomial(ExponentialFamily):
+    """The response is a share of successes. Each function is accurate in both tails."""
+
+    name = "binomial"
+    has_classes = True
+    separated = "the two classes"
+
+    def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
+        if isinstance(column, pd.Categorical):
+            labels = column.remove_unused_categories().categories.tolist()
+        else:
+            labels = [int(v) if v.is_integer() else v for v in np.unique(column).tolist()]
+        if len(labels) == 1:
+            raise ValueError(
+                f'y is constant: it has the single class {labels[0]!r}, and family="binomial" '
+                "needs two. Give rows of both classes."
+            )
+        if len(labels) > 2:
+            raise ValueError(
+                f'y has {len(labels)} distinct values ({quoted(labels, 5)}), and family="binomial" '
+                "needs two classes. Recode it as 0 and 1, or choose another family."
+            )
+        success = labels[1].item() if isinstance(labels[1], np.generic) else labels[1]
+        storable = isinstance(success, str | int | float)
+        return np.asarray(column == success, dtype=float), success if storable else str(success)
+
+    def link(self, mean: float) -> float:
+        return float(special.logit(mean))
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def score(self, y: Array, eta: Array) -> Array:
+        return y * special.expit(-eta) - (1 - y) * special.expit(eta)
+
+    def information(self, eta: Array) -> Array:
+        return special.expit(eta) * special.expit(-eta)
+
+    def deviance(self, y: Array, eta: Array) -> Array:
+        loss = np.log1p(np.exp(-np.abs(eta))) + np.where(eta > 0, 1 - y, -y) * eta
+        return 2 * (loss - special.entr(y) - special.entr(1 - y))
+
+    def edge(self, y: Array) -> Array:
+        return (y == 1) - (y == 0).astype(float)
+
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        return (rng.random(len(mean)) < mean).astype(float)
+
+    def check_mean(self, mean: Array) -> None:
+        if not (mean.min() >= 0 and mean.max() <= 1 and 0 < mean.mean() < 1):
+            raise ValueError(
+                "For the binomial family, mean must hold probabilities between 0 and 1: it is the "
+                "mean of the response, and not the linear predictor."
+            )
+
+    def strata(self, response: Array) -> Indices | None:
+        return response.astype(np.intp)
+
+    def fold_problem(self, response: Array, train: Indices, test: Indices | None) -> str | None:
+        if all(part is None or len(np.unique(response[part])) > 1 for part in (train, test)):
+            return None
+        rarer = int(min(response.sum(), len(response) - response.sum()))
+        return (
+            f"lacks one of the two classes; the rarer one has {rarer} rows in all. Use fewer "
+            "folds, or a stratified splitter."
+        )

@@ -1,0 +1,88 @@
+"""Families of independent rows, each given by functions of its linear predictor η."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.families.base import Family
+from pm_selective.families.likelihood import Likelihood
+from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.information import DiagonalInformation, Information, by_row
+
+# A fit whose means all stay this far from the edge, on the link's scale, is not separated.
+_MODERATE = 12.0
+
+
+class ExponentialFamily(Family):
+    """A generalized linear model. Each function is of a row of weight 1."""
+
+    @abstractmethod
+    def link(self, mean: float) -> float:
+        """The η that has this mean."""
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The inverse of `link`."""
+
+    @abstractmethod
+    def score(self, y: Array, eta: Array) -> Array:
+        """The log likelihood's derivative in η."""
+
+    @abstractmethod
+    def information(self, eta: Array) -> Array:
+        """The variance of `score`."""
+
+    @abstractmethod
+    def deviance(self, y: Array, eta: Array) -> Array:
+        """Twice the loss."""
+
+    @abstractmethod
+    def edge(self, y: Array) -> Array:
+        """1 where a row is fitted best by η = ∞, -1 where by η = -∞, and 0 elsewhere."""
+
+    def bind(
+        self,
+        response: Array,
+        intercept: bool,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> Likelihood:
+        return IndependentRows(self, response, intercept, weights, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentRows(Likelihood):
+    """The likelihood of an `ExponentialFamily`."""
+
+    family: ExponentialFamily
+
+    def deviance(self, fitted: Array) -> Array:
+        each = self.family.deviance(by_row(self.response, fitted), self.predictor(fitted))
+        return each if self.weights is None else by_row(self.weights, fitted) * each
+
+    def score(self, fitted: Array) -> Array:
+        each = self.family.score(by_row(self.response, fitted), self.predictor(fitted))
+        return by_row(self.unit, fitted) * each
+
+    def information(self, fitted: Array) -> Information:
+        variance = self.family.information(self.predictor(fitted))
+        return DiagonalInformation(np.maximum(variance, 1e-100), self.constant)
+
+    @cached_property
+    def null_intercept(self) -> float:
+        if not self.intercept:
+            return 0.0
+        return self.family.link(float(np.average(self.response, weights=self.weights)))
+
+    def is_moderate(self, fitted: Array) -> bool:
+        return bool(np.max(self.family.edge(self.response) * self.predictor(fitted)) < _MODERATE)
+
+    def separating(self, X: Array) -> Indices | None:
+        sides = self.family.edge(self.response)
+        columns = np.column_stack([X / self.unit[:, None], np.full(len(X), float(self.intercept))])
+        return glm.separating(
+            columns * np.where(sides < 0, -1.0, 1.0)[:, None], sides == 0, X.shape[1]
+        )

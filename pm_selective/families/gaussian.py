@@ -1,0 +1,65 @@
+"""Least squares."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Array
+from pm_selective.families.base import Family
+from pm_selective.families.likelihood import Likelihood
+from pm_selective.numerics.solvers.information import DiagonalInformation, Information, by_row
+
+
+class Gaussian(Family):
+    """Normal errors around the linear predictor."""
+
+    name = "gaussian"
+    is_linear = True
+
+    def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
+        return self._numbers(column), None
+
+    def bind(
+        self,
+        response: Array,
+        intercept: bool,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> Likelihood:
+        return LeastSquares(self, response, intercept, weights, offset)
+
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        return mean + rng.standard_normal(len(mean))
+
+    def placeholder(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal(n)
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares(Likelihood):
+    """Half the weighted sum of squares."""
+
+    @cached_property
+    def _target(self) -> Array:
+        return self.unit * (self.response if self.offset is None else self.response - self.offset)
+
+    def deviance(self, fitted: Array) -> Array:
+        return self.score(fitted) ** 2
+
+    def score(self, fitted: Array) -> Array:
+        return by_row(self._target, fitted) - fitted
+
+    def information(self, fitted: Array) -> Information:
+        return DiagonalInformation(np.ones(len(fitted)), self.constant)
+
+    @cached_property
+    def null_intercept(self) -> float:
+        return float(self.centred(self._target)[1])
+
+    @cached_property
+    def null_score(self) -> Array:
+        # Twice, as a large mean leaves its rounding error behind.
+        return self.centred(self.centred(self._target)[0])[0]

@@ -1,0 +1,167 @@
+"""What a randomization does. The classes are public, so these members have private names."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.errors import check_share
+from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise, noise_ratio, standard_draw
+from pm_selective.seeds import Streams
+
+
+class Stage(Protocol):
+    """What a randomization needs of a rule's `Context`, which explains each member."""
+
+    @property
+    def design(self) -> Design: ...
+    @property
+    def columns(self) -> Indices: ...
+    @property
+    def span(self) -> Span: ...
+    @property
+    def sigma(self) -> float: ...
+    @property
+    def streams(self) -> Streams: ...
+
+
+class Seen(NamedTuple):
+    """A rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or looks at the score."""
+
+    X: Array
+    y: Array
+    linear_term: Array | float
+    noise: Noise | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Randomization(ABC):
+    """A way to keep some information from a rule. Rules ask what it does, never what it is.
+
+    Attributes
+    ----------
+    fraction
+        The share of the information that selection gets.
+    _on_score
+        Whether it adds independent noise to each entry of whatever score a rule has.
+    _on_response
+        Whether it adds noise to the response.
+    _splits_rows
+        Whether it shows the rule some of the rows.
+    """
+
+    fraction: float = 0.8
+
+    _on_score: ClassVar[bool] = False
+    _on_response: ClassVar[bool] = False
+    _splits_rows: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fraction", check_share("fraction", self.fraction, 0.8))
+
+    @abstractmethod
+    def _apply(self, stage: Stage) -> Seen:
+        """Draw it, or replay the draw that it was given."""
+
+    def _refusal(self, design: Design) -> str | None:
+        """Why it cannot be applied to these data, with the cure."""
+        return None
+
+    def _fresh(self, design: Design | None) -> Self:
+        """The same randomization, without the draw that it replays."""
+        return self
+
+    @property
+    def _replays(self) -> bool:
+        """Whether it was given its draw."""
+        return False
+
+    @property
+    def _distribution(self) -> str:
+        """Of any noise that a rule adds on its behalf."""
+        return "normal"
+
+    @property
+    def _can_be_carved(self) -> bool:
+        """Whether conditional inference may treat it as independent noise."""
+        return True
+
+    def _describe(self, noise: Noise | None, design: Design) -> str:
+        """For the selection's ``repr``."""
+        return repr(self)
+
+    def _on_vector(self, size: int, spread: float, streams: Streams, entries: str) -> Noise | None:
+        """Noise for a rule's own vector of ``entries``, which have this standard deviation."""
+        return None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Unrandomized(Randomization):
+    """What rules get for ``randomization=None``."""
+
+    fraction: float = 1.0
+
+    def __post_init__(self) -> None:
+        """Selection gets all the information."""
+
+    def __repr__(self) -> str:
+        return "None"
+
+    def _apply(self, stage: Stage) -> Seen:
+        return Seen(stage.span.matrix, stage.design.y, 0.0, None)
+
+
+def _frozen_draw(draw: ArrayLike | None) -> Array | None:
+    if draw is None:
+        return None
+    try:
+        array = np.array(draw, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or not np.all(np.isfinite(array)):
+        raise ValueError(
+            "draw must be a vector of finite numbers, of mean 0 and variance 1. Leave it out to "
+            "have one drawn."
+        )
+    array.setflags(write=False)
+    return array
+
+
+class AddedNoise(Randomization):
+    """Noise with independent entries. A subclass has the field ``draw``, which replays them."""
+
+    draw: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "draw", _frozen_draw(self.draw))
+
+    @property
+    def _replays(self) -> bool:
+        return self.draw is not None
+
+    def _fresh(self, design: Design | None) -> Self:
+        changes: dict[str, Any] = {"draw": None}
+        return replace(self, **changes)
+
+    def _noise(self, size: int, spread: float, streams: Streams, given: Array | None) -> Noise:
+        draw, source = given, ""
+        if draw is None:
+            draw, source = standard_draw(self._distribution, size, streams.rng()), streams.name()
+        scale = noise_ratio(self.fraction) * spread
+        return Noise(draw, scale, self._on_response, self._distribution, source=source)
+
+    def _on_vector(self, size: int, spread: float, streams: Streams, entries: str) -> Noise:
+        if self.draw is not None and len(self.draw) != size:
+            raise ValueError(
+                f"draw has {len(self.draw)} values, but the noise is added to the {size} "
+                f"{entries}. Give one for each."
+            )
+        return self._noise(size, spread, streams, self.draw)

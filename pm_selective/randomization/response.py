@@ -1,0 +1,45 @@
+"""Normal noise on the response."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from pm_selective.data.design import Design
+from pm_selective.randomization.base import AddedNoise, Seen, Stage
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResponseNoise(AddedNoise):
+    """Select on ``y + γσz``, for standard normal z and ``γ² = (1 - fraction) / fraction``.
+
+    For Gaussian data with known σ, inference after it is exact in finite samples.
+
+    Parameters
+    ----------
+    fraction
+        The share of the information spent on selecting, strictly between 0 and 1.
+    draw
+        z, one entry a row, to replay a given draw. It must not depend on the data.
+    """
+
+    fraction: float = 0.8
+    draw: ArrayLike | None = None
+
+    _on_response = True
+
+    def __repr__(self) -> str:
+        return f"ResponseNoise({self.fraction:g}{'' if self.draw is None else ', draw=...'})"
+
+    def _refusal(self, design: Design) -> str | None:
+        if design.family.is_linear:
+            return None
+        return (
+            f"ResponseNoise adds normal noise to y, which a {design.family} response cannot take. "
+            "Use GradientNoise or Split."
+        )
+
+    def _apply(self, stage: Stage) -> Seen:
+        design, X = stage.design, stage.span.matrix
+        given = None if self.draw is None else design.per_row(self.draw, "draw")
+        noise = self._noise(len(X), stage.sigma, stage.streams, given)
+        return Seen(X, design.y + noise.scale * noise.draw, 0.0, noise)
