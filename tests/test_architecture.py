@@ -7,6 +7,8 @@ import sys
 import pytest
 
 import pm_selective as pms
+from pm_selective.families import FAMILIES, Family
+from pm_selective.randomization.base import Randomization
 from tests.support import ROOT
 
 PACKAGE = ROOT / "pm_selective"
@@ -14,6 +16,7 @@ LAYERS = [
     {"numerics"},
     {"errors", "seeds", "_work", "_typing", "_compat"},
     {"ops"},
+    {"families"},
     {"data"},
     {"randomization"},
     {"events"},
@@ -23,12 +26,17 @@ LAYERS = [
     {"selectors", "rules"},
     {"studies"},
 ]
+assert pms.Split and pms.lasso  # loads every kind of randomization
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer} | {"__version__": 0}
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
 def imported(path):
     """The top-level parts of the package that a file imports, inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes(path):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path.name} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
@@ -55,6 +63,47 @@ def test_imports_run_one_way():
 
 def test_a_rule_knows_no_method():
     assert not [path for part, path in parts() if part == "rules" and "inference" in imported(path)]
+
+
+def kinds_of(base):
+    """The names of a class and of all that derive from it."""
+    return {base.__name__}.union(*map(kinds_of, base.__subclasses__()))
+
+
+def distinctions(path):
+    """The strings that a file compares or looks up, and the classes that it tests for."""
+    for node in nodes(path):
+        if isinstance(node, ast.Compare):
+            tested = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+            tested = node.args[1:]
+        elif isinstance(node, ast.match_case):
+            tested = [node.pattern]
+        else:
+            tested = [key for key in getattr(node, "keys", ()) if key is not None]
+        for leaf in (leaf for each in tested for leaf in ast.walk(each)):
+            if isinstance(leaf, ast.Constant):
+                yield leaf.value
+            elif (name := getattr(leaf, "id", getattr(leaf, "attr", "")))[:1].isupper():
+                yield name
+
+
+@pytest.mark.parametrize(
+    ("folder", "names"),
+    [
+        ("families", {*FAMILIES, "GAUSSIAN"} | kinds_of(Family) - {"Family"}),
+        ("randomization", kinds_of(Randomization) - {"Randomization"}),
+    ],
+)
+def test_kinds_are_told_apart_in_their_own_folder_alone(folder, names):
+    assert len(names) > 3
+    found = [
+        (path.name, name)
+        for part, path in parts()
+        if part != folder
+        for name in names.intersection(distinctions(path))
+    ]
+    assert not found
 
 
 @pytest.mark.parametrize("name", pms.__all__)

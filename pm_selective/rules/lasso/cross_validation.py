@@ -61,7 +61,7 @@ class Tuning:
             )
         rows = np.arange(context.design.n) if randomized.rows is None else randomized.rows
         folds = make_folds(cv, context.design, rows, context.streams.rng(seeds.FOLDS))
-        self._look, self._grid, self._curve = context, grid, Curve(context, folds, grid, unit)
+        self._context, self._grid, self._curve = context, grid, Curve(context, folds, grid, unit)
 
         scale = context.dispersion * len(rows) ** -0.75
         draw = standard_draw(distribution, size, context.streams.rng(seeds.FREE_CURVE_NOISE))
@@ -119,7 +119,7 @@ class Tuning:
             )
 
     def _box(self, active: Indices) -> Query:
-        curve, gaps, noise, span = self._curve, self._gaps, self._noise, self._look.span
+        curve, gaps, noise, span = self._curve, self._gaps, self._noise, self._context.span
         moves = curve.direct - curve.direct[:, [self._best]]
         # How the gaps move with each column's score, and with each selected coefficient.
         scores = span.matrix.T @ moves
@@ -129,7 +129,9 @@ class Tuning:
         slopes = np.vstack(
             [slopes, inverse @ slopes[active] / np.sqrt(inverse.diagonal())[:, None]]
         )
-        spread = np.hypot(self._look.sigma * np.abs(slopes).max(axis=0), np.sqrt(2) * noise.scale)
+        spread = np.hypot(
+            self._context.sigma * np.abs(slopes).max(axis=0), np.sqrt(2) * noise.scale
+        )
         room = np.minimum(gaps.value - gaps.lower, gaps.upper - gaps.value)
         near = np.flatnonzero(room <= _FAR * spread)
 
@@ -150,7 +152,7 @@ class Tuning:
         """
         noise = self._noise
         loadings, influence = self._curve.linearized(np.arange(len(self._grid)))
-        values, vectors = np.linalg.eigh(self._look.sigma**2 * loadings.T @ loadings)
+        values, vectors = np.linalg.eigh(self._context.sigma**2 * loadings.T @ loadings)
         roots = np.sqrt(np.maximum(values, 0.0) + noise.scale**2)
         whiten = vectors / roots @ vectors.T
         query = whole(loadings @ whiten, replace(noise, scale=1.0), influence=influence @ whiten)
@@ -173,7 +175,7 @@ def _joined(lasso: Query, curve: Query) -> Query:
     )
     n, size = loadings.shape
     if X.shape[1] + 2 * size < n:
-        taken = scale * np.column_stack([X, loadings, np.ones(n)])
+        taken = Span(scale * np.column_stack([X, loadings, np.ones(n)])).basis
         filler = np.random.default_rng(0).standard_normal((n, size))
         spare = np.linalg.qr(np.hstack([taken, filler]))[0][:, -size:]
         loadings = loadings + spare * second.scale / scale
