@@ -1,0 +1,173 @@
+"""Every rule × randomization × family × ridge × covariance, each with data of its own shape."""
+
+import warnings
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pm_selective as pms
+from tests.checks.families import FAMILIES, Likelihood
+from tests.checks.rules import RULES
+
+FRACTION = 0.7
+SEEN_BELOW = 0.5  # a split sees the rows whose normal draw is less: about the same fraction
+# By name: what its draw has an entry for, and the randomization that replays a draw.
+RANDOMIZATIONS = {
+    "response": ("rows", lambda draw: pms.ResponseNoise(FRACTION, draw=draw)),
+    "gradient": ("columns", lambda draw: pms.GradientNoise(FRACTION, draw=draw)),
+    "split": ("rows", lambda draw: pms.Split(rows=draw < SEEN_BELOW)),
+    "none": ("seed", lambda draw: None),
+}
+
+
+@contextmanager
+def quietly():
+    """The samples are small, and the package rightly says so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pms.SelectiveWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class Data:
+    """All that a rule is given. ``unit`` multiplies the arguments that are in the units of y."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    per_row: dict
+    draw: np.ndarray | None
+    unit: float = 1.0
+
+
+@cache
+def _simulate(family, shape, draw_on):
+    """Correlated columns in unequal units, and three signals. RandomState's stream is frozen."""
+    (n, p), rng = shape, np.random.RandomState(0)
+    X = rng.standard_normal(shape)
+    X[:, 1:] += 0.4 * X[:, :-1]
+    draws = {"rows": rng.standard_normal(n), "columns": rng.standard_normal(p), "seed": None}
+    y = FAMILIES[family].draw(rng, X[:, [0, 2, 5]] @ [0.6, -0.6, 0.4])
+    per_row = {name: make(rng, n) for name, make in FAMILIES[family].per_row.items()}
+    if "clusters" in per_row:  # a draw, and so a split, goes by cluster
+        draws["rows"] = draws["rows"][pd.factorize(per_row["clusters"])[0]]
+    frame = pd.DataFrame(X * np.geomspace(0.5, 4, p) + 0.2, columns=[f"x{j}" for j in range(p)])
+    return Data(frame, y, per_row, draws["columns" if draw_on == "candidates" else draw_on])
+
+
+class Case:
+    def __init__(self, rule, randomization, family, ridge, covariance):
+        self.rule, self.family = RULES[rule], FAMILIES[family]
+        self.randomization, self.ridge, self.covariance = randomization, ridge, covariance
+        self.name = "-".join([rule, randomization, family, *["ridge"] * bool(ridge), covariance])
+        self.draw_on = self.rule.draws.get(randomization, RANDOMIZATIONS[randomization][0])
+        self.data = _simulate(family, self.rule.shape, self.draw_on)
+        self.arguments = self.family.arguments | self.rule.arguments
+        self.intercept = self.family.has_intercept and self.arguments.get("intercept", True)
+        # The fits in the folds of a cross-validation stop at about three digits, by design.
+        self.tolerance = 1e-2 if self.rule.event == "smooth" else 1e-5
+        self.sigma = self.arguments.get("sigma", 1.0)
+
+    def run(self, **changes):
+        """The selection, on the case's data with these fields changed."""
+        data = replace(self.data, **changes)
+        arguments = {
+            name: value * data.unit if name in ("sigma", "penalty", "grid") else value
+            for name, value in self.arguments.items()
+        }
+        if self.ridge is not None:
+            arguments["ridge"] = self.ridge
+        with quietly():
+            return self.rule.function(
+                data.X,
+                data.y,
+                family=self.family.family,
+                randomization=RANDOMIZATIONS[self.randomization][1](data.draw),
+                covariance=self.covariance,
+                random_seed=1,
+                **data.per_row,
+                **arguments,
+            )
+
+    @cached_property
+    def selection(self):
+        selection = self.run()
+        assert len(selection.selected) > 1, "These checks need a case that selects two columns."
+        return selection
+
+    @property
+    def queries(self):
+        return self.selection._record.queries
+
+    @cached_property
+    def selected(self):
+        return self.data.X.columns.get_indexer(self.selection.selected)
+
+    @cached_property
+    def likelihood(self):
+        n, given = len(self.data.X), self.data.per_row
+        weights, offset = given.get("sample_weight", np.ones(n)), given.get("offset", np.zeros(n))
+        return Likelihood(self.family, self.data.y, weights, offset)
+
+    @cached_property
+    def standardized(self):
+        """The columns as a rule sees them."""
+        X, weights = self.data.X.to_numpy(), self.likelihood.weights
+        centred = X - np.average(X, axis=0, weights=weights)
+        spread = np.sqrt(np.average(centred**2, axis=0, weights=weights))
+        return (centred if self.arguments.get("intercept", True) else X) / spread
+
+    @property
+    def seen(self):
+        """The rows that the rule sees, as a mask."""
+        if self.randomization == "split":
+            return self.data.draw < SEEN_BELOW
+        return np.ones(len(self.data.X), dtype=bool)
+
+    def with_intercept(self, X):
+        """The columns, followed by one of ones if the model has an intercept."""
+        return np.column_stack([X, np.ones(len(X))]) if self.intercept else X
+
+    @property
+    def is_slow(self):
+        """The default run leaves out the cases that differ from the plainest in every way."""
+        departures = [
+            not self.family.is_gaussian,
+            bool(self.ridge),
+            self.covariance != "parametric",
+        ]
+        return sum(departures) + (self.covariance == "bootstrap") > 2
+
+
+def _cases():
+    for name, rule in RULES.items():
+        settings = product(rule.randomizations, FAMILIES, rule.ridges, rule.covariances)
+        for randomization, family, ridge, covariance in settings:
+            model = FAMILIES[family]
+            taken = rule.families is None or {family, model.family} & set(rule.families)
+            taken = taken and covariance in (model.covariances or [covariance])
+            if taken and (model.is_gaussian or randomization != "response"):
+                yield Case(name, randomization, family, ridge, covariance)
+
+
+CASES = list(_cases())
+
+
+def for_cases(applies=lambda case: True, *, costly=False, needs_queries=True):
+    """Parametrize a check over the cases to which it applies.
+
+    Of a costly check, the default run has only each rule's first case.
+    """
+    first = {id(case.rule): case for case in reversed(CASES)}.values()
+    slow = {case for case in CASES if (case not in first if costly else case.is_slow)}
+    chosen = [
+        pytest.param(case, id=case.name, marks=[pytest.mark.slow] * (case in slow))
+        for case in CASES
+        if not (needs_queries and case.rule.event == "other") and applies(case)
+    ]
+    assert chosen
+    return pytest.mark.parametrize("case", chosen)

@@ -1,0 +1,114 @@
+"""The queries of the lasso and of its cross-validation, against an independent solver."""
+
+import numpy as np
+
+import pm_selective as pms
+from tests.checks.cases import for_cases
+from tests.checks.closed_forms import assert_close, noise_scale, refit
+from tests.checks.rules import cross_validated, folds
+
+
+def _penalties(case, penalty, rows):
+    """The l1 and ridge penalties on the sum over this many rows, then 0 for any intercept."""
+    given = case.arguments.get("penalty_weights", {})
+    l1 = np.array([given.get(name, 1.0) for name in case.data.X.columns])
+    extra = (0, int(case.intercept))
+    return rows * penalty * np.pad(l1, extra), rows * (case.ridge or 0.0) * np.pad(l1**0, extra)
+
+
+def is_plain_lasso(case):
+    plain = not case.arguments.get("positive") and case.rule.shape[0] > case.rule.shape[1]
+    return plain and case.rule.function in (pms.lasso, cross_validated)
+
+
+@for_cases(is_plain_lasso)
+def test_lasso_query(case):
+    """The optimality conditions, expanded at the refit; the curvature's ratio keeps distances."""
+    X, likelihood, draw = case.standardized, case.likelihood, case.data.draw
+    p, Z, seen = X.shape[1], case.with_intercept(X), case.seen
+    linear = np.zeros(Z.shape[1])
+    if case.randomization in ("response", "gradient"):
+        linear[:p] = noise_scale(case) * (draw @ X if case.randomization == "response" else draw)
+    l1, ridge = _penalties(case, case.selection.penalty, seen.sum())
+    b = likelihood.on(seen).lasso(Z[seen], l1, ridge, linear)
+    active, signs, share = np.flatnonzero(b[:p]), np.sign(b[:p][b[:p] != 0]), seen.mean()
+    np.testing.assert_array_equal(case.selected, active)
+    np.testing.assert_array_equal(case.selection.signs, signs)
+
+    def curvature(predictor):
+        """With the intercept profiled out."""
+        whole = Z.T @ likelihood.information(predictor, Z) + np.diag(ridge / share)
+        return np.linalg.inv(np.linalg.inv(whole)[:p, :p])
+
+    at_refit, at_lasso = curvature(refit(case, tuple(active)).predictor), curvature(Z @ b)
+    expanded, own = (np.linalg.inv(H[np.ix_(active, active)]) for H in (at_refit, at_lasso))
+    query, count = case.queries[-1], len(active)
+    assert_close(query.directions[:p, :count], at_refit[:, active] * signs)
+    sizes = np.abs(b[active]) * expanded.diagonal() / own.diagonal()
+    assert_close(query.variables.value[:count], sizes)
+    gradient = likelihood.on(seen).score(Z[seen] @ b) @ X[seen] / share + linear[:p]
+    np.testing.assert_array_equal(query.slack.entries, np.flatnonzero(b[:p] == 0))
+    assert_close(query.slack.value, gradient[query.slack.entries])
+    assert_close(query.slack.upper, l1[query.slack.entries] / share)
+    assert_close(query.slack.lower, -query.slack.upper)
+    if case.randomization == "split":
+        loadings = query.loadings.matrix[:, :p]
+        everywhere = likelihood.score(Z @ b)
+        if case.family.is_gaussian or not case.intercept:
+            loadings = X
+        noise = query.noise.scale * query.noise.draw @ loadings
+        assert_close(noise, gradient - everywhere @ loadings)
+
+
+def states_its_curve(case):
+    tuned = case.rule.function is cross_validated and case.randomization != "split"
+    return tuned and not case.arguments.get("condition_on_curve")
+
+
+@for_cases(states_its_curve)
+def test_influence_on_the_cross_validation_curve(case):
+    """A row moves the curve by its loss as a test row, and through the fits that it trains."""
+    Z, likelihood, pairs = (
+        case.with_intercept(case.standardized),
+        case.likelihood,
+        folds(case.data.X),
+    )
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    loss, direct, training, residual = np.zeros((4, len(Z), len(case.arguments["grid"])))
+    for index, penalty in enumerate(case.arguments["grid"]):
+        for train, test in pairs:
+            l1, ridge = _penalties(case, penalty, len(train))
+            b = likelihood.on(train).lasso(Z[train], l1, ridge)
+            on, predictor, tested = b != 0, Z[test] @ b, likelihood.on(test)
+            residual[test, index], direct[test, index] = tested.score(predictor), -2 * predictor
+            # The deviance, less that at a predictor of 0, is an integral of the score.
+            scores = [tested.score(predictor * (1 + node) / 2) for node in nodes]
+            loss[test, index] = -predictor * (weights @ scores)
+            columns = Z[train][:, on]
+            informed = likelihood.on(train).information(Z[train] @ b, columns)
+            hessian = columns.T @ informed + np.diag(ridge[on])
+            pull = np.linalg.solve(hessian, residual[test, index] @ Z[test][:, on])
+            training[train, index] -= 2 * columns @ pull
+
+    def contrasts(values):
+        """The folds are of one size, and only differences along the curve bear on the choice."""
+        return (values - values.mean(axis=-1, keepdims=True)) / len(Z)
+
+    score, query = case.selection.curve["score"].to_numpy(), case.queries[0]
+    assert_close(score - score.mean(), contrasts(loss.sum(axis=0)), case.tolerance)
+    assert_close(query.loadings.matrix, contrasts(direct + training), case.tolerance)
+    influence = loss - loss.mean(axis=0) + training * residual
+    assert_close(query.influence, contrasts(influence), case.tolerance)
+
+
+@for_cases(states_its_curve)
+def test_bounds_of_the_cross_validation_curve(case):
+    """No score passes the least; and the chosen one is the first within the margin of it."""
+    curve, slack = case.selection.curve, case.queries[0].slack
+    noisy, chosen = curve["noisy_score"].to_numpy(), curve["chosen"].argmax()
+    margin = curve["std_error"].iloc[noisy.argmin()] * (case.arguments.get("choice") == "cv_1se")
+    assert chosen == np.argmax(noisy <= noisy.min() + margin)
+    assert sorted([*slack.entries, noisy.argmin()]) == list(range(len(noisy)))
+    assert_close(slack.value, noisy[slack.entries] - noisy.min())
+    np.testing.assert_array_equal(slack.lower, margin * (slack.entries < chosen))
+    np.testing.assert_array_equal(slack.upper, np.where(slack.entries == chosen, margin, np.inf))
