@@ -43,7 +43,7 @@ def plot_confidence_curve(
     for colour, (lower, _, upper) in zip(colours.values(), ends, strict=True):
         crossings = [end for end in (lower, upper) if np.isfinite(end)]
         ax.plot(crossings, [1 - level] * len(crossings), "o", color=colour, markersize=4)
-    guide = ax.axhline(1 - level, color=style.GUIDE, linewidth=0.8, lawstyle=":")
+    guide = ax.axhline(1 - level, color=style.GUIDE, linewidth=0.8, linestyle=":")
     guide.set_label(f"ends of the {100 * level:g}% intervals")
     if low < 0 < high:
         ax.axvline(0.0, color=style.GUIDE, linewidth=0.8, zorder=1)
