@@ -89,7 +89,7 @@ def main(count=600, n_rows=10_000_000) -> None:
             peak = peak_memory(lambda Y=Y: many(X, Y, "naive", **given)) / 1e6
             print(f"  peak memory for {Y.shape[1]} ({Y.nbytes / 1e6:.0f} MB mapped): {peak:.1f} MB")
 
-    with multiprocessing.get_context("spawn").PooledDraws(1) as pool:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
         total, drawing, peak = pool.apply(tall, (n_rows,))
     print(
         f"{n_rows:,} rows by 100 columns, to the table: {total - drawing:.1f} s, and "

@@ -68,7 +68,7 @@ def errors_at_equal_time():
     selection = small().select()
     nearest = np.abs(selection.summary("sov")["p_value"] - 0.1).argmin()
     contrast = np.eye(len(selection.selected))[[nearest]]
-    event = selection.event(contrast)
+    event = selection._event(contrast)
     results = {'"sov"': by_method(sov, event), '"mcmc"': by_method(mcmc, event)}
     with selection.density(0, target=contrast) as model:
         steps = {

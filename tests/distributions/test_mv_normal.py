@@ -11,7 +11,9 @@ from scipy import integrate, stats
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
-from pm_selective.events.univariate import selected_by_region
+from pm_selective.events.estimates import SeparableEvent
+from pm_selective.events.event import Event
+from pm_selective.events.univariate import Standardization, UnivariateLaws, selected_by_region
 from tests.distributions.test_normal import opaque
 from tests.ops.compiling import PYTHON, differences, evaluate, function
 from tests.support import correlated_design, hiv_selection, shared_file, weak_data
@@ -103,18 +105,26 @@ def test_arbitrary_selector_leaves_the_held_out_likelihood():
     assert np.ptp(logp(event, means, event.estimate) - expected) < 1e-9
 
 
-class SeparateEvent(pms.SelectionEvent):
-    _separable = True
+class ThreeKinds(SeparableEvent):
+    """One estimate is above 1, one outside ±2, and one above 0.5 after noise is added."""
 
-    def _lines(self):
-        lower, upper = np.array([1.0, -2.0, 0.5]), np.array([np.inf, 2.0, np.inf])
-        outside, noise = np.array([False, True, False]), np.array([0.0, 0.0, 0.7])
-        return selected_by_region(self.estimate, self.std_error, lower, upper, outside, noise)
+    def __init__(self, value, scale):
+        Event.__init__(self, ("a", "b", "c"), value, scale)
+
+    def univariate_laws(self):
+        regions = [(1.0, np.inf, False), (-2.0, 2.0, True), (0.5, np.inf, False, 0.7)]
+        each = [
+            selected_by_region(self.estimate[[j]], self.std_error[[j]], *region)
+            for j, region in enumerate(regions)
+        ]
+        axes = Standardization(self.estimate, self.std_error, self.std_error, np.zeros(3))
+        limits = np.vstack([one.limits for one in each])
+        return UnivariateLaws.of(axes, limits, [one.pieces for one in each])
 
 
 def test_independent_estimates():
     value, scale, mu = np.array([1.5, -2.5, 0.2]), np.array([0.5, 2.0, 1.0]), np.array([0, 1, -1])
-    event, law = SeparateEvent(("a", "b", "c"), value, scale), stats.norm(mu, scale)
+    event, law = pms.SelectionEvent(ThreeKinds(value, scale)), stats.norm(mu, scale)
     chances = [law.sf(1)[0], law.cdf(-2)[1] + law.sf(2)[1], stats.norm.sf(1.5 / np.hypot(1, 0.7))]
     expected = law.logpdf(value).sum() + stats.norm.logcdf(-0.3 / 0.7) - np.log(chances).sum()
     assert logp(event, mu, value) == pytest.approx(expected)

@@ -13,6 +13,7 @@ from sklearn.linear_model import Lasso
 
 import pm_selective as pms
 from pm_selective.events.query import Query, no_variables
+from pm_selective.families import family_of
 from tests.ops.compiling import PYTHON, differences, evaluate, function
 from tests.support import correlated_design, weak_data
 
@@ -287,7 +288,7 @@ def test_refusals_name_what_serves():
     changes = [
         {"covariance": "sandwich"},
         {"queries": (curve,)},
-        {"data": replace(record.data, family="poisson")},
+        {"data": replace(record.data, family=family_of("poisson"))},
         {"data": replace(record.data, has_rows=False)},
     ]
     refused = [(pms.Selection(replace(record, **each)), "SelectiveMvNormal") for each in changes]

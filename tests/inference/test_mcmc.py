@@ -69,7 +69,10 @@ def test_one_column_matches_quadrature(distribution, estimate, hard_cut):
     assert row["mc_error"] < 0.02 * max(1, (row["upper"] - row["lower"]) / 10)
 
     # Far beyond the end points, down to p-values of 1e-200.
-    event, parameters = selection.event(), estimate + np.array([-30, -12, -5, 0, 4, 10, 25.0])
+    event, parameters = (
+        selection._event("selected"),
+        estimate + np.array([-30, -12, -5, 0, 4, 10, 25.0]),
+    )
     found = mcmc.log_odds(event, 0, parameters, make_request(event, tolerance=0.02))
     np.testing.assert_allclose(found, [log_odds(b) for b in parameters], rtol=0.015, atol=0.15)
 
@@ -78,7 +81,7 @@ def test_one_column_matches_quadrature(distribution, estimate, hard_cut):
 def test_given_signs_matches_rejection_sampling(distribution):
     selection, null = rejection.small_selection(distribution), np.array([0.2, -0.3, 0.1])
     assert selection.selected == [0, 1]
-    event = selection.event(rejection.ALL)
+    event = selection._event(rejection.ALL)
     found = mcmc.infer(event, make_request(event, null=null, tolerance=0.02))
     rng = np.random.default_rng(0)
     for j, line in enumerate(rejection.COV / rejection.COV.diagonal()[:, None]):
@@ -190,7 +193,7 @@ def test_one_sided_intervals_are_halves_of_two_sided_ones():
 
 def test_p_values_fall_steadily_and_meet_the_end_points():
     selection = laplace_selection()
-    event, row = selection.event(), selection.summary().iloc[0]
+    event, row = selection._event("selected"), selection.summary().iloc[0]
     reach = np.geomspace(0.01, 1e9, 200) * event.std_error[0]
     parameters = np.concatenate([row["lower"] - reach[::-1], row[ENDS], row["upper"] + reach])
     found = mcmc.log_odds(event, 0, parameters, make_request(event))

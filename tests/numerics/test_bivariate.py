@@ -69,17 +69,21 @@ def true_log_odds(mean, slope, low, high, outside):
     return above - below
 
 
+def means_at_odds(targets, slope, low, high, outside=False):
+    pieces = np.array([[-np.inf, low], [high, np.inf]] if outside else [[low, high]])
+    limits, first = np.array([[-np.inf, np.inf, slope]]), np.array([0, len(pieces)])
+    return pivot.means_at_odds(targets, np.array([0]), limits, pieces, first)[0]
+
+
 def test_the_pivot_takes_its_target_at_the_means_found():
     targets = np.array([-200.0, -3.66, 0.0, 3.66, 30.0])
     regions = [(-0.2, np.inf, 0), (-1.0, 0.5, 0), (-6.0, -0.3, 1)]
     for slope, region in product([-2.0, 0.3, 5.0], regions):
-        law = np.array([[-np.inf, np.inf, slope, *region]])
-        for target, mean in zip(targets, pivot.means_at_odds(targets, law)[0], strict=True):
+        for target, mean in zip(targets, means_at_odds(targets, slope, *region), strict=True):
             assert true_log_odds(mean, slope, *region) == pytest.approx(target, abs=1e-7)
 
 
 def test_a_hard_cut_next_to_the_observation_gives_a_distant_end_point():
     # Far below the cut the law is exponential, and P(X > 0) is exp(mean * gap).
-    law = np.array([[-np.inf, np.inf, np.inf, -1e-6, np.inf, 0]])
-    mean = pivot.means_at_odds(special.logit([0.025]), law)[0, 0]
+    mean = means_at_odds(special.logit([0.025]), np.inf, -1e-6, np.inf)[0]
     assert mean == pytest.approx(np.log(0.025) / 1e-6, rel=1e-8)

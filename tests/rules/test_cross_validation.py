@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
 import pm_selective as pms
-from pm_selective.numerics.solvers import glm
 from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules.lasso.cv_curve import Curve
@@ -44,13 +42,7 @@ def test_the_curve_is_scikit_learns(p, cv, shared):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
-def test_the_loadings_are_the_curves_derivatives(family, monkeypatch):
-    # The package's binomial formulas hold at 0 and 1 alone. These also hold in between.
-    between = glm.FAMILIES["binomial"]._replace(
-        residual=lambda y, eta: y - expit(eta),
-        deviance=lambda y, eta: 2 * (np.logaddexp(0, eta) - y * eta),
-    )
-    monkeypatch.setitem(glm.FAMILIES, "binomial", between)
+def test_the_loadings_are_the_curves_derivatives(family):
     context = begin(*data(family), family=family)
     y, problem = context.design.response, LassoProblem(np.ones(12), 0.01, np.zeros(12, bool))
     folds, grid = list(KFold(4).split(y)), np.array([0.5, 0.06, 0.02])

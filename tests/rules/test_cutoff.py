@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pm_selective as pms
-from pm_selective.events.query import Noise
 from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core import thresholding
 
 SIZE = 10

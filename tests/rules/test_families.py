@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pm_selective as pms
+from pm_selective.randomization.choice import UNRANDOMIZED
 from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.randomized_data import randomize
 from tests.calibration import assert_calibrated, simulate
@@ -131,9 +132,9 @@ def test_the_joint_law_exists(family, randomization):
     selection = pms.lasso(
         X, y, family=family, penalty=penalty, randomization=randomization, random_seed=0
     )
-    event = selection.event()
+    event = selection._event("selected")
     assert event.names == [0, 3, 6]
-    law = event._gaussian()
+    law = event.truncated_gaussian()
     assert stats.norm.cdf(law.centre / np.sqrt(law.marginal_cov.diagonal())).min() > 0.99
     np.testing.assert_allclose(law.cov.diagonal(), event.std_error**2, rtol=0.1)
 
@@ -153,7 +154,7 @@ def test_the_view_holds_the_score_of_the_null_fit(family, at_zero, intercept):
     X, y = data(family)
     context = begin(X, y, family=family, intercept=intercept, standardize=False)
     expected = X.T @ (y - (y.mean() if intercept else at_zero))
-    np.testing.assert_allclose(randomize(context, None).score, expected)
+    np.testing.assert_allclose(randomize(context, UNRANDOMIZED).score, expected)
     randomized = randomize(context, pms.Split())
     noise = randomized.noise()
     np.testing.assert_allclose(

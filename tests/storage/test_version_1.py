@@ -90,6 +90,8 @@ def test_every_type_of_version_1_can_still_be_built(tag):
     records = [{"type": tag, "fields": dict.fromkeys(FIELDS[tag].split())}]
     record = schema.migrate(records, 1)[-1]
     parameters = inspect.signature(schema.class_of(record["type"])).parameters
+    stored_as = schema.STORED_AS.get(record["type"], {})
+    parameters = {stored_as.get(name, name): each for name, each in parameters.items()}
     required = {name for name, each in parameters.items() if each.default is each.empty}
     assert required <= record["fields"].keys() <= parameters.keys()
 
