@@ -37,7 +37,7 @@ def main() -> pd.DataFrame:
         slope = pm.Flat("slope")
         pms.SelectiveMvNormal("estimate", slope, event=event, observed=event.estimate)
         mode = pm.find_MAP(progressbar=False)
-        curvature = pm.find_hessian(mode).item()
+        curvature = -pm.find_hessian(mode, negate_output=False).item()
     mle = selection.summary("mle").iloc[0]
 
     rows = {
@@ -45,7 +45,7 @@ def main() -> pd.DataFrame:
         "pivot at the lower end": [at_lower, 0.975],
         "pivot at the upper end": [at_upper, 0.025],
         "selective MLE": [float(mode["slope"]), mle["estimate"]],
-        "its standard error": [abs(curvature) ** -0.5, mle["std_error"]],
+        "its standard error": [curvature**-0.5, mle["std_error"]],
     }
     comparison = pd.DataFrame(rows, index=["PyMC", "summary"]).T
     print(f"The naive estimate is {estimate:.4f}, with standard error {std_error:.4f}.")

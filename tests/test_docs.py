@@ -19,6 +19,7 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_page_runs(page, tmp_path, monkeypatch):

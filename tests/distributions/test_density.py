@@ -69,6 +69,7 @@ def moved(reference, *selection):
     return np.hstack([(reference[:, :3] - event.estimate) / event.std_error, reference[:, 3:]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pm.NUTS, *STEPS])
 def test_samplers_match_rejection_sampling_in_several_processes(kind):
     model, reference = problem("laplace")
@@ -109,6 +110,7 @@ def test_a_density_with_no_variables(kind):
     assert_same_law(run(model, kind, 2000)[0], moved(reference, "laplace", (0.05, 0.02, -0.03)))
 
 
+@pytest.mark.slow
 def test_projection_is_biased_towards_the_wall_and_less_so_with_smaller_steps():
     selection, law = rejection.against_a_wall()
     model, biases = selection.density(0), []
@@ -218,6 +220,7 @@ def test_steps_refuse_what_they_would_sample_wrongly(kind):
             kind()
 
 
+@pytest.mark.slow
 def test_the_example_runs(tmp_path):
     main = runpy.run_path(str(ROOT / "examples" / "laplace_mcmc.py"))["main"]
     table = main(draws=100, folder=tmp_path)

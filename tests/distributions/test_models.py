@@ -12,8 +12,6 @@ import pm_selective as pms
 from tests.ops.compiling import PYTHON, differences, function
 from tests.support import hiv_data, hiv_selection, weak_data
 
-pytestmark = pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
-
 
 def weak_selection(X=None, **arguments):
     plain, y = weak_data()
@@ -67,6 +65,7 @@ def test_hessian_with_a_symbolic_covariance():
     np.testing.assert_allclose(exact[-1], numeric[0], rtol=0.01, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["estimates", "response"])
 def test_nuts_and_what_follows_on_hiv(kind):
     selection = hiv_selection("response")
@@ -91,6 +90,7 @@ def test_nuts_and_what_follows_on_hiv(kind):
     assert np.corrcoef(draws.mean(["chain", "draw"]), data)[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_nutpie_and_the_prior_predictive_with_a_symbolic_covariance():
     pytest.importorskip("nutpie")
     selection = weak_selection(randomization=pms.GradientNoise(), ridge=0.05)

@@ -93,6 +93,7 @@ def test_gradients_in_every_parameter():
         np.testing.assert_allclose(gradient[:free], expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_backend_with_mixed_noise_and_infinite_bounds():
     point = pt.dvector()
     law = SoftTruncatedNormal.dist(point[0], point[1], [-inf, -2], 2, [0, 0.5], outside=True)

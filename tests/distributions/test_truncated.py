@@ -62,6 +62,7 @@ def test_draws_agree_with_rejection_sampling():
             assert test.pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_as_a_prior_under_nuts():
     with pm.Model():
         pms.TruncatedMvNormal("x", MU, COV, LOWER, UPPER)

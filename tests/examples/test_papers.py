@@ -35,6 +35,7 @@ def hiv_file(tmp_path):
     return str(tmp_path / "hiv.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_script_prints_and_returns_its_table(name, load, capsys):
     table = load(name)["main"](["--repeats", "2"])
@@ -50,12 +51,14 @@ def test_script_prints_and_returns_its_table(name, load, capsys):
     assert ("Table 1 is skipped" in printed) == (name == "liu")
 
 
+@pytest.mark.slow
 def test_file_drawer_follows_the_papers_density(load):
     table = load("panigrahi_taylor")["main"](["--repeats", "20", "--parts", "drawer"])
     assert len(table) == 32
     assert (abs(table["ours"] - table["paper"]) < 4.5 * table["std_error"]).all()
 
 
+@pytest.mark.slow
 def test_hit_and_run_and_sov_give_the_same_p_values(load, hiv_file):
     table = load("liu")["main"](["--repeats", "6", "--parts", "table", "--data", hiv_file])
     values = table.pivot(index="row", columns="measure", values="ours").drop("median")
@@ -79,6 +82,7 @@ def test_a_nan_or_an_error_stops_a_study(load):
         study("name", lambda rng: 1 / 0, arguments)
 
 
+@pytest.mark.slow
 def test_hiv_example(hiv_file, capsys):
     main = runpy.run_path(str(ROOT / "examples" / "hiv.py"))["main"]
     results = main([hiv_file, "--repeats", "3", "--draws", "100"])

@@ -54,6 +54,7 @@ def test_find_hessian_with_a_symbolic_covariance():
     np.testing.assert_allclose(hessian, differences(gradient, point, 1e-3), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_samplers_recover_a_skew_normal(sampler):
     # Each potential is log Φ(2x), so each coordinate has the skew-normal law of shape 2.

@@ -207,8 +207,9 @@ def test_winners(correlation):
 
 
 def test_sufficient_statistics_estimate_sigma_with_the_right_freedom():
-    selection = pms.lasso(pms.SufficientStatistics.from_data(X[:20], Y[:20]))
-    rows = calibrate(selection, 0, method="naive", sigma=2.0, target=[0], repeats=300).pivots
+    with pytest.warns(pms.SelectiveWarning, match="only 7 residual degrees"):
+        selection = pms.lasso(pms.SufficientStatistics.from_data(X[:20], Y[:20]))
+        rows = calibrate(selection, 0, method="naive", sigma=2.0, target=[0], repeats=300).pivots
     std_errors = (rows["upper"] - rows["lower"]) / (2 * stats.norm.ppf(0.95))
     squares = std_errors**2 * 20 * X[:20, 0].var() / 4 * 7
     assert stats.kstest(squares, stats.chi2(7).cdf).pvalue > 0.001

@@ -1,10 +1,12 @@
 """Simulation-based calibration, in a small run."""
 
 import numpy as np
+import pytest
 
 from tests.studies import posterior
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform_only_in_the_selective_posterior():
     event = posterior.event_of()
     found = posterior.ranks(event, *posterior.prior_predictive(event, 200, 0))
