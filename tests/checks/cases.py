@@ -93,6 +93,11 @@ class Case:
                 **arguments,
             )
 
+    def table(self, selection, **arguments):
+        target = {"target": "full"} if self.rule.full else {}
+        with quietly():
+            return selection.summary(self.rule.method, **target, **arguments)
+
     @cached_property
     def selection(self):
         selection = self.run()

@@ -6,12 +6,12 @@
 run ``python -m pytest tests/checks -m "" -k mine``.
 
 If the rule's event is not a `Query`, say ``event="other"``. It then gets the checks that need only
-the `Selection`: the target, units, the order of rows and columns, and save and load. Nothing here
-checks its truncation: its own tests must run it again on either side of each boundary.
+the `Selection`: the target, units, the order of rows and columns, and save and load. Give it
+``conditions_on`` too, and its unrandomized Gaussian pivot is checked by running it along each line.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -52,6 +52,10 @@ class Rule:
         Whether it is several rules, of which only the last gets the draw.
     unscaled
         Whether the selection depends on the units of the columns.
+    full
+        Whether its tables are for the full target, and not the selected one.
+    conditions_on
+        ``(selection, name) ->`` all of the outcome on which inference for that column conditions.
     """
 
     function: Callable
@@ -68,6 +72,8 @@ class Rule:
     pilot: bool = False
     stages: bool = False
     unscaled: bool = False
+    full: bool = False
+    conditions_on: Callable | None = None
 
 
 def folds(X):
@@ -124,6 +130,21 @@ def winners(X, y, *, sigma, family, covariance, l1=None, **arguments):
     return pms.winners(slopes, cov=sigma**2 * weights.T @ weights, penalty=l1, **arguments)
 
 
+def independent_winners(X, y, *, sigma, family, covariance, **arguments):
+    """Among the slopes on the orthogonal columns that are nearest to those of X."""
+    lengths = np.linalg.norm(_marginal(X), axis=0)
+    slopes = pd.Series(y @ linalg.polar(_marginal(X) / lengths)[0] * lengths, X.columns)
+    return pms.winners(slopes, std_errors=sigma * lengths, **arguments)
+
+
+def is_selected(selection, name):
+    return name in selection.selected
+
+
+def signed_set(selection, name):
+    return dict(zip(selection.selected, selection.signs, strict=True))
+
+
 def _whitened_slopes(X, y, sigma):
     unit = _marginal(X) / np.linalg.norm(_marginal(X), axis=0)
     return np.linalg.solve(linalg.sqrtm(unit.T @ unit), y @ unit / sigma)
@@ -159,9 +180,10 @@ _winners = partial(
 # fmt: off
 RULES = {
     "lasso": _lasso(L1, ridges=RIDGES, covariances=EVERY_COVARIANCE),
-    "lasso_signs": _lasso(L1 | {"condition_on": "signs"}, ridges=RIDGES),
+    "lasso_signs": _lasso(L1 | {"condition_on": "signs"}, ridges=RIDGES, conditions_on=signed_set),
     "lasso_forced": _lasso(L1 | {"penalty_weights": {"x1": 0, "x5": 0.5}, "positive": True}),
     "lasso_origin": _lasso(L1 | {"intercept": False}),
+    "lasso_variable": _lasso(L1 | {"condition_on": "variable"}, GAUSSIAN, ("none",), event="other", full=True, conditions_on=is_selected),  # noqa: E501
     "lasso_wide": _lasso({"penalty": 0.3}, GAUSSIAN, ridges=(0.1,), shape=WIDE),
     "cv": _tuned({"grid": GRID}, ridges=RIDGES, covariances=("parametric", "sandwich")),
     "cv_1se": _tuned({"grid": GRID, "choice": "cv_1se"}, GAUSSIAN),
@@ -182,6 +204,7 @@ RULES = {
     "from_sklearn": Rule(fitted, L1, GAUSSIAN, ("none",), covariances=PARAMETRIC, unscaled=True),
     "winners": _winners({"threshold": 1.5}),
     "winners_top": _winners({"top": 2, "two_sided": False}),
+    "winners_apart": replace(_winners({"threshold": 1.5}), function=independent_winners, event="other", conditions_on=is_selected),  # noqa: E501
     "winners_l1": _winners({"l1": 1.2}),
 }
 # fmt: on

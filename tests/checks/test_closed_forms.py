@@ -16,7 +16,17 @@ def on_all_rows(case):
     return case.rule.response is None and not held_out
 
 
-@for_cases(on_all_rows, needs_queries=False)
+@for_cases(lambda case: case.rule.full, needs_queries=False)
+def test_full_target(case):
+    fit = refit(case, tuple(range(case.data.X.shape[1])))
+    table = case.table(case.selection)
+    parametric = case.covariance == "parametric"
+    variances = np.sum(fit.weights * fit.covariation if parametric else fit.influence**2, axis=0)
+    assert_close(table["naive_estimate"], fit.estimate[case.selected])
+    assert_close(table["naive_std_error"], np.sqrt(variances[case.selected]))
+
+
+@for_cases(lambda case: on_all_rows(case) and not case.rule.full, needs_queries=False)
 def test_target(case):
     fit = refit(case, tuple(case.selected))
     with quietly():

@@ -13,9 +13,7 @@ ENDS = ["estimate", "lower", "upper", "naive_estimate", "naive_std_error"]
 
 
 def table(case, selection):
-    with quietly():
-        found = selection.summary(case.rule.method)
-    return found.assign(sign=selection.signs)
+    return case.table(selection).assign(sign=selection.signs)
 
 
 @cache
