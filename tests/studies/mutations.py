@@ -63,7 +63,7 @@ MISTAKES = {
     "split_scale": Mistake(
         "noise_ratio(len(rows) / design.n)",
         "np.sqrt(1 - len(rows) / design.n)",
-        "split-gaussian-parametric",
+        "screen_fdr-split",
     ),
     "region_floor": Mistake(
         "SelectionRegions(-bound, bound, True)",

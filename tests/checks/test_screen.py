@@ -1,0 +1,41 @@
+"""The scores and the cut-off of marginal screening, against their definitions."""
+
+import numpy as np
+from scipy import stats
+
+import pm_selective as pms
+from tests.checks.cases import for_cases
+from tests.checks.closed_forms import assert_close, noise_scale, refit
+
+
+def screens_rows_that_are_alike(case):
+    return case.rule.function is pms.screen and case.intercept and not case.data.per_row
+
+
+def _noisy_score(case):
+    """With the standard deviations of the score and of its noise."""
+    X, null, seen = case.standardized, refit(case, ()), case.seen
+    scores, error = case.likelihood.score(null.predictor), np.sqrt(null.variance @ X**2)
+    score = (scores[seen] - scores[seen].mean()) @ X[seen] / seen.mean()
+    if case.randomization in ("split", "none"):
+        return score, error, error * np.sqrt(1 / seen.mean() - 1)
+    root = noise_scale(case) * (X if case.randomization == "response" else np.eye(X.shape[1]))
+    return score + case.data.draw @ root, error, np.linalg.norm(root, axis=0)
+
+
+@for_cases(screens_rows_that_are_alike)
+def test_cutoff(case):
+    (score, unit, noise), given = _noisy_score(case), case.arguments
+    if "fdr" in given:
+        unit = np.hypot(unit, noise)
+        adjusted = stats.false_discovery_control(2 * stats.norm.sf(np.abs(score) / unit))
+        level = stats.norm.isf(given["fdr"] * np.mean(adjusted <= given["fdr"]) / 2)
+    else:
+        level = given.get("threshold") or np.sort(np.abs(score) / unit)[-given["top"] - 1]
+    kept = np.flatnonzero(np.abs(score) / unit > level * (1 + 1e-9))
+    np.testing.assert_array_equal(case.selected, kept)
+    np.testing.assert_array_equal(case.selection.signs, np.sign(score[kept]))
+    # The top k may be stated by comparisons instead.
+    if "top" not in given:
+        assert_close(case.queries[-1].variables.value, np.abs(score[kept]))
+        assert_close(case.queries[-1].variables.lower, level * unit[kept])
