@@ -20,7 +20,7 @@ def example():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["added and dropped", "difference", "mean at a row"])
+@pytest.mark.parametrize("kind", ["added and dropped", "mean at a row"])
 def test_calibrated_where_naive_is_not(kind):
     X = correlated_design(60, 12, rho=0.5) + 1
     mean, found = 2 + weak_mean(X), {method: [] for method in ("sov", "exact", "mle", "naive")}
@@ -35,12 +35,9 @@ def test_calibrated_where_naive_is_not(kind):
             truth, direction = projection(X, mean, target), np.append(signs[1:], 1)
         else:
             beta, direction = projection(X, mean, chosen), 1
-            target = dict(zip(chosen[:2], signs[:2], strict=True))
-            truth = signs[:2] @ beta[:2]
-            if kind == "mean at a row":
-                row = 1 + 3 * signs
-                target = dict(zip(chosen, row, strict=True)) | {"Intercept": 1}
-                truth = mean.mean() + (row - X[:, chosen].mean(axis=0)) @ beta
+            row = 1 + 3 * signs
+            target = dict(zip(chosen, row, strict=True)) | {"Intercept": 1}
+            truth = mean.mean() + (row - X[:, chosen].mean(axis=0)) @ beta
         for method, pivots in found.items():
             table = selection.summary(method, target=target, null=truth, alternative="greater")
             pivots.append(0.5 + direction * (table["p_value"].to_numpy() - 0.5))

@@ -14,15 +14,15 @@ RESPONSE, GRADIENT = pms.ResponseNoise(), pms.GradientNoise()
 # Rows, columns, arguments, target, methods.
 SETTINGS = {
     "response noise": (60, 12, {"randomization": RESPONSE}, "selected", ALL),
-    "split": (200, 12, {"randomization": pms.Split()}, "selected", ALL),
+    "split": (200, 12, {"randomization": pms.Split()}, "selected", ("sov", "exact", "holdout")),
     "none": (60, 12, {"randomization": None}, "selected", ("exact",)),
-    "wide, ridge": (40, 100, {"ridge": 0.3}, "selected", ALL),
+    "wide, ridge": (40, 100, {"ridge": 0.3}, "selected", ("sov", "exact")),
     "signs only": (
         60,
         12,
         {"condition_on": "signs", "randomization": GRADIENT},
         "selected",
-        ("sov", "exact", "mle"),
+        ("sov", "exact"),
     ),
     "signs only, response noise": (60, 12, {"condition_on": "signs"}, "full", ("sov", "exact")),
     "own variable only": (

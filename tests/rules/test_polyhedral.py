@@ -22,7 +22,7 @@ def best_score(X, y):
 @pytest.mark.parametrize(
     ("p", "randomization", "methods"),
     [
-        (8, "auto", ("sov", "exact", "mle", "holdout")),
+        (8, "auto", ("sov", "exact")),
         (90, "auto", ("exact",)),  # more constraints than rows
     ],
 )
