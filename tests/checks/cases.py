@@ -138,14 +138,9 @@ class Case:
         return np.column_stack([X, np.ones(len(X))]) if self.intercept else X
 
     @property
-    def is_slow(self):
-        """The default run leaves out the cases that differ from the plainest in every way."""
-        departures = [
-            not self.family.is_gaussian,
-            bool(self.ridge),
-            self.covariance != "parametric",
-        ]
-        return sum(departures) + (self.covariance == "bootstrap") > 2
+    def departures(self):
+        """In how many of family, ridge and covariance it differs from the plainest case."""
+        return (not self.family.is_gaussian) + bool(self.ridge) + (self.covariance != "parametric")
 
 
 def _cases():
@@ -162,13 +157,13 @@ def _cases():
 CASES = list(_cases())
 
 
-def for_cases(applies=lambda case: True, *, costly=False, needs_queries=True):
+def for_cases(applies=lambda case: True, *, departures=2, costly=False, needs_queries=True):
     """Parametrize a check over the cases to which it applies.
 
-    Of a costly check, the default run has only each rule's first case.
+    Cases with more ``departures`` are marked slow; of a costly check, all but each rule's first.
     """
     first = {id(case.rule): case for case in reversed(CASES)}.values()
-    slow = {case for case in CASES if (case not in first if costly else case.is_slow)}
+    slow = {c for c in CASES if (c not in first if costly else c.departures > departures)}
     chosen = [
         pytest.param(case, id=case.name, marks=[pytest.mark.slow] * (case in slow))
         for case in CASES

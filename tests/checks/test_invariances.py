@@ -33,7 +33,7 @@ def assert_same_table(case, selection, factors=1.0):
     np.testing.assert_array_equal(found["sign"], expected["sign"])
 
 
-@for_cases(needs_queries=False)
+@for_cases(departures=1, needs_queries=False)
 def test_units(case):
     X, y, unit = case.data.X, case.data.y, 1.0
     scales = np.geomspace(1e3, 1e-2, X.shape[1]) ** (not case.rule.unscaled)
@@ -46,7 +46,7 @@ def test_units(case):
 
 
 # The bootstrap draws rows by their positions.
-@for_cases(lambda case: case.covariance != "bootstrap", needs_queries=False)
+@for_cases(lambda case: case.covariance != "bootstrap", departures=1, needs_queries=False)
 def test_row_order(case):
     data, order = case.data, np.random.default_rng(0).permutation(len(case.data.X))
     moved = case.run(
@@ -59,7 +59,11 @@ def test_row_order(case):
 
 
 # Noise from a seed goes to the columns by their positions.
-@for_cases(lambda case: case.draw_on != "seed" or case.randomization == "none", needs_queries=False)
+@for_cases(
+    lambda case: case.draw_on != "seed" or case.randomization == "none",
+    departures=1,
+    needs_queries=False,
+)
 def test_column_order(case):
     data, order = case.data, np.roll(np.arange(case.data.X.shape[1])[::-1], 2)
     draw = data.draw[order] if case.draw_on == "columns" else data.draw
