@@ -9,8 +9,10 @@ from .distributions.truncated import TruncatedMvNormal as TruncatedMvNormal
 from .errors import SelectiveWarning as SelectiveWarning
 from .errors import UnsupportedError as UnsupportedError
 from .events.event import SelectionEvent as SelectionEvent
+from .families.cox import Cox as Cox
 from .loading import load as load
 from .randomization.gradient import GradientNoise as GradientNoise
+from .randomization.residual import ResidualNoise as ResidualNoise
 from .randomization.response import ResponseNoise as ResponseNoise
 from .randomization.split import Split as Split
 from .rules.best_model.rule import best_model as best_model

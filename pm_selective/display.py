@@ -81,7 +81,15 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         rows.append(("selected", ", ".join(names) + more))
     if isinstance(record.data, Design) and not record.data.family.is_linear:
         success = f", success is {record.data.success!r}" if record.data.family.has_classes else ""
-        rows.append(("family", f"{record.data.family}{success}"))
+        rows.append(("family", f"{record.data.family.description}{success}"))
+    if isinstance(record.data, Design):
+        extras = [
+            name
+            for name in ("weights", "offset", "trials")
+            if getattr(record.data, name) is not None
+        ]
+        extras += [f"{record.data.n_units} clusters"] * (record.data.clusters is not None)
+        rows += [("rows", f"{record.data.n}, with {', '.join(extras)}")] * bool(extras)
     rows += [(key, record.details[key]) for key in _SOURCES if key in record.details]
     arguments = record.call.arguments
     rows += [

@@ -11,8 +11,8 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import read_vector
-from pm_selective.data.kinds import read_column
-from pm_selective.data.response import refuse_response_as_feature
+from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
+from pm_selective.data.row_arguments import RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
 from pm_selective.data.scaling import ROUNDING
 from pm_selective.errors import UnsupportedError, quoted
@@ -42,9 +42,10 @@ class Design:
     Attributes
     ----------
     span
-        Holds ``X = (given - center) / scale``, float64 in column order.
+        Holds ``X = √weights·(given - center) / scale``, float64 in column order.
     response
-        The response in its own units; 0 and 1 for the binomial family.
+        The response in its own units. For the binomial family it is the share of successes, and
+        for survival it has two columns: the time, and 1 for an event.
     names
         One per column of ``X``; positions among the given columns for a bare array.
     n
@@ -62,6 +63,9 @@ class Design:
         "numpy", "pandas", "polars", "pyarrow", "xarray", "sparse" or "list".
     success
         For the binomial family, the label that counts as 1.
+    weights, offset, trials, clusters
+        One entry a row, or None. ``weights`` are the user's times the trials, and all positive.
+        ``clusters`` are labelled 0, 1, ... in the order of their first rows.
     """
 
     span: Span
@@ -79,9 +83,13 @@ class Design:
     container: str = "numpy"
     response_name: Hashable = None
     success: Hashable = None
+    weights: Array | None = None
+    offset: Array | None = None
+    trials: Array | None = None
+    clusters: Indices | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "family", family_of(self.family))  # files hold its name
+        object.__setattr__(self, "family", family_of(self.family))  # files may hold a name
 
     @property
     def X(self) -> Array:
@@ -91,7 +99,19 @@ class Design:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Of the response."""
-        return self.family.bind(self.response, self.intercept and self.has_rows)
+        if not self.has_rows:
+            return self.family.bind(self.response, False)
+        return self.family.bind(self.response, self.intercept, self.weights, self.offset)
+
+    @property
+    def observed(self) -> Array:
+        """The response as the user gave it: with trials, the number of successes."""
+        return self.response if self.trials is None else np.round(self.response * self.trials)
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units: clusters, or else rows."""
+        return self.n if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
     def y(self) -> Array:
@@ -101,7 +121,7 @@ class Design:
     @property
     def total_weight(self) -> float:
         """What turns a mean loss into a sum: ``n``, unless the rows have weights."""
-        return self.likelihood.total_weight if self.has_rows else float(self.n)
+        return float(self.n if self.weights is None else self.weights.sum())
 
     @property
     def n_given(self) -> int:
@@ -133,19 +153,18 @@ class Design:
         ``y`` has one value per row as given, or one per row that was kept.
         """
         self._need_rows("Another response y")
-        values, name, index = read_vector(y, "y")
-        as_given = len(values) != self.n
+        column, name, index = read_response(y, self.family)
+        as_given = len(column) != self.n
         if as_given:
-            check_length(len(values), self.n_given, "y")
+            check_length(len(column), self.n_given, "y")
         if index is not None:
             check_index(index, self._index if as_given else self._in_use(self._index), "y")
-        column = read_column(values, "y", declared=self.family.has_classes)
         column = self._in_use(column) if as_given else column
         _refuse_gaps(column, "y")
-        response, success = self.family.encode(column)
+        response, success = encode_response(column, self.family, self.trials)
         if isinstance(column, pd.Categorical) and np.any(column == self.success):
             response, success = np.asarray(column == self.success, dtype=float), self.success
-        refuse_response_as_feature(self.X, self.names, response)
+        refuse_response_as_feature(self._unweighted(slice(None)), self.names, response)
         response.flags.writeable = False
         name = self.response_name if name is None else name
         return replace(self, response=response, response_name=name, success=success)
@@ -157,7 +176,14 @@ class Design:
         X[:, np.abs(X).max(axis=0) <= 1e-12 * np.abs(shift)] = 0.0
         center = self.center + shift * self.scale
         shared = (self.scale, self.names, self.intercept, len(rows), self.family)
-        return Design(Span(X), self.response[rows], center, *shared)
+        own: dict[str, Any] = {
+            name: values[rows]
+            for name in RowArguments._fields
+            if (values := getattr(self, name)) is not None
+        }
+        if "clusters" in own:
+            own["clusters"] = pd.factorize(own["clusters"])[0]
+        return Design(Span(X), self.response[rows], center, *shared, **own)
 
     def positions(self, columns: Any, argument: str) -> Indices:
         """The positions in ``X`` of columns that the user names, in the order named.
@@ -212,9 +238,13 @@ class Design:
         mask[distinct] = True
         return np.flatnonzero(self._in_use(mask))
 
+    def _unweighted(self, positions: Indices | slice) -> Array:
+        columns = self.X[:, positions]
+        return columns if self.weights is None else columns / self.likelihood.unit[:, None]
+
     def _own_units(self, positions: Any) -> tuple[Array, Array]:
         """Columns as given, up to rounding, and for each the size that the rounding scales with."""
-        values = self.X[:, positions] * self.scale[positions] + self.center[positions]
+        values = self._unweighted(positions) * self.scale[positions] + self.center[positions]
         return values, np.abs(values).max(axis=0)
 
     def frame(self, positions: Indices) -> pd.DataFrame:
@@ -232,11 +262,14 @@ class Design:
 
     def same_data(self, other: "Design") -> bool:
         """Whether both designs hold the same data, however each is centred and scaled."""
-        shape = (self.n, self.has_rows, self.X.shape, self.names)
-        if shape != (other.n, other.has_rows, other.X.shape, other.names):
+        shape = (self.n, self.has_rows, self.X.shape, self.response.shape, self.names)
+        if shape != (other.n, other.has_rows, other.X.shape, other.response.shape, other.names):
             return False
         if not _agree(self.response, other.response, np.abs(self.response).max()):
             return False
+        for name in RowArguments._fields:
+            if not np.array_equal(getattr(self, name), getattr(other, name)):
+                return False
         if self.span is other.span:
             return True
         for start in range(0, len(self.names), 256):

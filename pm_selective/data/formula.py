@@ -15,6 +15,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from pm_selective._typing import Array
 from pm_selective.data.containers import Table, refuse_repeated_names
 from pm_selective.data.expansion import Expansion
 from pm_selective.data.kinds import Column, describe, observed_levels, read_column
@@ -38,6 +39,17 @@ def _declared(factor: Any) -> str | None:
     return (match[1] or match[2]) if match else None
 
 
+def _is_offset(term: Any) -> bool:
+    return any(not _is_lookup(each) and each.expr.startswith("offset(") for each in term.factors)
+
+
+def _survival(time: pd.Series, event: pd.Series) -> dict[str, pd.Series]:
+    return {"time": time, "event": event}
+
+
+_FUNCTIONS = {"offset": lambda values: values, "Surv": _survival}
+
+
 def _is_intercept(term: Any) -> bool:
     return term.degree == 0
 
@@ -49,6 +61,8 @@ class TableFormula:
         self._text, self._table = text, table
         self._places = {name: j for j, name in enumerate(table.names) if isinstance(name, str)}
         self._left, right = self._parse(implied_intercept=True)
+        self._offsets = [term for term in right if _is_offset(term)]
+        right = [term for term in right if not _is_offset(term)]
         if intercept and not any(map(_is_intercept, right)):
             raise ValueError(
                 f"The formula {text!r} removes the intercept, but intercept=True. Pass "
@@ -153,7 +167,9 @@ class TableFormula:
     def _matrix(self, terms: list[Any], columns: Mapping[Hashable, Any]) -> Any:
         frame = pd.DataFrame(columns, index=None if columns else range(len(self._table.data)))
         with self._explained():
-            return SimpleFormula(terms).get_model_matrix(frame, context={}, na_action="ignore")
+            return SimpleFormula(terms).get_model_matrix(
+                frame, context=_FUNCTIONS, na_action="ignore"
+            )
 
     def response(self) -> tuple[Any, Hashable]:
         """The left side, for every row as given, and its name."""
@@ -161,12 +177,26 @@ class TableFormula:
         if _is_lookup(factor):
             return self._table.column(self._places[factor.expr]), factor.expr
         matrix = self._matrix(self._left, self._read(self._variables(self._left)))
+        if factor.expr.startswith("Surv("):
+            return matrix, factor.expr
         if matrix.shape[1] != 1:
             raise ValueError(
                 f"The response {factor.expr!r} of the formula makes {matrix.shape[1]} columns. "
                 "Put one column before the '~', without C()."
             )
         return matrix.iloc[:, 0], factor.expr
+
+    def offset(self) -> Array | None:
+        """The sum of the terms ``offset(...)``, for every row as given."""
+        if not self._offsets:
+            return None
+        matrix = self._matrix(self._offsets, self._read(self._variables(self._offsets)))
+        if list(matrix.columns) != [term.factors[0].expr for term in self._offsets]:
+            raise ValueError(
+                f"Each offset(...) in the formula {self._text!r} must be a term of its own, and "
+                "hold one column of numbers, as in 'y ~ age + offset(log(years))'."
+            )
+        return np.asarray(matrix.to_numpy(dtype=float).sum(axis=1))
 
     def features(self) -> dict[Hashable, Column]:
         """The columns that the right side uses, for every row as given."""

@@ -1,19 +1,25 @@
 """The door: whatever the user brings becomes one checked `Design`."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Indices
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import Table, read_table, read_vector
+from pm_selective.data.containers import Table, read_table
 from pm_selective.data.design import Design
 from pm_selective.data.expansion import Expansion, expand
 from pm_selective.data.kinds import Column, describe, read_column
-from pm_selective.data.response import refuse_response_as_feature
+from pm_selective.data.response import (
+    check_successes,
+    encode_response,
+    read_response,
+    refuse_response_as_feature,
+)
+from pm_selective.data.row_arguments import checked_rows, read_row_arguments, weightless
 from pm_selective.data.rows import (
     RowLabels,
     check_enough_rows,
@@ -21,45 +27,61 @@ from pm_selective.data.rows import (
     check_length,
     complete_rows,
 )
-from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns
+from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns, weigh_rows
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span
 
+if TYPE_CHECKING:
+    from pm_selective.data.formula import TableFormula
 
-def _split_response(table: Table, y: Any, intercept: bool) -> tuple[Table, Any, Hashable, Any]:
+_Complete = Callable[[Mapping[Hashable, Column]], Indices | None]
+
+
+def _split_response(
+    table: Table, y: Any, family: Family, intercept: bool
+) -> tuple[Table, Column, Hashable, "TableFormula | None"]:
     """The features, the response's values and name, and the formula if ``y`` is one."""
-    if (position := table.position(y)) is not None:
-        if len(table.names) == 1:
+    pair = family.has_times and isinstance(y, tuple | list) and len(y) == 2
+    named = [
+        position for each in (y if pair else [y]) if (position := table.position(each)) is not None
+    ]
+    if len(named) == 1 + pair:
+        if len(table.names) == len(named):
             raise ValueError(f"X has no columns beside the response {y!r}. Give some features.")
-        return table.without(position), table.column(position), table.names[position], None
+        parts = {table.names[j]: table.column(j) for j in named}
+        column, name, _ = read_response(parts if pair else table.column(named[0]), family)
+        name = name if pair else table.names[named[0]]
+        for position in sorted(named, reverse=True):
+            table = table.without(position)
+        return table, column, name, None
     if isinstance(y, str) and "~" in y:
         from pm_selective.data.formula import TableFormula
 
         formula = TableFormula(y, table, intercept=intercept)
-        return table, *formula.response(), formula
-    if pd.api.types.is_scalar(y):
+        values, name = formula.response()
+        return table, read_response(values, family)[0], name, formula
+    if pd.api.types.is_scalar(y[0] if pair else y):
         raise ValueError(
             f"y={y!r} is not the name of a column of X, whose columns are {quoted(table.names)}. "
             "Pass the response's values or, with a data frame, its name or a formula such as "
             "'y ~ age + dose'."
         )
-    values, name, index = read_vector(y, "y")
-    check_length(len(values), len(table.data), "y")
+    column, name, index = read_response(y, family)
+    check_length(len(column), len(table.data), "y")
     check_index(index, table.index, "y")
-    return table, values, name, None
+    return table, column, name, None
 
 
 def _plain_features(
-    table: Table, response: Column, missing: str, scale: Callable[[np.ndarray], Scaled]
+    table: Table, complete: _Complete, scale: Callable[[np.ndarray], Scaled]
 ) -> tuple[Expansion, Scaled, Indices | None]:
     """A real matrix is scaled first, which shows at no cost whether anything is missing."""
-    values, rows = table.data, None
+    values = table.data
     scaled = scale(values)
     suspects = np.flatnonzero(~np.isfinite(scaled.spread))
-    if len(suspects) or not (isinstance(response, np.ndarray) and np.isfinite(response).all()):
-        rows = complete_rows(response, {table.names[j]: values[:, j] for j in suspects}, missing)
+    rows = complete({table.names[j]: values[:, j] for j in suspects})
     if rows is not None:
         del scaled
         values = values[rows]
@@ -68,7 +90,7 @@ def _plain_features(
 
 
 def _mixed_features(
-    table: Table, response: Column, missing: str, formula: Any, intercept: bool
+    table: Table, complete: _Complete, formula: "TableFormula | None", intercept: bool
 ) -> tuple[Expansion, Indices | None]:
     """Rows are dropped before levels are counted, so that no baseline is left without rows."""
     if formula is None:
@@ -76,25 +98,40 @@ def _mixed_features(
         columns = {name: read_column(table.column(j), describe(name)) for j, name in named}
     else:
         columns = formula.features()
-    if (rows := complete_rows(response, columns, missing)) is not None:
+    if (rows := complete(columns)) is not None:
         columns = {name: column[rows] for name, column in columns.items()}
     return formula.expand(columns) if formula else expand(columns, intercept=intercept), rows
 
 
 def _from_table(
-    table: Table, y: Any, family: Family, intercept: bool, standardize: bool, missing: str
+    table: Table,
+    y: Any,
+    family: Family,
+    intercept: bool,
+    standardize: bool,
+    missing: str,
+    row_arguments: Mapping[str, object],
 ) -> Design:
     n_given = len(table.data)
     check_enough_rows(n_given)
-    table, values, response_name, formula = _split_response(table, y, intercept)
-    column = read_column(values, "y", declared=family.has_classes)
+    table, per_row = read_row_arguments(table, y, row_arguments)
+    table, column, response_name, formula = _split_response(table, y, family, intercept)
+    if formula is not None and (offset := formula.offset()) is not None:
+        per_row["offset"] = offset + per_row.get("offset", 0.0)
+    if "trials" in per_row:
+        check_successes(column, per_row["trials"], family)
+    complete = partial(
+        complete_rows, {"y": column} | per_row, missing=missing, left_out=weightless(per_row)
+    )
     scale = partial(scale_columns, intercept=intercept, standardize=standardize)
     if formula is None and isinstance(table.data, np.ndarray):
-        features, scaled, rows = _plain_features(table, column, missing, scale)
+        features, scaled, rows = _plain_features(table, complete, scale)
     else:
-        features, rows = _mixed_features(table, column, missing, formula, intercept)
+        features, rows = _mixed_features(table, complete, formula, intercept)
         scaled = scale(features.values)
-    response, success = family.encode(column if rows is None else column[rows])
+    used = slice(None) if rows is None else rows
+    extra = checked_rows({name: values[used] for name, values in per_row.items()})
+    response, success = encode_response(column[used], family, extra.trials)
 
     names = features.expanded
     kept = useful_columns(features.values, scaled, names, intercept=intercept)
@@ -104,8 +141,10 @@ def _from_table(
     refuse_response_as_feature(matrix, names, response)
 
     center, scales = scaled.center[kept], scaled.scale[kept]
+    if extra.weights is not None:
+        weigh_rows(matrix, center, scales, extra.weights, intercept, standardize)
     kept_rows = None if rows is None else np.isin(np.arange(n_given), rows)
-    for array in (matrix, response, center, scales, kept, features.source, kept_rows):
+    for array in (matrix, response, center, scales, kept, features.source, kept_rows, *extra):
         if array is not None:
             array.flags.writeable = False
     unchanged = names == features.given
@@ -126,6 +165,7 @@ def _from_table(
         container=table.container,
         response_name=response_name,
         success=success,
+        **extra._asdict(),
     )
 
 
@@ -137,6 +177,7 @@ def prepare(
     intercept: bool = True,
     standardize: bool = True,
     missing: str = "raise",
+    **row_arguments: object,
 ) -> Design:
     """Check and convert the data.
 
@@ -153,6 +194,8 @@ def prepare(
         Whether to centre the columns, and whether to scale them to variance 1 (divisor n).
     missing
         "raise", or "drop" to leave out the rows with a missing value.
+    row_arguments
+        Those of `ROW_ARGUMENTS`. A `Design` has its own already.
     """
     family = family_of(family)
     check_choice("missing", missing, ("raise", "drop"))
@@ -164,6 +207,11 @@ def prepare(
     if hasattr(type(X), "_as_design"):
         if y is not None:
             raise ValueError("X holds the response already, among its statistics. Leave y out.")
+        if given := [name for name, value in row_arguments.items() if value is not None]:
+            raise UnsupportedError(
+                f"{given[0]} needs the rows of the data. Pass X and y themselves; or give weights "
+                "to SufficientStatistics.from_data, and subtract an offset from y beforehand."
+            )
         design = X._as_design(intercept=intercept, standardize=standardize)
         if design.family != family:
             raise UnsupportedError(
@@ -177,4 +225,6 @@ def prepare(
         )
     if isinstance(X, str) and "~" in X:
         X, y = y, X
-    return _from_table(read_table(X, y), y, family, bool(intercept), bool(standardize), missing)
+    # Where the likelihood absorbs any constant, centring changes nothing but the rounding.
+    settings = bool(intercept) or not family.has_intercept, bool(standardize), missing
+    return _from_table(read_table(X, y), y, family, *settings, row_arguments)

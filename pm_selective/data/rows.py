@@ -108,29 +108,45 @@ def _tally(flags: Mapping[str, Any]) -> str:
     return ", ".join(counts[:8]) + more
 
 
-def complete_rows(y: Any, columns: Mapping[Hashable, Any], missing: str) -> Indices | None:
-    """The rows to keep, or None for all of them. Infinity is never taken for missing."""
-    named = {"y": y} | {f"column {name!r} of X": column for name, column in columns.items()}
-    gaps = {subject: pd.isna(column) for subject, column in named.items()}
+def complete_rows(
+    others: Mapping[str, Any],
+    columns: Mapping[Hashable, Any],
+    missing: str,
+    left_out: np.ndarray | None = None,
+) -> Indices | None:
+    """The rows to keep, or None for all of them. Infinity is never taken for missing.
+
+    ``others`` are the response and the arguments with a value a row, by name. The rows in the mask
+    ``left_out`` go whatever they hold.
+    """
+    named = {**others, **{f"column {name!r} of X": column for name, column in columns.items()}}
+    n = len(others["y"])
+    wanted = np.ones(n, dtype=bool) if left_out is None else ~left_out
+
+    def rows_with(cells: np.ndarray) -> np.ndarray:
+        return cells.reshape(n, -1).any(axis=1) & wanted
+
+    gaps = {subject: rows_with(pd.isna(column)) for subject, column in named.items()}
     incomplete = np.logical_or.reduce(list(gaps.values()))
     infinite = {
-        subject: np.isinf(column) & ~incomplete
+        subject: rows_with(np.isinf(column)) & ~incomplete
         for subject, column in named.items()
         if isinstance(column, np.ndarray)
     }
     if incomplete.any() and missing == "raise":
         raise ValueError(
             f"The data have missing values (NaN): {_tally(gaps)}. Fill them in, or pass "
-            f'missing="drop" to leave out the incomplete rows, {incomplete.sum()} of {len(y)}.'
+            f'missing="drop" to leave out the incomplete rows, {incomplete.sum()} of {n}.'
         )
     if tally := _tally(infinite):
         raise ValueError(
             f"The data have infinite values: {tally}. Replace them with finite numbers, or "
             'with NaN and pass missing="drop".'
         )
+    kept = np.flatnonzero(wanted & ~incomplete)
     if not incomplete.any():
-        return None
-    kept = np.flatnonzero(~incomplete)
+        check_enough_rows(len(kept), " with a weight above 0")
+        return None if left_out is None else kept
     check_enough_rows(len(kept), f" once those with missing values are dropped ({_tally(gaps)})")
-    warn(f"Dropped {incomplete.sum()} of {len(y)} rows with missing values: {_tally(gaps)}.")
+    warn(f"Dropped {incomplete.sum()} of {n} rows with missing values: {_tally(gaps)}.")
     return kept

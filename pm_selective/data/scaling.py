@@ -118,3 +118,22 @@ def compact(matrix: Array, kept: Indices) -> Array:
         if kept[columns.stop - 1] >= columns.stop:
             matrix[:, columns] = matrix[:, kept[columns]]
     return matrix[:, : len(kept)]
+
+
+def weigh_rows(
+    matrix: Array, center: Array, scale: Array, weights: Array, intercept: bool, standardize: bool
+) -> None:
+    """In place: centre and scale anew under the weights, and multiply each row by its root."""
+    shares, roots = weights / weights.sum(), np.sqrt(weights)[:, None]
+    for columns in _blocks(*matrix.shape):
+        block = matrix[:, columns]
+        mean = shares @ block
+        spread = np.sqrt(shares @ (block - mean) ** 2)
+        if intercept:
+            block -= mean
+            center[columns] += mean * scale[columns]
+        if standardize:
+            spread[spread <= 16 * ROUNDING * np.abs(mean)] = 1.0  # the user's own intercept
+            block /= spread
+            scale[columns] *= spread
+        block *= roots

@@ -11,7 +11,6 @@ from pm_selective.errors import UnsupportedError, check_choice, warn
 from pm_selective.events import estimates
 from pm_selective.events.event import Event
 from pm_selective.events.held_out import (
-    UNEVEN,
     UnseenRowsEvent,
     rests_on_unseen_rows,
 )
@@ -55,10 +54,26 @@ def build_event(record: Record, target: Any) -> Event:
         return _OwnRegionEvent(_regression_target(record, target), record.regions)
     unseen = record.unseen_rows
     on_unseen_rows = None if unseen is None else partial(_regression_target, record, target, unseen)
-    if unseen is None and not record.can_be_carved:
-        warn(f"The intervals may be too short: {UNEVEN}. Use another split beside other noise.")
-    kind = UnseenRowsEvent if rests_on_unseen_rows(record) else QueryEvent
-    return kind(_regression_target(record, target), record.queries, on_unseen_rows)
+    if (problem := record.carving_problem) and unseen is None:
+        warn(f"The intervals may be too short: {problem}. Use another split beside other noise.")
+    parts = _regression_target(record, target), record.queries, on_unseen_rows
+    if rests_on_unseen_rows(record):
+        held_out = UnseenRowsEvent(*parts)
+        held_out.carving_problem = problem
+        return held_out
+    event = QueryEvent(*parts)
+    event.promised_length = _promised_length(record)
+    return event
+
+
+def _promised_length(record: Record) -> float:
+    """Under a sandwich, the bound on lengths that noise of one variance may fail to keep."""
+    used = record.randomization
+    if record.covariance == "parametric" or used is None or len(record.queries) > 1:
+        return np.inf
+    if used._splits_rows or used._needs_sandwich:
+        return np.inf
+    return float((1.0 - used.fraction) ** -0.5)
 
 
 def _regression_target(record: Record, target: Any, rows: Indices | None = None) -> Target:
@@ -84,10 +99,12 @@ def _regression_target(record: Record, target: Any, rows: Indices | None = None)
     contrasts = as_contrasts(target)
     named = set(contrasts.columns or ())
     with_intercept = INTERCEPT in named and INTERCEPT not in design.names
-    if with_intercept and not (design.intercept and design.has_rows):
+    if with_intercept and not (
+        design.intercept and design.has_rows and design.family.has_intercept
+    ):
         raise ValueError(
-            f"The contrasts in target name {INTERCEPT!r}, which needs intercept=True and the rows "
-            "of the data."
+            f"The contrasts in target name {INTERCEPT!r}, which needs intercept=True, the rows "
+            "of the data, and a family that has one."
         )
     # Contrasts are of the selected model's coefficients, unless they span every column.
     spans_all = contrasts.matrix.shape[1] - with_intercept == len(everything)

@@ -36,6 +36,9 @@ class Event:
     that can follow "cannot serve this selection:".
     """
 
+    promised_length: float = np.inf
+    """Over the naive length. Longer intervals show that the noise does not suit the variances."""
+
     def __init__(self, names: tuple[Hashable, ...], estimate: Array, std_error: Array) -> None:
         self.names, self.estimate, self.std_error = list(names), estimate, std_error
 

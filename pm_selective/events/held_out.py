@@ -13,8 +13,6 @@ from pm_selective.events.record import Record
 from pm_selective.events.truncated_gaussian import Constraints, TruncatedGaussian
 from pm_selective.numerics import linear
 
-UNEVEN = "carving needs a random split, and DUPLEX gives the smaller part the extreme rows"
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HeldOut:
@@ -27,16 +25,18 @@ class HeldOut:
     y : pandas.Series
         After a `Split`, the response on those rows; 0 and 1 if it is binomial. After
         `ResponseNoise`, ``y - σz/γ`` on every row, which has the same mean as the response.
+        For survival it is a frame of ``time`` and ``event``. Any offset is still in it.
     rows : numpy.ndarray
         The positions of those rows in the data as given.
     sigma : float or None
         The standard deviation of the errors in this ``y``; None outside the Gaussian family.
+        With weights, it is that of a row of weight 1.
     inflation : float
         That over the response's own: ``1 / sqrt(1 - fraction)``, or 1 after a `Split`.
     """
 
     X: pd.DataFrame
-    y: pd.Series
+    y: pd.Series | pd.DataFrame
     rows: Indices
     sigma: float | None
     inflation: float
@@ -63,12 +63,12 @@ def _noise_on_response(record: Record) -> tuple[np.ndarray, float]:
             raise _refusal("its looks mix Split with other noise")
         if not noise.on_rows:
             raise _refusal("it added noise to scores, and so saw the response itself")
+        if record.covariance != "parametric":
+            raise UnsupportedError(
+                "The response can be divided only if all its errors have one variance, and "
+                f"covariance={record.covariance!r} does not assume so. Select with pms.Split(...)."
+            )
         pull, precision = pull + noise.draw / noise.scale, precision + float(noise.scale) ** -2
-    if record.covariance != "parametric":
-        raise UnsupportedError(
-            "The response can be divided only if all its errors have one variance, and "
-            f"covariance={record.covariance!r} does not assume so. Select with pms.Split(...)."
-        )
     return pull, precision
 
 
@@ -78,18 +78,20 @@ def held_out_data(record: Record) -> HeldOut:
     if not (isinstance(design, Design) and design.has_rows):
         raise _refusal("it was not made from the rows of a regression")
     sigma = record.sigma if design.family.is_linear else None
-    rows, response, inflation = record.unseen_rows, design.response, 1.0
+    rows, response, inflation = record.unseen_rows, design.observed, 1.0
     if rows is None:
         pull, precision = _noise_on_response(record)
         assert sigma is not None
-        rows, response = np.arange(design.n), response - sigma**2 * pull
+        rows, response = np.arange(design.n), response - sigma**2 * pull / design.likelihood.unit
         inflation = float(np.sqrt(1.0 + sigma**2 * precision))
     elif len(rows) == 0:
         raise _refusal("its looks together saw every row")
     X = design.frame(record.selected).iloc[rows].copy()
     return HeldOut(
         X,
-        pd.Series(response[rows], index=X.index, name=design.response_name),
+        pd.DataFrame(response[rows], X.index, ["time", "event"])
+        if response.ndim == 2
+        else pd.Series(response[rows], index=X.index, name=design.response_name),
         design._in_use(np.arange(design.n_given))[rows],
         None if sigma is None else sigma * inflation,
         inflation,
@@ -100,7 +102,7 @@ def rests_on_unseen_rows(record: Record) -> bool:
     """Whether there is no carving, so that all inference comes from the rows that were not seen."""
     if record.unseen_rows is None:
         return False
-    return not record.can_be_carved or all(query.is_opaque for query in record.queries)
+    return bool(record.carving_problem) or all(query.is_opaque for query in record.queries)
 
 
 class UnseenRowsEvent(QueryEvent):
@@ -110,9 +112,11 @@ class UnseenRowsEvent(QueryEvent):
     the ratio of the two covariances, which is their law here: no split is taken for normal noise.
     """
 
+    carving_problem: str | None = None
+
     def _require_known_outcome(self) -> None:
         super()._require_known_outcome()
-        raise UnsupportedError(UNEVEN)
+        raise UnsupportedError(self.carving_problem)
 
     def truncated_gaussian(self) -> TruncatedGaussian:
         assert self._on_unseen_rows is not None

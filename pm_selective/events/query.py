@@ -10,6 +10,7 @@ the response changes ``S``, and the noise that explains the outcome is then the 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -129,10 +130,12 @@ class Query:
 
     def noise_span(self) -> Span:
         """For noise on the rows: the part of the draw's space that reaches the score."""
-        scale = self._noise().scale
-        if np.ndim(scale) == 0:
-            return self.loadings
-        return Span(self.loadings.matrix * np.reshape(scale, (-1, 1)))
+        return self._noise_span
+
+    @cached_property
+    def _noise_span(self) -> Span:
+        noise = self._noise()
+        return self.loadings if noise.is_isotropic else Span(noise.reach(self.loadings.matrix))
 
     def whitened_directions(self) -> Array | None:
         """How the draw must move with each variable of the `box`, one a column.
@@ -142,7 +145,7 @@ class Query:
         noise = self._noise()
         if noise.on_rows and self.preimage is not None and not self.frees_slack:
             whitened = noise.standardize(self.preimage)
-            return whitened if np.ndim(noise.scale) == 0 else self.noise_span().project(whitened)
+            return whitened if noise.is_isotropic else self.noise_span().project(whitened)
         directions = self.directions
         if self.slack is not None and not self.slack.held:
             units = np.zeros((len(directions), len(self.slack.entries)))
@@ -151,7 +154,7 @@ class Query:
         if not noise.on_rows:
             return noise.standardize(directions)
         preimage = self.noise_span().preimage(directions)
-        if preimage is None or np.ndim(noise.scale):
+        if preimage is None or not noise.is_isotropic:
             return preimage
         return preimage / noise.scale
 
@@ -162,9 +165,12 @@ class Query:
         sees. Keeping that part is valid, but conditions on more than is needed.
         """
         noise = self._noise()
-        return noise.standardize(
-            target.covariation if noise.on_rows else self.score_covariance(target)
-        )
+        if not noise.on_rows:
+            return noise.standardize(self.score_covariance(target))
+        whitened = noise.standardize(target.covariation)
+        # Where the noise is nearly singular, that part can be huge.
+        shaped = noise.correlation is not None or noise.residuals is not None
+        return self.noise_span().project(whitened) if shaped and not self.is_opaque else whitened
 
     def slopes(self, target: Target) -> Array:
         """The covariance of the `constraints` with the target, with rounding errors set to 0."""

@@ -110,10 +110,21 @@ class Record:
         return self.signs * (False if self.signed is None else self.signed)
 
     @property
-    def can_be_carved(self) -> bool:
-        """False if any stage split the rows in a way that is not like independent noise."""
+    def carving_problem(self) -> str | None:
+        """Why a stage's split of the rows cannot be taken for normal noise; None if it can."""
         used = (stage.arguments.get("randomization") for stage in self.call.stages())
-        return all(each._can_be_carved for each in used if isinstance(each, Randomization))
+        found = (
+            each._carving_problem(self.data, self.covariance)
+            for each in used
+            if isinstance(each, Randomization)
+        )
+        return next(filter(None, found), None)
+
+    @property
+    def noise_residuals(self) -> Array | None:
+        """The residuals that shaped any stage's noise."""
+        found = (query.noise.residuals for query in self.queries if query.noise is not None)
+        return next((each for each in found if each is not None), None)
 
     @property
     def unseen_rows(self) -> Indices | None:

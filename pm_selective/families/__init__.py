@@ -3,11 +3,17 @@
 from pm_selective.errors import check_choice
 from pm_selective.families.base import Family
 from pm_selective.families.binomial import Binomial
+from pm_selective.families.cox import Cox
 from pm_selective.families.gaussian import Gaussian
+from pm_selective.families.negative_binomial import NegativeBinomial
 from pm_selective.families.poisson import Poisson
+from pm_selective.families.quasipoisson import QuasiPoisson
 
 GAUSSIAN = Gaussian()
-FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson())}
+FAMILIES = {
+    family.name: family
+    for family in (GAUSSIAN, Binomial(), Poisson(), QuasiPoisson(), NegativeBinomial(), Cox())
+}
 
 
 def family_of(family: str | Family) -> Family:

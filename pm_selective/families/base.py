@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,12 @@ class Family(ABC):
         Whether the fit is least squares: linear in the response, with a noise level ``sigma``.
     has_classes
         Whether the response names one of two classes.
+    has_times
+        Whether the response is a time and an event. The rows' scores are then dependent.
+    has_intercept
+        False if the likelihood absorbs any constant.
+    has_dispersion
+        Whether it has a parameter of spread, which `estimated` finds.
     separated
         What a column tells apart if its coefficient is infinite.
     """
@@ -34,6 +40,9 @@ class Family(ABC):
     name: ClassVar[str]
     is_linear: ClassVar[bool] = False
     has_classes: ClassVar[bool] = False
+    has_times: ClassVar[bool] = False
+    has_intercept: ClassVar[bool] = True
+    has_dispersion: ClassVar[bool] = False
     separated: ClassVar[str] = ""
 
     def __str__(self) -> str:
@@ -53,9 +62,26 @@ class Family(ABC):
     ) -> "Likelihood":
         """The likelihood of this encoded response."""
 
-    @abstractmethod
-    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        """Independent responses with this mean, and a dispersion of 1."""
+    @property
+    def dispersion(self) -> float:
+        """What multiplies the information to give the scores' covariance, but for ``sigma²``."""
+        return 1.0
+
+    @property
+    def description(self) -> str:
+        """The name, with any parameter."""
+        return self.name
+
+    def estimated(self, likelihood: "Likelihood", X: Array, fitted: Array) -> Self:
+        """The family with the spread that an unpenalized fit on the columns ``X`` shows."""
+        return self
+
+    def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
+        """Of the mean of ``counts`` responses with this mean, and a ``sigma`` of 1."""
+        raise UnsupportedError(
+            f"{self} responses cannot be simulated from a mean. Simulate data of your own, and "
+            "call the rule on each set."
+        )
 
     def check_mean(self, mean: Array) -> None:  # noqa: B027
         """Refuse a mean that no response of the family has."""

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import quoted
+from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families.exponential import ExponentialFamily
 
 
@@ -56,8 +56,15 @@ class Binomial(ExponentialFamily):
     def edge(self, y: Array) -> Array:
         return (y == 1) - (y == 0).astype(float)
 
-    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        return (rng.random(len(mean)) < mean).astype(float)
+    def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
+        from scipy import stats
+
+        if np.any(counts % 1):
+            raise UnsupportedError(
+                "Binomial responses cannot be simulated with fractional weights as precisions. "
+                'If they are sampling weights, select with covariance="sandwich".'
+            )
+        return stats.binom.ppf(shares, counts, mean) / counts
 
     def check_mean(self, mean: Array) -> None:
         if not (mean.min() >= 0 and mean.max() <= 1 and 0 < mean.mean() < 1):
@@ -67,10 +74,10 @@ class Binomial(ExponentialFamily):
             )
 
     def strata(self, response: Array) -> Indices | None:
-        return response.astype(np.intp)
+        return None if np.any(response % 1) else response.astype(np.intp)
 
     def fold_problem(self, response: Array, train: Indices, test: Indices | None) -> str | None:
-        if all(part is None or len(np.unique(response[part])) > 1 for part in (train, test)):
+        if all(part is None or 0 < response[part].mean() < 1 for part in (train, test)):
             return None
         rarer = int(min(response.sum(), len(response) - response.sum()))
         return (

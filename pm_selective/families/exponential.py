@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import optimize
 
 from pm_selective._typing import Array, Indices
 from pm_selective.families.base import Family
@@ -34,6 +35,10 @@ class ExponentialFamily(Family):
     @abstractmethod
     def information(self, eta: Array) -> Array:
         """The variance of `score`."""
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        """Minus the derivative of `score`; for a canonical link, the `information`."""
+        return self.information(eta)
 
     @abstractmethod
     def deviance(self, y: Array, eta: Array) -> Array:
@@ -71,11 +76,33 @@ class IndependentRows(Likelihood):
         variance = self.family.information(self.predictor(fitted))
         return DiagonalInformation(np.maximum(variance, 1e-100), self.constant)
 
+    def curvature(self, fitted: Array) -> Information:
+        slope = self.family.curvature(self.response, self.predictor(fitted))
+        return DiagonalInformation(np.maximum(slope, 1e-100), self.constant)
+
+    def information_slope(self, fitted: Array, X: Array) -> Array:
+        eta, information = self.predictor(fitted), self.family.information
+        slope = (information(eta + 1e-5) - information(eta - 1e-5)) / 2e-5
+        return slope * np.sum(X**2, axis=1) / self.unit
+
+    def mean(self, fitted: Array) -> Array:
+        return self.family.mean(self.predictor(fitted))
+
     @cached_property
     def null_intercept(self) -> float:
         if not self.intercept:
             return 0.0
-        return self.family.link(float(np.average(self.response, weights=self.weights)))
+        level = self.family.link(float(np.average(self.response, weights=self.weights)))
+        if self.offset is None or not np.isfinite(level):
+            return level
+
+        def total_score(intercept: float) -> float:
+            return float(self.unit @ self.score(intercept * self.unit))
+
+        low, high = level - self.offset.max() - 1.0, level - self.offset.min() + 1.0
+        while total_score(low) < 0 or total_score(high) > 0:
+            low, high = 2 * low - high, 2 * high - low
+        return float(optimize.brentq(total_score, low, high, xtol=1e-14))
 
     def is_moderate(self, fitted: Array) -> bool:
         return bool(np.max(self.family.edge(self.response) * self.predictor(fitted)) < _MODERATE)

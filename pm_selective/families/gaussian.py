@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pm_selective._typing import Array
 from pm_selective.families.base import Family
@@ -31,8 +32,8 @@ class Gaussian(Family):
     ) -> Likelihood:
         return LeastSquares(self, response, intercept, weights, offset)
 
-    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        return mean + rng.standard_normal(len(mean))
+    def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
+        return mean + special.ndtri(shares) / np.sqrt(counts)
 
     def placeholder(self, n: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal(n)

@@ -18,6 +18,21 @@ from pm_selective.numerics.solvers.information import DiagonalInformation, Infor
 
 
 @dataclass(frozen=True, eq=False)
+class RowScores:
+    """The score of some columns as a sum of independent parts, one a row: ``A X``, (n, k)."""
+
+    residual: Array
+
+    def influence(self, X: Array) -> Array:
+        """``A X``."""
+        return self.residual[:, None] * X
+
+    def covariation(self, influence: Array) -> Array:
+        """``A' influence``: a statistic's covariance with the rows' scores."""
+        return self.residual[:, None] * influence
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
     """At a dispersion of 1. ``fitted`` is (n,); for `deviance` and `score` it may be (n, k)."""
 
@@ -42,6 +57,18 @@ class Likelihood(ABC):
     def curvature(self, fitted: Array) -> Information:
         """Minus the derivative of `score`."""
         return self.information(fitted)
+
+    def information_slope(self, fitted: Array, X: Array) -> Array:
+        """The derivative in each fitted value of the trace of ``X'WX``, for the `information`."""
+        return np.zeros(len(fitted))
+
+    def row_scores(self, fitted: Array, residual: Array) -> "RowScores":
+        """For a sandwich. Independent rows take ``residual``, a corrected `score`."""
+        return RowScores(residual)
+
+    def mean(self, fitted: Array) -> Array:
+        """The response's mean; where it has none, the linear predictor."""
+        return self.predictor(fitted)
 
     @property
     @abstractmethod

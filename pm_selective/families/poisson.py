@@ -1,6 +1,7 @@
 """Counts, with the log link."""
 
 from collections.abc import Hashable
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,12 @@ class Poisson(ExponentialFamily):
 
     name = "poisson"
     separated = "zero counts from the others"
+    _needs_whole_numbers: ClassVar[bool] = True
 
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
         if not isinstance(column, pd.Categorical):
-            for kind, bad in (("negative", column < 0), ("fractional", column % 1 != 0)):
+            fractional = (column % 1 != 0) & self._needs_whole_numbers
+            for kind, bad in (("negative", column < 0), ("fractional", fractional)):
                 if bad.any():
                     raise ValueError(
                         f"y has {kind} values ({bad.sum()}, such as {column[bad][0]}), and "
@@ -46,8 +49,10 @@ class Poisson(ExponentialFamily):
     def edge(self, y: Array) -> Array:
         return -(y == 0).astype(float)
 
-    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(mean).astype(float)
+    def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
+        from scipy import stats
+
+        return stats.poisson.ppf(shares, counts * mean) / counts
 
     def check_mean(self, mean: Array) -> None:
         if not (mean.min() >= 0 and mean.mean() > 0):

@@ -9,7 +9,7 @@ from scipy import special
 
 from pm_selective._typing import Array, Seed
 from pm_selective._work import interruptible
-from pm_selective.errors import check_choice, check_positive, check_share, quoted
+from pm_selective.errors import check_choice, check_positive, check_share, quoted, warn
 from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request, Result
@@ -89,7 +89,26 @@ def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
             f"Method {method!r} broke down numerically for {quoted(names)}. Look for nearly "
             "collinear columns, or try another method."
         )
+    if event.promised_length < np.inf:
+        _check_lengths(event, result, request)
     return method, result
+
+
+def _check_lengths(event: Event, result: Result, request: Request) -> None:
+    if not all(request.tails):
+        return
+    ratios = (result.upper - result.lower) / (
+        -2 * special.ndtri(request.tails[0]) * event.std_error
+    )
+    # The margin is for the sandwich's own error, and for few degrees of freedom.
+    if (long := ratios > 1.25 * event.promised_length).any():
+        names = [name for name, bad in zip(event.names, long, strict=True) if bad]
+        warn(
+            f"The intervals of {quoted(names)} are up to {ratios.max():.1f} times the naive ones, "
+            f"where this much noise should give at most {event.promised_length:.1f}: their "
+            "variances are far above that of the noise. They are valid. In a new analysis, "
+            "randomization=pms.ResidualNoise(0.8) keeps the bound."
+        )
 
 
 def table_columns(event: Event, result: Result, request: Request) -> dict[str, Array]:

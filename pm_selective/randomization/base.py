@@ -27,6 +27,10 @@ class Stage(Protocol):
     @property
     def sigma(self) -> float: ...
     @property
+    def spread(self) -> float: ...
+    @property
+    def residuals(self) -> Array: ...
+    @property
     def streams(self) -> Streams: ...
 
 
@@ -53,6 +57,8 @@ class Randomization(ABC):
         Whether it adds noise to the response.
     _splits_rows
         Whether it shows the rule some of the rows.
+    _needs_sandwich
+        Whether it turns the parametric covariance into the sandwich.
     """
 
     fraction: float = 0.8
@@ -60,6 +66,7 @@ class Randomization(ABC):
     _on_score: ClassVar[bool] = False
     _on_response: ClassVar[bool] = False
     _splits_rows: ClassVar[bool] = False
+    _needs_sandwich: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fraction", check_share("fraction", self.fraction, 0.8))
@@ -86,10 +93,9 @@ class Randomization(ABC):
         """Of any noise that a rule adds on its behalf."""
         return "normal"
 
-    @property
-    def _can_be_carved(self) -> bool:
-        """Whether conditional inference may treat it as independent noise."""
-        return True
+    def _carving_problem(self, design: Design, covariance: str) -> str | None:
+        """Why conditional inference may not treat it as independent noise."""
+        return None
 
     def _describe(self, noise: Noise | None, design: Design) -> str:
         """For the selection's ``repr``."""

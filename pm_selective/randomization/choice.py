@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pm_selective.data.design import Design
 from pm_selective.randomization.base import Randomization, Unrandomized
 from pm_selective.randomization.gradient import GradientNoise
+from pm_selective.randomization.residual import ResidualNoise
 from pm_selective.randomization.response import ResponseNoise
 
 RandomizationArgument = Randomization | str | None
@@ -12,6 +13,7 @@ RandomizationArgument = Randomization | str | None
 UNRANDOMIZED = Unrandomized()
 ANY_SCORE = (ResponseNoise(), GradientNoise())
 """What "auto" tries, in this order, unless a rule has another list."""
+_BY_CLUSTER: dict[type, Randomization] = {ResponseNoise: ResidualNoise()}
 
 
 def checked(given: object) -> Randomization | None:
@@ -31,6 +33,8 @@ def resolve(
 ) -> Randomization:
     """What was asked for; for "auto", the first of ``preferred`` that suits the data."""
     options = preferred if asked is None else [asked]
+    if asked is None and design.clusters is not None:
+        options = [_BY_CLUSTER.get(type(option), option) for option in options]
     for option in options:
         if option._refusal(design) is None:
             return option

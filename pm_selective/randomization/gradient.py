@@ -50,5 +50,5 @@ class GradientNoise(AddedNoise):
         design, span, size = stage.design, stage.span, len(stage.columns)
         given = None if self.draw is None else design.per_column(self.draw, "draw")[stage.columns]
         length = float(np.sqrt(np.mean(span.norms**2))) if size else 1.0
-        noise = self._noise(size, stage.sigma * length, stage.streams, given)
+        noise = self._noise(size, stage.spread * length, stage.streams, given)
         return Seen(span.matrix, design.y, noise.scale * noise.draw, noise)

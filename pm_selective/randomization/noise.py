@@ -1,11 +1,13 @@
 """Noise as it was drawn: what a query records of its randomization."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
+from pm_selective.numerics.clusters import SharedWithinClusters
+from pm_selective.numerics.solvers.information import Information
 
 DISTRIBUTIONS = ("normal", "laplace", "logistic")
 
@@ -26,7 +28,7 @@ def standard_draw(distribution: str, size: int, rng: np.random.Generator) -> Arr
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The noise of one query, ``scale * draw``; the draw's entries are independent, of variance 1.
+    """The noise of one query, from a ``draw`` of independent entries of variance 1.
 
     Attributes
     ----------
@@ -38,6 +40,10 @@ class Noise:
         scale follows the noise level.
     source
         Names the stream of random numbers, so that two stages can be told to share it.
+    correlation
+        For rows that depend on each other: it colours the draw, before ``scale`` is applied.
+    residuals
+        Those that shaped the noise. The sandwich must then use the same.
     """
 
     draw: Array
@@ -46,7 +52,39 @@ class Noise:
     distribution: str = "normal"
     seen_rows: Indices | None = None
     source: str = ""
+    correlation: Information | None = None
+    residuals: Array | None = None
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether its entries are independent, and have one scale."""
+        return self.correlation is None and np.ndim(self.scale) == 0
+
+    @property
+    def values(self) -> Array:
+        """What was added."""
+        draw = self.draw if self.correlation is None else self.correlation.colour(self.draw)
+        return self.scale * draw
 
     def standardize(self, values: Array) -> Array:
         """Columns of changes to the noise, as changes to the draw."""
-        return values / np.reshape(self.scale, (-1, 1))
+        values = values / np.reshape(self.scale, (-1, 1))
+        return values if self.correlation is None else self.correlation.whiten(values)
+
+    def reach(self, loadings: Array) -> Array:
+        """The loadings on the draw, of scores with these loadings on the noise."""
+        loadings = loadings * np.reshape(self.scale, (-1, 1))
+        return loadings if self.correlation is None else self.correlation.root_times(loadings)
+
+    def with_values(self, values: Array) -> "Noise":
+        """With the draw that gives these `values`."""
+        return replace(self, draw=self.standardize(values[:, None])[:, 0])
+
+    def shaped_like(
+        self, residuals: Array, clusters: Indices | None, floor: Array | float
+    ) -> "Noise":
+        """Like ``residuals`` times one draw a cluster, plus ``floor`` times one a row."""
+        if clusters is None:
+            return replace(self, scale=self.scale * np.hypot(residuals, floor))
+        correlation = SharedWithinClusters(residuals / floor, clusters)
+        return replace(self, scale=self.scale * floor, correlation=correlation)

@@ -41,5 +41,5 @@ class ResponseNoise(AddedNoise):
     def _apply(self, stage: Stage) -> Seen:
         design, X = stage.design, stage.span.matrix
         given = None if self.draw is None else design.per_row(self.draw, "draw")
-        noise = self._noise(len(X), stage.sigma, stage.streams, given)
-        return Seen(X, design.y + noise.scale * noise.draw, 0.0, noise)
+        noise = self._noise(len(X), stage.spread, stage.streams, given)
+        return Seen(X, design.y + noise.values, 0.0, noise)

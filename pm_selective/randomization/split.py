@@ -12,6 +12,8 @@ from pm_selective.numerics.duplex import duplex
 from pm_selective.randomization.base import Randomization, Seen, Stage
 from pm_selective.randomization.noise import Noise, noise_ratio
 
+_UNITS_A_COLUMN = 4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Split(Randomization):
@@ -33,7 +35,8 @@ class Split(Randomization):
         among the held-out rows, so the interval for the intercept is no longer to be trusted.
     groups
         One label a row: rows with the same label stay together, and the share is met as nearly as
-        whole groups allow. Standard errors still take the rows to be independent.
+        whole groups allow. Standard errors still take the rows to be independent: for dependent
+        ones, pass ``clusters`` to the rule instead, and the split goes by them.
     duplex
         Whether to split by Snee's DUPLEX, which spreads both parts over the range of ``X``. It is
         random only in how it breaks ties, so it cannot be carved: "holdout" serves it.
@@ -81,9 +84,21 @@ class Split(Randomization):
             kind = ", strata='response'" if self._by_class else ", strata=..."
         return f"Split({self.fraction:g}{kind})"
 
-    @property
-    def _can_be_carved(self) -> bool:
-        return not self.duplex
+    def _carving_problem(self, design: Design, covariance: str) -> str | None:
+        if self.duplex:
+            return (
+                "carving needs a random split, and DUPLEX gives the smaller part the extreme rows"
+            )
+        if design.family.has_times and covariance != "parametric":
+            return (
+                "carving a survival study needs the parametric covariance (ResidualNoise does not)"
+            )
+        if design.clusters is not None and design.n_units < _UNITS_A_COLUMN * len(design.names):
+            return (
+                f"carving needs {_UNITS_A_COLUMN} clusters for each column, to estimate how the "
+                "split moves the scores (ResidualNoise does not)"
+            )
+        return None
 
     @property
     def _replays(self) -> bool:
@@ -116,8 +131,10 @@ class Split(Randomization):
                 f"The split gives selection {len(rows)} of the {design.n} rows. It needs at least "
                 "2, and must leave some out: change fraction or rows."
             )
+        if design.clusters is not None:
+            _require_whole_clusters(design.clusters, rows)
         seen, root = design.likelihood.on(rows), np.sqrt(seen_share(design, rows))
-        X, y = (seen.centred(values[rows])[0] / root for values in (stage.span.matrix, design.y))
+        X, y = seen.centred(stage.span.matrix[rows])[0] / root, seen.null_score / root
         scale = noise_ratio(len(rows) / design.n) * stage.sigma
         source = "" if self._replays else stage.streams.name()
         return Seen(X, y, 0.0, Noise(np.empty(0), scale, True, seen_rows=rows, source=source))
@@ -129,6 +146,8 @@ class Split(Randomization):
         count = round(self.fraction * design.n)
         if self.groups is not None:
             return _whole_groups(_codes(self.groups, design, "groups"), count, rng)
+        if design.clusters is not None and not self.duplex:
+            return self._seen_clusters(design, design.clusters, rng)
         order = rng.permutation(design.n)
         if self.duplex:
             # In a random order, since the rows may be sorted by the response and ties go by order.
@@ -136,6 +155,21 @@ class Split(Randomization):
         if self.strata is not None:
             return np.sort(order[_from_each(self._strata(design)[order], count, rng)])
         return np.sort(order[:count])
+
+    def _seen_clusters(
+        self, design: Design, clusters: Indices, rng: np.random.Generator
+    ) -> Indices:
+        strata = np.zeros(design.n_units, dtype=np.intp)
+        if self.strata is not None:
+            strata[clusters] = by_row = self._strata(design)
+            if np.any(strata[clusters] != by_row):
+                raise ValueError(
+                    "strata vary within clusters, which a split must keep whole. Give strata that "
+                    "hold whole clusters, or leave them out."
+                )
+        order = rng.permutation(design.n_units)
+        taken = order[_from_each(strata[order], round(self.fraction * design.n_units), rng)]
+        return np.flatnonzero(np.isin(clusters, taken))
 
     def _strata(self, design: Design) -> Indices:
         if not self._by_class:
@@ -148,17 +182,36 @@ class Split(Randomization):
         return strata
 
 
+def _require_whole_clusters(clusters: Indices, rows: Indices) -> None:
+    seen, unseen = np.unique(clusters[rows]), np.unique(np.delete(clusters, rows))
+    if divided := len(np.intersect1d(seen, unseen)):
+        raise ValueError(
+            f"The split puts rows of {divided} clusters on both sides, so the held-out rows depend "
+            "on what selection saw. Pass a plain Split(fraction), which keeps clusters whole."
+        )
+    if len(unseen) < 2:
+        raise ValueError(
+            "The split holds out a single cluster, which has no variance. Lower the fraction, or "
+            "use ResidualNoise."
+        )
+
+
 def seen_share(design: Design, rows: Indices) -> float:
     """The share of the total weight that these rows have."""
     return design.likelihood.on(rows).total_weight / design.total_weight
 
 
-def split_gap(design: Design, rows: Indices, scores: Array, *, own_intercept: bool) -> Array:
+def split_gap(
+    design: Design, rows: Indices, scores: Array, fitted: Array | None, *, own_intercept: bool
+) -> Array:
     """A split as noise: each row's part in the seen rows' score, scaled up, less that in all rows'.
 
-    ``scores`` are the rows' at some fit. With ``own_intercept`` the seen rows fit theirs anew.
+    ``scores`` are the rows' at the fit ``fitted``, which only a likelihood with dependent rows
+    needs. With ``own_intercept`` the seen rows fit theirs anew.
     """
-    seen = design.likelihood.on(rows).centred(scores[rows])[0] if own_intercept else scores[rows]
+    likelihood = design.likelihood.on(rows)
+    seen = scores[rows] if fitted is None else likelihood.score(fitted[rows])
+    seen = likelihood.centred(seen)[0] if own_intercept else seen
     gap = -scores
     gap[rows] += seen / seen_share(design, rows)
     return gap

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pm_selective._typing import Array, Seed
+from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.errors import quoted
 from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
@@ -57,6 +57,9 @@ def polyhedral(
     *,
     selected: Any = None,
     rule: Callable[[Any, Array], tuple[Any, Any, Any]] | None = None,
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -83,6 +86,8 @@ def polyhedral(
     rule
         A function of ``X``, as a DataFrame, and the noisy response, as an array, that returns
         ``(selected, A, b)``.
+    sample_weight, offset, clusters
+        As in `lasso`.
     randomization
         None or `ResponseNoise`. "auto" is ``ResponseNoise(0.8)`` for a rule, and None for a look
         that is past. If that look had noise, give its ``draw`` and ``sigma``.
@@ -114,7 +119,7 @@ def polyhedral(
     arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
     design, randomized = context.design, randomize(context, chosen)
     offered, noise = design.frame(context.columns), randomized.noise()
-    response = design.response + (0.0 if noise is None else noise.scale * noise.draw)
+    response = design.response + (0.0 if noise is None else noise.values / design.likelihood.unit)
     if rule is not None:
         returned = rule(offered, response.copy())
         if not (isinstance(returned, tuple) and len(returned) == 3):
@@ -127,5 +132,11 @@ def polyhedral(
         raise ValueError("selected names columns that the selection in after= did not keep.")
     active = np.searchsorted(context.columns, np.unique(positions))
     signs = np.where(np.linalg.lstsq(randomized.X[:, active], randomized.y)[0] < 0, -1.0, 1.0)
-    query = Query(Span(matrix.T), np.empty((len(matrix), 0)), no_variables(), noise, slack)
+    query = Query(
+        Span((matrix / design.likelihood.unit).T),
+        np.empty((len(matrix), 0)),
+        no_variables(),
+        noise,
+        slack,
+    )
     return context.finish("polyhedral", arguments, [query], active, signs, chosen)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Indices, Seed
+from pm_selective._typing import Indices, RowValues, Seed
 from pm_selective.events.targets.refit import Refit
-from pm_selective.numerics.linear import Span
+from pm_selective.families.base import Family
+from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.randomization.noise import Noise
@@ -24,7 +25,11 @@ def screen(
     threshold: float | None = None,
     top: int | None = None,
     fdr: float | None = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    trials: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -51,6 +56,8 @@ def screen(
         Keep what Benjamini-Hochberg rejects at this rate. Its p-values allow for the noise.
     family
         As in `lasso`. Outside the Gaussian family, z is the score statistic at the null fit.
+    sample_weight, offset, trials, clusters
+        As in `lasso`.
     randomization
         As in `lasso`. "auto" is ``ResponseNoise(0.8)`` for Gaussian data with independent columns,
         and otherwise, as when p ≥ n, ``GradientNoise(0.8)``.
@@ -73,10 +80,16 @@ def screen(
     cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
     chosen = context.randomization(needs_full_rank=True)
     randomized = randomize(context, chosen)
-    norms, noise = context.span.norms, randomized.drawn
-    spread = 0.0 if noise is None else noise.scale * (norms if noise.on_rows else 1.0)
+    noise = randomized.drawn
+    spread = 0.0 if noise is None else noise.scale
+    if noise is not None and noise.on_rows:
+        spread = (
+            noise.scale * context.span.norms
+            if noise.is_isotropic
+            else column_norms(noise.reach(context.span.matrix))
+        )
     names = [context.design.names[j] for j in context.columns]
-    ranking = cutoff.apply(randomized.score, context.sigma * norms, spread, names)
+    ranking = cutoff.apply(randomized.score, context.score_errors, spread, names)
     if randomized.rows is not None:
         noise = _split_noise(randomized, context.columns[ranking.selected])
     query = ranking.query(context.span, noise)
@@ -98,13 +111,14 @@ def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     Given the split that share is a fixed shift, and not noise. Screening has no fit of its own to
     estimate it by, so this takes the columns that a lasso finds, whether or not they were kept.
     """
-    context, information = randomized.context, None
+    context, information, fitted = randomized.context, None, None
     design, residual = context.design, context.design.y
     unit = Span(design.X / design.span.norms)
-    penalties = np.full(len(design.names), context.sigma * unit.expected_max_score)
+    penalties = np.full(len(design.names), context.spread * unit.expected_max_score)
     coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
-    residual = residual - unit.matrix @ coefficients
+    if not design.family.has_times:
+        residual = residual - unit.matrix @ coefficients
     with suppress(ValueError):  # where those columns have no unpenalized fit, the lasso's serves
         model = Refit.of(design, np.flatnonzero(coefficients))
-        residual, information = model.residual, model.information
-    return randomized.split_noise(residual, selected, information)
+        residual, information, fitted = model.residual, model.information, model.fitted
+    return randomized.split_noise(residual, selected, information, fitted=fitted)

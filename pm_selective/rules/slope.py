@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from pm_selective._typing import Array, Indices, Seed
+from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.errors import UnsupportedError, check_choice, check_positive
 from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.families import family_of
+from pm_selective.families.base import Family
 from pm_selective.numerics.solvers.sorted_l1 import NoUniquePattern, require_solver, solve_slope
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
@@ -27,7 +28,11 @@ def slope(
     *,
     penalty: Any = "theory",
     ridge: float | None = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    trials: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -55,6 +60,8 @@ def slope(
         As in `lasso`.
     family
         Only "gaussian".
+    sample_weight, offset, trials, clusters
+        As in `lasso`.
     randomization
         As in `lasso`, but None serves only equal weights, and so do `ResponseNoise` and `Split`
         with a ridge on dependent columns.
@@ -138,7 +145,7 @@ def _weights(context: Context, penalty: Any) -> Array:
         return largest * (shape / shape[:1])
     check_choice("penalty", penalty, ("theory",))
     length = np.sqrt(np.sum(context.span.norms**2) / max(size, 1))
-    return context.sigma * length * shape / context.design.total_weight
+    return context.spread * length * shape / context.design.total_weight
 
 
 def _require_held_subgradient(context: Context, randomization: Randomization, ridge: float) -> None:

@@ -53,7 +53,7 @@ class _Encoder:
         kind = type(value)
         if value is None or kind in (bool, int, str) or (kind is float and math.isfinite(value)):
             return value
-        if isinstance(value, Family):
+        if isinstance(value, Family) and not dataclasses.fields(value):
             return value.name
         if kind is list:
             return [self.value(item, field) for item in value]

@@ -87,7 +87,8 @@ def _replayable(selection: Selection) -> Record:
             "measures the effect of the random draw, and not that of other data."
         )
     require_complete(record.call)
-    if not record.can_be_carved:
+    used = (stage.arguments.get("randomization") for stage in record.call.stages())
+    if any(getattr(each, "duplex", False) for each in used):
         warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
     return record
 

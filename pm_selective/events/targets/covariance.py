@@ -14,7 +14,9 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
 from pm_selective.events.record import Record
+from pm_selective.families.likelihood import RowScores
 from pm_selective.numerics import linear
+from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.linear import Span
 from pm_selective.seeds import stream
 
@@ -25,26 +27,35 @@ _CURE = 'Select fewer or less sparse columns, or pass covariance="parametric".'
 
 
 def from_influence(
-    record: Record, influence: Array, residual: Array, columns: Indices | None = None
+    record: Record,
+    design: Design,
+    influence: Array,
+    scores: RowScores,
+    columns: Indices | None = None,
 ) -> tuple[Array, Array, Array]:
     """A `Target`'s ``cov``, ``covariation`` and ``influence``.
 
     Parameters
     ----------
-    outcome
+    record
         Its ``covariance`` chooses the bootstrap; any other kind gives the sandwich.
+    design
+        The record's, or its unseen rows. The influence is summed within its clusters.
     influence
         (n, k): the statistic's error is about the sum of these rows.
-    residual
-        (n,): each response less its fitted mean.
+    scores
+        The rows' parts in any score, at the fit.
     columns
         Those of the design that the statistic fits, if others than the selected ones.
     """
-    paired = (
-        _bootstrapped(influence, record.seed) if record.covariance == "bootstrap" else influence
-    )
-    cov, covariation = influence.T @ paired, residual[:, None] * paired
-    if len(residual) == record.data.n:
+    paired = cluster_sums(influence, design.clusters)
+    paired = _bootstrapped(paired, record.seed) if record.covariance == "bootstrap" else paired
+    paired = paired if design.clusters is None else paired[design.clusters]
+    cov, covariation = influence.T @ paired, scores.covariation(paired)
+    # Noise that has the covariation's own sampling error needs it as it is. With dependent rows
+    # there is no simpler value to shrink towards.
+    independent = design.clusters is None and not design.family.has_times
+    if design is record.data and independent and record.noise_residuals is None:
         model = record.selected if columns is None else np.union1d(record.selected, columns)
         covariation = _steadied(record, covariation, model)
     return (cov + cov.T) / 2, covariation, paired
@@ -104,12 +115,23 @@ def corrected(residual: Array, leverage: Array) -> Array:
 
 
 def check_estimate(
-    kind: str, names: Sequence[Hashable], cov: Array, weights: Array, leverage: Array
+    kind: str,
+    names: Sequence[Hashable],
+    cov: Array,
+    weights: Array,
+    leverage: Array,
+    clusters: Indices | None,
 ) -> None:
     """Refuse a singular estimate, and warn of a noisy one.
 
     ``weights``, (n, k), turn responses of variance 1 into the estimates.
     """
+    if clusters is not None and clusters.max() < len(names):
+        raise ValueError(
+            f"The covariance of {len(names)} coefficients cannot be estimated from "
+            f"{clusters.max() + 1} clusters. Select fewer columns, pass as target a shorter list "
+            "of them, or, after a Split, hold out more."
+        )
     shares = (weights / linear.column_norms(weights)) ** 2
     alone = shares[leverage >= 1 - 1e-8].sum(axis=0) > 1e-8
     if alone.any() or linear.cholesky(cov) is None:

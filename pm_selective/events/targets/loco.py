@@ -11,7 +11,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
-from pm_selective.events.targets.covariance import corrected, from_influence
+from pm_selective.events.targets.covariance import from_influence
 from pm_selective.events.targets.refit import Refit, least_squares_weights
 from pm_selective.events.targets.target import Target
 from pm_selective.numerics.linear import column_norms
@@ -37,15 +37,18 @@ def loco_target(record: Record, design: Design) -> Target:
             'target="loco" needs residuals, and the selected features fit the response exactly. '
             "Remove the columns that the response was computed from."
         )
-    residual = corrected(model.residual, model.leverage)
+    residual = model.left_out
     losses, shifts = _without_each(design, selected, model)
-    growth = losses.mean(axis=0)
+    total, unit = design.total_weight, design.likelihood.unit
+    growth = losses.sum(axis=0) / total
     # A row's loss grows by 2·residual·shift, plus a term free of its response. As for any
     # sandwich, the residual there is the one that the row would have had outside the fit.
-    influence = (losses - growth + 2 * (residual - model.residual)[:, None] * shifts) / n
-    cov, covariation, paired = from_influence(record, influence, residual)
+    influence = (
+        losses - np.outer(unit**2, growth) + 2 * (residual - model.residual)[:, None] * shifts
+    ) / total
+    cov, covariation, paired = from_influence(record, design, influence, model.row_scores(residual))
 
-    scale = _NOISE * dispersion / n**0.75
+    scale = _NOISE * dispersion / n**0.75 * (n / total)
     draw = stream(record.seed, *seeds.LOCO).standard_normal(len(design.names))[selected]
     return Target(
         record.names,
@@ -53,7 +56,7 @@ def loco_target(record: Record, design: Design) -> Target:
         cov + scale**2 * np.eye(len(selected)),
         covariation,
         paired,
-        degrees_of_freedom=np.inf if design is record.data else spare,
+        degrees_of_freedom=np.inf if design is record.data else min(spare, design.n_units - 1),
     )
 
 
@@ -76,6 +79,11 @@ def _check(design: Design, spare: int) -> None:
         raise UnsupportedError(
             'target="loco" takes its variance from the rows of the data, and only their '
             "sufficient statistics were given. Pass X and y themselves."
+        )
+    if design.family.has_times:
+        raise UnsupportedError(
+            'target="loco" needs a loss for each row, which a partial likelihood does not have. '
+            'Use target="selected".'
         )
     if spare < _FEWEST_SPARE_ROWS:
         raise ValueError(

@@ -12,7 +12,9 @@ from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT
 from pm_selective.events.targets.covariance import check_estimate, corrected, from_influence
 from pm_selective.events.targets.target import Target
+from pm_selective.families.likelihood import RowScores
 from pm_selective.numerics import linear
+from pm_selective.numerics.clusters import left_out
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
@@ -147,6 +149,33 @@ class Refit:
         own = information.intercept_weights() * information.times(self.design.likelihood.unit)
         return own + np.sum(self.span.basis**2, axis=1) if len(self.means) else own
 
+    @property
+    def fitted(self) -> Array:
+        """The fitted values."""
+        if self.solution is not None:
+            return self.solution.fitted
+        return self.design.likelihood.null_fitted + (self.design.y - self.residual)
+
+    @cached_property
+    def left_out(self) -> Array:
+        """The residuals as if each row (HC3) or each cluster (CR3) had been left out."""
+        design, information = self.design, self.information
+        if design.family.has_times:
+            return self.residual
+        if design.clusters is None:
+            return corrected(self.residual, self.leverage)
+        basis = self.span.basis if len(self.means) else self.span.matrix
+        if information.constant is not None:
+            own = information.root_times(information.constant)
+            basis = np.column_stack([basis, own / np.linalg.norm(own)])
+        return information.colour(
+            left_out(information.whiten(self.residual), basis, design.clusters)
+        )
+
+    def row_scores(self, residual: Array) -> RowScores:
+        """For a sandwich with these residuals."""
+        return self.design.likelihood.row_scores(self.fitted, residual)
+
 
 def fit(
     record: Record,
@@ -158,7 +187,7 @@ def fit(
 ) -> Target:
     """Fit ``columns``, and report those at the positions ``reported`` among them.
 
-    ``design`` is the outcome's, or its unseen rows; only there is a sigma that was not given
+    ``design`` is the record's, or its unseen rows; only there is a sigma that was not given
     estimated anew. ``with_intercept`` appends the intercept, and needs all columns reported.
     """
     chosen, model = columns[reported], Refit.of(design, columns)
@@ -182,16 +211,22 @@ def fit(
     spare = design.n - design.intercept - len(columns)
     held_out = design is not record.data and model.solution is None and spare > 0
     if record.covariance != "parametric" and names:
-        residual = corrected(model.residual, model.leverage)
+        shared = record.noise_residuals if design is record.data else None
+        scores = model.row_scores(model.left_out if shared is None else shared)
         cov, covariation, influence = from_influence(
-            record, residual[:, None] * weights, residual, columns
+            record, design, scores.influence(weights), scores, columns
         )
-        check_estimate(record.covariance, names, cov, standardized, model.leverage)
+        check_estimate(record.covariance, names, cov, standardized, model.leverage, design.clusters)
         freedom = spare if held_out else np.inf
+        if design is not record.data and design.clusters is not None:
+            freedom = design.n_units - 1
         return Target(names, estimate, cov, covariation, influence, degrees_of_freedom=freedom)
 
     assert record.sigma is not None
-    dispersion, freedom = record.sigma**2 if model.solution is None else 1.0, np.inf
+    dispersion, freedom = (
+        record.sigma**2 if model.solution is None else design.family.dispersion,
+        np.inf,
+    )
     if held_out and record.sigma_source != "given":
         dispersion, freedom = float(model.residual @ model.residual) / spare, spare
     return Target(

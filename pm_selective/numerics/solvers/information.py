@@ -28,9 +28,9 @@ class Information(ABC):
     diagonal: Array
     constant: Array | None
 
-    @abstractmethod
     def times(self, X: Array) -> Array:
         """``W X``."""
+        return self.colour(self.root_times(X))
 
     @abstractmethod
     def root_times(self, X: Array) -> Array:
@@ -39,6 +39,14 @@ class Information(ABC):
     @abstractmethod
     def root_solve(self, rooted: Array) -> Array:
         """An ``X`` with ``R X = rooted``."""
+
+    def colour(self, draws: Array) -> Array:
+        """``R' draws``: scores of covariance ``W``, from independent draws. For a symmetric R."""
+        return self.root_times(draws)
+
+    def whiten(self, scores: Array) -> Array:
+        """The draws that `colour` turns into these scores. For a symmetric R."""
+        return self.root_solve(scores)
 
     def intercept_weights(self) -> Array:
         """What turns the rows' scores into a Newton step of the intercept alone; 0 without one."""

@@ -11,16 +11,19 @@ from numpy.typing import NDArray
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
+from pm_selective.data.row_arguments import ROW_ARGUMENTS
 from pm_selective.data.sigma import check_sigma, estimate_sigma
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
+from pm_selective.events.targets.refit import Refit
 from pm_selective.families import family_of
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import ANY_SCORE, UNRANDOMIZED, checked, resolve
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.diagnostics import check_errors
+from pm_selective.rules._core.pilot import pilot_fit, score_root, with_dispersion
 from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
@@ -28,6 +31,7 @@ COVARIANCES = ("parametric", "sandwich", "bootstrap")
 # The arguments that `begin` handles for every rule that has them, with their defaults.
 _SHARED: dict[str, Any] = {
     "family": "gaussian",
+    **dict.fromkeys(ROW_ARGUMENTS),
     "randomization": "auto",
     "sigma": None,
     "covariance": "parametric",
@@ -51,7 +55,8 @@ class Context:
     sigma
         The noise level; outside the Gaussian family, the response's under the null fit.
     arguments
-        The shared arguments as they were given, for the `Call`.
+        The shared arguments as they were given, for the `Call`; those with a value for each row
+        are part of the design.
     """
 
     design: Design
@@ -76,7 +81,54 @@ class Context:
     @property
     def dispersion(self) -> float:
         """What multiplies the likelihood's information to give the scores' covariance."""
-        return self.sigma**2 if self.design.family.is_linear else 1.0
+        return self.sigma**2 if self.design.family.is_linear else self.design.family.dispersion
+
+    @cached_property
+    def _pilot(self) -> Refit:
+        return pilot_fit(self.design)[1]
+
+    @property
+    def residuals(self) -> Array:
+        """Of a fit that precedes selection, with each row or cluster left out."""
+        residuals = self._pilot.left_out
+        if not residuals @ residuals > 1e-20 * (self.design.y @ self.design.y):
+            raise ValueError(
+                "There are no residuals: the features fit the response exactly. Remove the "
+                "columns that the response was computed from."
+            )
+        return residuals
+
+    @cached_property
+    def _score_root(self) -> tuple[float, Span]:
+        """A factor and a matrix, whose product's cross-products are the scores' covariance."""
+        design, X = self.design, self.span.matrix
+        weighted = design.weights is not None and self.covariance != "parametric"
+        if X.size and (design.clusters is not None or weighted):
+            return 1.0, score_root(self._pilot, X)
+        if design.family.is_linear or (design.offset is None and not design.family.has_times):
+            return self.sigma, self.span
+        information = design.likelihood.information(design.likelihood.null_fitted)
+        return self.dispersion**0.5, Span(information.root_times(information.centred(X)[0]))
+
+    @property
+    def score_errors(self) -> Array:
+        """The standard deviation of each column's score."""
+        factor, root = self._score_root
+        return factor * root.norms
+
+    @property
+    def expected_max_score(self) -> float:
+        """The expected largest absolute score of pure noise."""
+        factor, root = self._score_root
+        return factor * root.expected_max_score if len(self.columns) else 0.0
+
+    @property
+    def spread(self) -> float:
+        """The ``sigma`` with which independent rows would give the scores their mean variance."""
+        factor, root = self._score_root
+        if root is self.span or not len(self.columns):
+            return self.sigma
+        return factor * float(np.linalg.norm(root.norms) / np.linalg.norm(self.span.norms))
 
     def randomization(
         self, preferred: Sequence[Randomization] = ANY_SCORE, *, needs_full_rank: bool = False
@@ -184,7 +236,8 @@ def _noise_level(design: Design, sigma: float | None, earlier: Record | None) ->
     if not design.family.is_linear:
         if sigma is not None:
             raise ValueError(f"sigma has no meaning for the {design.family} family. Leave it out.")
-        return float(np.sqrt(design.likelihood.null_variance)), "the null fit"
+        variance = design.family.dispersion * design.likelihood.null_variance
+        return float(np.sqrt(variance)), "the null fit"
     if sigma is not None:
         return check_positive("sigma", sigma, cure="Leave it out to have it estimated."), "given"
     if earlier is not None and earlier.sigma is not None:
@@ -203,15 +256,20 @@ def begin(X: Any, y: Any, **given: Any) -> Context:
     family = family_of(arguments["family"])
     covariance = check_choice("covariance", arguments["covariance"], COVARIANCES)
     asked, seed = checked(arguments["randomization"]), as_seed(arguments["random_seed"])
-    settings = {name: arguments[name] for name in ("intercept", "standardize", "missing")}
+    settings = {
+        name: arguments[name] for name in ("intercept", "standardize", "missing", *ROW_ARGUMENTS)
+    }
     design = prepare(X, y, family=family, **settings)
     if not design.has_rows and covariance != "parametric":
         raise ValueError(
             f"covariance={covariance!r} needs the rows of the data, and these are sufficient "
             "statistics."
         )
-    resolve(asked, design, ANY_SCORE)
+    robust = resolve(asked, design, ANY_SCORE)._needs_sandwich or design.clusters is not None
+    covariance = "sandwich" if robust and covariance == "parametric" else covariance
     earlier = _earlier_record(arguments["after"], design)
+    if design.family.has_dispersion:
+        design = with_dispersion(design)
     return Context(
         design,
         np.arange(len(design.names)) if earlier is None else earlier.selected,
@@ -219,5 +277,9 @@ def begin(X: Any, y: Any, **given: Any) -> Context:
         covariance,
         seed,
         earlier,
-        {name: value for name, value in given.items() if name not in ("after", "random_seed")},
+        {
+            name: value
+            for name, value in given.items()
+            if name not in ("after", "random_seed", *ROW_ARGUMENTS)
+        },
     )

@@ -33,7 +33,11 @@ def check_errors(design: Design, selected: Indices) -> None:
     if not residual @ residual > 1e-20 * (y @ y):
         return
     # Under equal variances these have equal variances too. A row that fits itself keeps 0.
-    spare = 1.0 - design.intercept / design.n - np.einsum("ij,ij->i", X, weights)
+    spare = (
+        1.0
+        - design.intercept * design.likelihood.unit**2 / design.total_weight
+        - np.einsum("ij,ij->i", X, weights)
+    )
     residual /= np.sqrt(np.maximum(spare, 1e-8))
     residual /= np.sqrt(np.mean(residual**2))
 
@@ -52,7 +56,7 @@ def check_errors(design: Design, selected: Indices) -> None:
         warn(
             f"The errors have unequal variances, larger in the rows that determine "
             f"{names(inflated)}, so those intervals are too short. Pass "
-            'covariance="sandwich", or transform y.'
+            'covariance="sandwich", randomization=pms.ResidualNoise(0.8); or transform y.'
         )
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.events.targets.covariance import corrected
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.randomization.base import Randomization
@@ -55,9 +54,10 @@ class RandomizedData:
         columns: Indices,
         information: Information | None = None,
         *,
+        fitted: Array | None = None,
         own_intercept: bool = True,
     ) -> Noise:
-        """A split as noise, from the rows' ``scores`` at a fit that uses these ``columns``.
+        """A split as noise, from the rows' ``scores`` at a fit, ``fitted``, on these ``columns``.
 
         Its scale follows the spread of each row's score: by the ``information``, or else that at
         the null fit. Where covariances come from the rows, it is the residual that the target will
@@ -65,18 +65,32 @@ class RandomizedData:
         """
         context, rows = self.context, self.rows
         assert self.drawn is not None and rows is not None
-        gap = split_gap(context.design, rows, scores, own_intercept=own_intercept)
-        spread: Array | float = context.sigma
+        design, noise = (
+            context.design,
+            replace(self.drawn, scale=noise_ratio(len(rows) / context.design.n)),
+        )
+        dependent = design.family.has_times
+        fitted = (
+            None if not dependent else design.likelihood.null_fitted if fitted is None else fitted
+        )
+        gap = split_gap(design, rows, scores, fitted, own_intercept=own_intercept)
         if context.covariance != "parametric":
             with suppress(ValueError):
-                model = Refit.of(context.design, columns)
-                scores = corrected(model.residual, model.leverage)
+                scores = Refit.of(design, columns).left_out
             # The floor keeps a row that happens to be fitted exactly from having no noise.
-            spread = np.sqrt(scores**2 + 1e-4 * np.mean(scores**2))
-        elif information is not None and not context.design.family.is_linear:
-            spread = np.sqrt(context.dispersion * information.diagonal)
-        scale = noise_ratio(len(rows) / context.design.n) * spread
-        return replace(self.drawn, draw=gap / scale, scale=scale)
+            noise = noise.shaped_like(scores, design.clusters, 1e-2 * np.sqrt(np.mean(scores**2)))
+        elif design.family.is_linear or (
+            information is None and design.offset is None and not dependent
+        ):
+            noise = replace(noise, scale=noise.scale * context.sigma)
+        else:
+            information = information or design.likelihood.information(
+                design.likelihood.null_fitted
+            )
+            spread = np.sqrt(context.dispersion * (1.0 if dependent else information.diagonal))
+            correlation = information if dependent else None
+            noise = replace(noise, scale=noise.scale * spread, correlation=correlation)
+        return noise.with_values(gap)
 
 
 def randomize(context: Context, randomization: Randomization) -> RandomizedData:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array, Indices, Seed
+from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.sufficient import SufficientStatistics
 from pm_selective.errors import check_choice, check_count
 from pm_selective.events.query import Query
 from pm_selective.families import family_of
+from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
@@ -35,7 +36,11 @@ def best_model(
     *,
     criterion: str = "aic",
     top: int = 1,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    trials: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -64,6 +69,8 @@ def best_model(
         The selection is the union of this many best candidates.
     family
         Only "gaussian".
+    sample_weight, offset, trials, clusters
+        As in `lasso`.
     randomization
         `GradientNoise` adds noise of its distribution to each candidate's score, with one entry
         of ``draw`` a candidate. "auto" is ``GradientNoise(0.97)``, which usually leaves the

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array, Indices, Seed
+from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.targets.refit import Refit
 from pm_selective.families import family_of
+from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.choice import RandomizationArgument, checked
 from pm_selective.randomization.noise import Noise
@@ -19,7 +20,7 @@ from pm_selective.randomization.split import Split
 from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.holdout.selector import checked_selector, run_selector, selector_name
-from pm_selective.rules.holdout.selector_input import hand_over
+from pm_selective.rules.holdout.selector_input import hand_over, row_arguments
 from pm_selective.selection import Selection
 
 _UNEQUAL_VARIANCES = "the selector is taken to depend on the noisy response through X'y alone"
@@ -30,7 +31,11 @@ def holdout(
     X: Any,
     y: Any = None,
     *,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    trials: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -52,12 +57,18 @@ def holdout(
         given, such as `Knockoffs` or `StabilitySelection`. Or a scikit-learn object with
         ``get_support`` or ``coef_``, whose clone is fitted. It gets copies in the container and the
         units of ``X``, with indicators for categories, without constant or repeated columns, and
-        with 0 and 1 for a binomial response. It must have no other access to the response.
+        with 0 and 1 for a binomial response. With ``trials`` it gets the successes, and for
+        survival a structured array of ``event`` and ``time``. It also gets ``sample_weight``,
+        ``offset``, ``trials`` and ``clusters``, for its rows, if it has parameters of those names;
+        a Gaussian response has its offset subtracted instead.
+        It must have no other access to the response.
     X, y
         As in `lasso`.
+    sample_weight, offset, trials, clusters
+        As in `lasso`.
     randomization
-        `ResponseNoise` or `Split`. "auto" is ``ResponseNoise(0.8)`` for the Gaussian family, and
-        otherwise ``Split(0.8)``.
+        `ResponseNoise` or `Split`. "auto" is ``ResponseNoise(0.8)`` for the Gaussian family
+        without clusters, and otherwise ``Split(0.8)``.
     sigma
         As in `lasso`. Under `Split`, None takes it from the residuals of the held-out rows, and
         gives t intervals.
@@ -92,14 +103,18 @@ def holdout(
     context = begin(X, y, **shared(locals()) | {"sigma": 1.0 if postponed else sigma})
     design = context.design
     design._need_rows("holdout")
-    division = context.randomization([ResponseNoise(), Split()])
+    division = context.randomization([ResponseNoise()] * (design.clusters is None) + [Split()])
+    if division._on_response and not linear:
+        raise ValueError(
+            f"A selector cannot take a {design.family} response with noise added. Use a Split."
+        )
     randomized = randomize(context, division)
     selected = _select(selector, randomized, (X, y))
     columns, noise, caveats = context.columns[selected], randomized.drawn, tuple[str, ...]()
 
     if randomized.rows is None:
         _require_room(len(selected), design.n, design.intercept, "rows")
-        caveats = () if covariance == "parametric" else (_UNEQUAL_VARIANCES,)
+        caveats = () if context.covariance == "parametric" else (_UNEQUAL_VARIANCES,)
     else:
         unseen = np.setdiff1d(np.arange(design.n), randomized.rows)
         own_sigma = postponed or (linear and context.sigma_source != "given")
@@ -127,11 +142,16 @@ def _select(selector: Any, randomized: RandomizedData, given: tuple[Any, Any]) -
     assert noise is not None
     if len(context.columns) == 0:
         return context.columns
-    rows, response = randomized.rows, context.design.response
+    rows, response = randomized.rows, context.design.observed
     if rows is None:
-        rows, response = np.arange(len(response)), response + noise.scale * noise.draw
+        rows, response = (
+            np.arange(len(response)),
+            response + noise.values / context.design.likelihood.unit,
+        )
+    if context.design.family.is_linear and context.design.offset is not None:
+        response = response - context.design.offset
     X, y = hand_over(context.design, rows, context.columns, response[rows], given)
-    return run_selector(selector, X, y, context)
+    return run_selector(selector, X, y, context, row_arguments(context.design, rows))
 
 
 def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
@@ -161,11 +181,13 @@ def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Cont
 def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
     """The split as normal noise. Only a later or a joined look with other noise relies on it."""
     design = randomized.context.design
-    residual, information = design.y, None
+    residual, information, fitted = design.y, None, None
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
         model = Refit.of(design, columns)
-        residual, information = model.residual, model.information
-    return randomized.split_noise(residual, columns, information, own_intercept=False)
+        residual, information, fitted = model.residual, model.information, model.fitted
+    return randomized.split_noise(
+        residual, columns, information, fitted=fitted, own_intercept=False
+    )
 
 
 def _opaque_query(design: Design, noise: Noise | None) -> Query:

@@ -1,7 +1,8 @@
 """Running a user's selector, and reading what it returns."""
 
+import inspect
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -46,19 +47,33 @@ def selector_name(selector: Any) -> str:
     return str(getattr(selector, "__name__", type(selector).__name__))
 
 
-def run_selector(selector: Any, X: Any, y: Any, context: Context) -> Indices:
-    """The ascending positions, among the look's columns, of those that the selector picks."""
+def _accepted(
+    function: Callable[..., object], offered: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    names = inspect.signature(function).parameters if offered else {}
+    return {name: values for name, values in offered.items() if name in names}
+
+
+def run_selector(
+    selector: Any, X: Any, y: Any, context: Context, per_row: Mapping[str, np.ndarray]
+) -> Indices:
+    """The ascending positions, among the context's columns, of those that the selector picks.
+
+    It gets those of the arguments ``per_row`` for which it has a parameter.
+    """
     rng = context.streams.rng(seeds.SELECTOR_SEEDS)
     if _is_estimator(selector):
         estimator = checked_selector(selector)
         for name, value in estimator.get_params().items():
             if value is None and name.rpartition("__")[2] == "random_state":
                 estimator.set_params(**{name: int(rng.integers(2**31))})
-        estimator.fit(X, y)
+        estimator.fit(X, y, **_accepted(estimator.fit, per_row))
         return np.flatnonzero(_support(estimator, len(context.columns)))
     if isinstance(selector, Selector) and selector.random_seed is None:
         selector = replace(selector, random_seed=int(rng.integers(2**63)))
-    return np.unique(_positions(selector(X, y), context)).astype(np.intp)
+    return np.unique(_positions(selector(X, y, **_accepted(selector, per_row)), context)).astype(
+        np.intp
+    )
 
 
 def _support(estimator: Any, size: int) -> np.ndarray:

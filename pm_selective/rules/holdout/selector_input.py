@@ -8,6 +8,7 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import read_table
 from pm_selective.data.design import Design
+from pm_selective.data.row_arguments import ROW_ARGUMENTS
 from pm_selective.data.scaling import ROUNDING
 
 
@@ -36,9 +37,14 @@ def hand_over(
     design: Design, rows: Indices, columns: Indices, response: Array, given: tuple[Any, Any]
 ) -> tuple[Any, Any]:
     """These rows and columns, and their response. ``given`` is the ``X`` and ``y`` passed."""
+    if response.ndim == 2:
+        X = hand_over(design, rows, columns, response[:, 0], given)[0]
+        times = np.empty(len(rows), dtype=[("event", bool), ("time", float)])
+        times["time"], times["event"] = response.T
+        return X, times
     values, container = _values(design, rows, columns, given), design.container
     names, y_name = [design.names[j] for j in columns], design.response_name
-    if not design.family.is_linear:
+    if not design.family.is_linear and not np.any(response % 1):
         response = response.astype(np.int64)
     if container == "pandas":
         index = design.frame(columns[:0]).index[rows]
@@ -63,3 +69,13 @@ def hand_over(
 
         return sparse.csr_array(values), response
     return values, response
+
+
+def row_arguments(design: Design, rows: Indices) -> dict[str, np.ndarray]:
+    """Copies for these rows, under the names of the rules' arguments."""
+    weights = design.weights
+    if weights is not None and design.trials is not None:
+        weights = weights / design.trials
+    offset = None if design.family.is_linear else design.offset
+    every = zip(ROW_ARGUMENTS, (weights, offset, design.trials, design.clusters), strict=True)
+    return {name: values[rows] for name, values in every if values is not None}

@@ -63,7 +63,9 @@ class Tuning:
         folds = make_folds(cv, context.design, rows, context.streams.rng(seeds.FOLDS))
         self._context, self._grid, self._curve = context, grid, Curve(context, folds, grid, unit)
 
-        scale = context.dispersion * len(rows) ** -0.75
+        mean_weight = context.design.total_weight / context.design.n
+        dispersion = context.dispersion * (context.spread / context.sigma) ** 2 / mean_weight
+        scale = dispersion * len(rows) ** -0.75
         draw = standard_draw(distribution, size, context.streams.rng(seeds.FREE_CURVE_NOISE))
         source = context.streams.name(seeds.FREE_CURVE_NOISE)
         self._noise = Noise(draw, _SECOND * scale, False, distribution, source=source)
@@ -100,7 +102,7 @@ class Tuning:
         query = self._whole or self._box(active)
         if lasso.noise is None or lasso.noise.seen_rows is None:
             return [query, lasso]
-        return [_joined(lasso, query)]
+        return [_joined(lasso, query, self._context.design.likelihood.unit)]
 
     def check_ends(self, given: bool, n_selected: int, n_penalized: int) -> None:
         """Warn of a minimum at an end; of the default grid, only if a longer one could matter."""
@@ -130,7 +132,7 @@ class Tuning:
             [slopes, inverse @ slopes[active] / np.sqrt(inverse.diagonal())[:, None]]
         )
         spread = np.hypot(
-            self._context.sigma * np.abs(slopes).max(axis=0), np.sqrt(2) * noise.scale
+            self._context.spread * np.abs(slopes).max(axis=0), np.sqrt(2) * noise.scale
         )
         room = np.minimum(gaps.value - gaps.lower, gaps.upper - gaps.value)
         near = np.flatnonzero(room <= _FAR * spread)
@@ -152,33 +154,30 @@ class Tuning:
         """
         noise = self._noise
         loadings, influence = self._curve.linearized(np.arange(len(self._grid)))
-        values, vectors = np.linalg.eigh(self._context.sigma**2 * loadings.T @ loadings)
+        values, vectors = np.linalg.eigh(self._context.spread**2 * loadings.T @ loadings)
         roots = np.sqrt(np.maximum(values, 0.0) + noise.scale**2)
         whiten = vectors / roots @ vectors.T
         query = whole(loadings @ whiten, replace(noise, scale=1.0), influence=influence @ whiten)
         return vectors * roots @ vectors.T @ noise.draw, query
 
 
-def _joined(lasso: Query, curve: Query) -> Query:
+def _joined(lasso: Query, curve: Query, unit: Array) -> Query:
     """After a split, the lasso and the curve saw the same rows, and so the same noise.
 
     They are then one query with noise on the rows, whose further variables are the gaps in the
     curve. R2 joins that noise in directions that no score sees. Where the rows are too few to have
-    such directions, inference conditions on R2 instead.
+    such directions, or are dependent, inference conditions on R2 instead.
     """
     gaps, noise, second = curve.slack, lasso.noise, curve.noise
     assert gaps is not None and noise is not None and second is not None
-    X, loadings, scale = (
-        lasso.loadings.matrix,
-        curve.loadings.matrix,
-        np.reshape(noise.scale, (-1, 1)),
-    )
+    X, loadings = lasso.loadings.matrix, curve.loadings.matrix
     n, size = loadings.shape
-    if X.shape[1] + 2 * size < n:
-        taken = Span(scale * np.column_stack([X, loadings, np.ones(n)])).basis
+    if X.shape[1] + 2 * size < n and noise.correlation is None:
+        taken = noise.reach(np.column_stack([X, loadings, unit]))
+        taken = Span(taken).basis
         filler = np.random.default_rng(0).standard_normal((n, size))
         spare = np.linalg.qr(np.hstack([taken, filler]))[0][:, -size:]
-        loadings = loadings + spare * second.scale / scale
+        loadings = loadings + spare * second.scale / np.reshape(noise.scale, (-1, 1))
         noise = replace(noise, draw=noise.draw + spare @ (second.draw - noise.draw @ spare))
     moves = loadings[:, gaps.entries] - np.delete(loadings, gaps.entries, axis=1)
     sizes = linear.column_norms(moves)

@@ -9,6 +9,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count
 from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics import linear
+from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.solvers.path import LassoPath
 from pm_selective.rules._core.context import Context
 from pm_selective.rules._core.lasso_problem import LassoProblem
@@ -33,12 +34,7 @@ def make_grid(context: Context, grid: Any, weights: Array) -> Array:
     size = GRID_SIZE if grid is None else check_count("grid", grid, 2)
     n, p = context.design.n, len(weights)
     # The penalty that holds back one standard error of a column's score.
-    units = (
-        context.sigma
-        * context.span.norms[weights > 0]
-        / weights[weights > 0]
-        / context.design.total_weight
-    )
+    units = context.score_errors[weights > 0] / weights[weights > 0] / context.design.total_weight
     # Past the largest score of pure noise, and past where shrinkage costs a standard error.
     top = max(np.sqrt(2 * np.log(2 * p)) + 2, 1.2 * (2 * n) ** 0.25)
     return np.geomspace(top * units.max(), (0.05 if 2 * p < n else 0.2) * units.min(), size)
@@ -73,7 +69,7 @@ class Curve:
             self.direct[test] -= 2 * share * fitted
         self.score = losses.sum(axis=0)
         self._centred = losses - np.outer(self._shares * self._likelihood.unit**2, self.score)
-        self.std_error = linear.column_norms(self._centred)
+        self.std_error = linear.column_norms(cluster_sums(self._centred, design.clusters))
 
     def linearized(self, chosen: Indices) -> tuple[Array, Array]:
         """The derivatives in the response and the rows' influence, less their means over these."""

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterable
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -27,7 +28,10 @@ def storable(cv: Any, design: Design) -> int | Folds:
             np.arange(design.n) if design.kept_rows is None else np.flatnonzero(design.kept_rows)
         )
         try:
-            return [(given[a], given[b]) for a, b in cv.split(design.X, design.response)]
+            response = design.response[:, 1] if design.family.has_times else design.response
+            groups = () if design.clusters is None else (design.clusters,)
+            with catch_warnings(action="ignore"):  # that a splitter has no use for the groups
+                return [(given[a], given[b]) for a, b in cv.split(design.X, response, *groups)]
         except ValueError as failure:
             raise ValueError(
                 f"cv could not split the rows: {failure} For a splitter that needs groups, pass "
@@ -48,7 +52,13 @@ def storable(cv: Any, design: Design) -> int | Folds:
 
 def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Generator) -> Folds:
     """The training and test positions of each fold, all among ``rows``."""
-    if isinstance(cv, int):
+    if isinstance(cv, int) and design.clusters is not None:
+        members = design.clusters[rows]
+        if cv > len(order := rng.permutation(np.unique(members))):
+            raise ValueError(f"cv={cv} is more folds than the {len(order)} clusters. Use fewer.")
+        tested = [np.isin(members, order[k::cv]) for k in range(cv)]
+        folds = [(rows[~test], rows[test]) for test in tested]
+    elif isinstance(cv, int):
         if cv > len(rows):
             raise ValueError(f"cv={cv} is more folds than the {len(rows)} rows. Use fewer.")
         order, label = rng.permutation(rows), np.arange(len(rows)) % cv
@@ -77,4 +87,10 @@ def _problem(design: Design, train: Indices, test: Indices, single_rows: bool) -
         return f"has {len(train)} training and {len(test)} test rows. It needs at least 2 and 1."
     if len(np.intersect1d(train, test, assume_unique=True)):
         return "tests on rows that it trains on. Keep the two apart."
+    clusters = design.clusters
+    if clusters is not None and len(np.intersect1d(clusters[train], clusters[test])):
+        return (
+            "tests on clusters that it trains on. Pass a number of folds, which keeps clusters "
+            "whole, or a splitter such as GroupKFold."
+        )
     return None

@@ -7,19 +7,38 @@ out.
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.events.query import Query
 from pm_selective.events.targets.refit import Refit
+from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution
 from pm_selective.rules._core.lasso_problem import LassoProblem, naming_collinear
 from pm_selective.rules._core.randomized_data import RandomizedData
+
+
+@dataclass(frozen=True, eq=False)
+class _Perturbed:
+    """A likelihood with noise added to each row's score, as if to its response."""
+
+    likelihood: Likelihood
+    noise: Array
+
+    def deviance(self, fitted: Array) -> Array:
+        return self.likelihood.deviance(fitted) - 2 * self.noise * fitted
+
+    def score(self, fitted: Array) -> Array:
+        return self.likelihood.score(fitted) + self.noise
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.likelihood, name)
 
 
 def select(
@@ -36,9 +55,12 @@ def select(
             "Raise the fraction, or use GradientNoise."
         )
     penalty = share * problem.l1, share * problem.l2, problem.positive
+    noise = randomized.drawn
+    on_scores = noise is not None and noise.on_rows and rows is None
+    loss: glm.Loss = _Perturbed(seen, noise.values) if noise and on_scores else seen
     with naming_collinear(context):
         found = glm.solve_glm(
-            seen, X if rows is None else X[rows], *penalty, randomized.linear_term
+            loss, X if rows is None else X[rows], *penalty, randomized.linear_term
         )
     solution = found.solution._replace(subgradient=found.solution.subgradient / share)
 
@@ -48,10 +70,9 @@ def select(
     # Where the selected columns separate, their target says so; other targets may still exist.
     with suppress(ValueError):
         information = Refit.of(design, context.columns[active]).information
-    noise = randomized.drawn
     if rows is not None:
         noise = randomized.split_noise(
-            likelihood.score(fitted), context.columns[active], information
+            likelihood.score(fitted), context.columns[active], information, fitted=fitted
         )
     span = Span(information.centred(X)[0])
     query = problem.query(span, solution, noise, held=held, information=information)

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array, Seed
+from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.query import Query
 from pm_selective.events.record import SelectionRegions
 from pm_selective.events.targets.refit import least_squares_weights
+from pm_selective.families.base import Family
 from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers.glm import NoMinimum
 from pm_selective.numerics.solvers.lasso import LassoSolution, solve_lasso
@@ -33,7 +34,11 @@ def lasso(
     *,
     penalty: float | str = "theory",
     ridge: float | None = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    trials: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -70,12 +75,27 @@ def lasso(
         exist; it is then ``n^(-1/2)`` of the columns' mean square. In the other families that
         is times the response's variance, and is also used if the objective proves unbounded.
     family
-        "gaussian", "binomial" (logistic) or "poisson" (log link). Of two classes the later one in
-        sorted order, or in a categorical's own order, is the success: 1, True, "yes".
+        "gaussian", "binomial" (logistic), "poisson", "quasipoisson", "negative_binomial", or "cox"
+        (see `Cox`). Of two classes the later one in sorted order, or in a categorical's own order,
+        is the success: 1, True, "yes".
+    sample_weight
+        One a row, or the name of a column of ``X``, which is then no feature; so are the next 3.
+        The loss is ``Σ w·loss / Σ w``, and a weight of 0 leaves a row out. With the parametric
+        covariance they are precisions, ``Var(y) = σ²/w``; with the sandwich they may be sampling
+        weights.
+    offset
+        Added to the linear predictor, such as the logarithm of an exposure. A formula may hold
+        ``offset(...)``.
+    trials
+        For the binomial family: ``y`` then counts the successes among these.
+    clusters
+        Labels of rows that depend on each other. They imply the sandwich, summed within clusters.
+        Splits, folds, noise and the "theory" penalty go by cluster.
     randomization
-        `ResponseNoise`, `GradientNoise`, `Split`, or None for the data as they are. "auto" is
-        ``ResponseNoise(0.8)``; with dependent columns and a ridge, or given the signs alone, it
-        is ``GradientNoise(0.8)``, as it is in the other families.
+        `ResponseNoise`, `GradientNoise`, `ResidualNoise`, `Split`, or None for the data as they
+        are. "auto" is ``ResponseNoise(0.8)``, or with clusters ``ResidualNoise(0.8)``. With
+        dependent columns and a ridge, or given the signs alone, it is ``GradientNoise(0.8)``, as
+        it is in the other families without clusters.
     sigma
         The noise level. None estimates it; `Selection.sigma_source` says how. Gaussian only.
     covariance
@@ -146,7 +166,7 @@ def lasso(
     linear = context.design.family.is_linear
     if condition_on == "variable" and (randomization is not None or after is not None):
         raise ValueError('condition_on="variable" needs randomization=None, and no after=.')
-    if condition_on == "variable" and (tuned or not linear or covariance != "parametric"):
+    if condition_on == "variable" and (tuned or not linear or context.covariance != "parametric"):
         raise ValueError(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
             "penalty that is not cross-validated."
@@ -176,12 +196,12 @@ def lasso(
         penalty, grid = tuning.penalty, len(penalties) if np.ndim(grid) == 0 else penalties
         arguments |= {"cv": cv, "grid": grid, "condition_on_curve": bool(condition_on_curve)}
     elif isinstance(penalty, str):
-        penalty = (
-            context.sigma * context.span.expected_max_score / n if len(context.columns) else 0.0
-        )
+        penalty = context.expected_max_score / n
 
     asked = LassoProblem(n * penalty * weights, n * unit.l2, unit.positive)
-    spare_ridge = n * _small_ridge(context) * (ridge is None and chosen._on_score)
+    spare_ridge = (
+        n * _small_ridge(context) * (ridge is None and (chosen._on_score or chosen._on_response))
+    )
     problem, solution, query = _select(
         asked, randomized, condition_on == "subgradient", spare_ridge
     )

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array, Seed
+from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.errors import check_choice, check_count
 from pm_selective.families import family_of
+from pm_selective.families.base import Family
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
 from pm_selective.randomization.noise import Noise, standard_draw
@@ -25,7 +26,11 @@ def stepwise(
     *,
     steps: int | str = "auto",
     criterion: str = "aic",
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
+    sample_weight: RowValues = None,
+    offset: RowValues = None,
+    trials: RowValues = None,
+    clusters: RowValues = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -53,6 +58,8 @@ def stepwise(
         as selection sees them, whose variance includes the noise.
     family
         Only "gaussian".
+    sample_weight, offset, trials, clusters
+        As in `lasso`.
     randomization
         "auto" is ``ResponseNoise(0.8)``. `Split` takes the steps on some rows. `GradientNoise`
         adds fresh noise to the scores of each step, so each step spends information again and
@@ -121,7 +128,7 @@ def _step_noise(context: Context, randomization: Randomization) -> Noise | None:
             "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
             "draw out and pass random_seed, or use ResponseNoise."
         )
-    return randomization._on_vector(0, context.sigma, context.streams, "scores")
+    return randomization._on_vector(0, context.spread, context.streams, "scores")
 
 
 def _draw(noise: Noise, rng: np.random.Generator, count: int) -> Array:

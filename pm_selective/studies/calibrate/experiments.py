@@ -79,6 +79,11 @@ class Replayed:
     ) -> "Replayed":
         """From the arguments of `calibrate`."""
         design, origin = record.data, "the given mean"
+        if design.family.has_times:
+            raise UnsupportedError(
+                "calibrate cannot simulate survival times, which need a baseline hazard and a "
+                "model of censoring. Simulate data of your own, and call the rule on each set."
+            )
         if mean is None:
             mean, origin = fitted_mean(record), "the fit on the selected columns"
         elif np.ndim(mean) == 0 and design.has_rows:
@@ -92,19 +97,28 @@ class Replayed:
                 "Errors that are not normal need the rows of the data, and only their sufficient "
                 "statistics were given. Select from X and y themselves."
             )
-        errors = checked_errors(errors, lambda: design.response - fitted_mean(record))
+        errors = checked_errors(
+            errors, lambda: design.likelihood.unit * (design.response - fitted_mean(record))
+        )
         if design.family.is_linear:
             sigma = record.sigma if sigma is None else sigma
         elif known_sigma is not None:
             raise ValueError(f"known_sigma has no meaning for the {design.family} family.")
         if known_sigma is None:
             known_sigma = record.sigma_source == "given"
-        sampler = Sampler(mean, design.family, sigma, errors)
+        # Under a sandwich the weights may be sampling weights, which say nothing of the variance.
+        precise = design.family.is_linear or record.covariance == "parametric"
+        counts = design.weights if precise and design.has_rows else design.trials
+        sampler = Sampler(mean, design.family, sigma, errors, counts, design.clusters)
+        if design.clusters is not None:
+            sampler = sampler.matching(design.response - fitted_mean(record))
         return cls(record.call, design, sampler, known_sigma, origin)
 
     def run(self, rng: np.random.Generator, seed: int) -> tuple[Record, Array]:
         response, design, sigma = self.sampler.draw(rng), self.design, self.sampler.sigma
-        if design.has_rows:
+        if design.has_rows and self.sampler.counts is not None:
+            design = replace(design, response=response)
+        elif design.has_rows:
             design = design.with_response(response)
         else:
             # The stand-in's last row holds the length of all that the columns cannot fit.
@@ -193,7 +207,7 @@ class OwnRule:
                 f"rule must return a Selection among the columns of X, got {selection!r:.60}."
             )
         design = selection._record.data
-        if design.family != self.sampler.family:
+        if design.family.name != self.sampler.family.name:
             raise TypeError(
                 f"rule fits the {design.family} family to {self.sampler.family} responses. Pass "
                 "the same family to calibrate and to the rule."

@@ -1,12 +1,13 @@
 """Simulated responses around a true mean."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize, special
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_choice
 from pm_selective.families.base import Family
 
@@ -61,12 +62,19 @@ def describe_errors(errors: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Independent responses of a family. ``sigma`` and ``errors`` are for the Gaussian one."""
+    """Responses of a family. ``sigma`` and ``errors`` are for the Gaussian one.
+
+    Each is the mean of ``counts`` responses. Within ``clusters`` they are joined by a normal copula
+    with this ``correlation``.
+    """
 
     mean: Array
     family: Family
     sigma: float | None
     errors: Any
+    counts: Array | None = None
+    clusters: Indices | None = None
+    correlation: float = 0.0
 
     def __post_init__(self) -> None:
         if self.family.is_linear:
@@ -79,12 +87,41 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """One response."""
-        if not self.family.is_linear:
-            return self.family.draw(self.mean, rng)
-        assert self.sigma is not None
-        return self.mean + self.sigma * standard_errors(self.errors, len(self.mean), rng)
+        draw = standard_errors(self.errors, len(self.mean), rng)
+        if self.clusters is not None:
+            shared = standard_errors(self.errors, int(self.clusters.max()) + 1, rng)[self.clusters]
+            draw = np.sqrt(1 - self.correlation) * draw + np.sqrt(self.correlation) * shared
+        counts = np.ones(len(draw)) if self.counts is None else self.counts
+        if self.sigma is None:
+            return self.family.quantile(special.ndtr(draw), self.mean, counts)
+        return self.mean + self.sigma * draw / np.sqrt(counts)
+
+    def matching(self, residual: Array) -> "Sampler":
+        """With the correlation at which its errors agree within clusters as these residuals do."""
+        if self.clusters is None:
+            return self
+        clusters, wanted = self.clusters, _agreement(residual, self.clusters)
+
+        def excess(correlation: float) -> float:
+            trial, rng = replace(self, correlation=correlation), np.random.default_rng(0)
+            found = [_agreement(trial.draw(rng) - self.mean, clusters) for _ in range(20)]
+            return float(np.mean(found)) - wanted
+
+        if wanted <= 0 or excess(0.0) >= 0 or excess(0.999) <= 0:
+            return replace(self, correlation=0.999 * (wanted > 0 and excess(0.0) < 0))
+        return replace(self, correlation=optimize.brentq(excess, 0.0, 0.999, xtol=1e-2))
 
     def __str__(self) -> str:
+        within = (
+            "" if self.clusters is None else f" (correlation {self.correlation:.2f} in clusters)"
+        )
         if not self.family.is_linear:
-            return f"{self.family} responses"
-        return f"{describe_errors(self.errors)} with sigma = {self.sigma:.4g}"
+            return f"{self.family} responses{within}"
+        return f"{describe_errors(self.errors)}{within} with sigma = {self.sigma:.4g}"
+
+
+def _agreement(errors: Array, clusters: Indices) -> float:
+    """The mean product of two errors in one cluster, over the mean square."""
+    sizes, squares = np.bincount(clusters), errors @ errors
+    products = np.sum(np.bincount(clusters, errors) ** 2) - squares
+    return float(products / max(int(sizes @ (sizes - 1)), 1) / (squares / len(errors)))

@@ -15,7 +15,7 @@ from pm_selective.events.targets.refit import Refit
 
 def fitted_mean(record: Record) -> Array:
     """The mean of the response under the unpenalized fit on the selected columns."""
-    return record.data.response - Refit.of(record.data, record.selected).residual
+    return record.data.likelihood.mean(Refit.of(record.data, record.selected).fitted)
 
 
 def true_values(record: Record, mean: Array, target: Any, *, held_out: bool) -> Array:

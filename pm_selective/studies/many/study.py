@@ -16,6 +16,7 @@ from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.containers import read_table
 from pm_selective.data.prepare import prepare
+from pm_selective.data.row_arguments import ROW_ARGUMENTS
 from pm_selective.errors import check_count, check_positive, quoted, warn
 from pm_selective.families import family_of
 from pm_selective.rules.lasso.rule import lasso
@@ -113,6 +114,8 @@ def lasso_many(
         values = (y for _, chunk in responses.chunks([range(count)], size) for y in chunk)
         data = {"X": (features.names, features.data), "Y": (responses.names, values)}
         settings = analysis.arguments | summary | {"method": method, "target": target}
+        # Checkpoints of release 0.1.0 know nothing of these.
+        settings = {k: v for k, v in settings.items() if k not in ROW_ARGUMENTS or v is not None}
         fingerprints = {name: fingerprint(value) for name, value in (data | settings).items()}
         seed = saved.claim(fingerprints, seed, any_seed=random_seed is None)
         batches = saved.load()
@@ -156,7 +159,10 @@ def _rehearse(
     noise = family.placeholder(n, rng)
     if family.is_linear and trial["sigma"] is not None:
         noise *= check_positive("sigma", trial["sigma"])
-    shared = {name: arguments[name] for name in ("family", "intercept", "standardize", "missing")}
+    shared = {
+        name: arguments[name]
+        for name in ("family", "intercept", "standardize", "missing", *ROW_ARGUMENTS)
+    }
     design = replace(prepare(X, noise, **shared), success=None)
     with catch_warnings(action="ignore"):
         selection = lasso(design, **trial, random_seed=0)

@@ -1,0 +1,216 @@
+"""Proportional hazards, by Cox's partial likelihood."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import UnsupportedError, check_choice, quoted
+from pm_selective.families.base import Family
+from pm_selective.families.likelihood import Likelihood, RowScores
+from pm_selective.numerics.risk_sets import RiskSets
+from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.information import Information, by_row
+
+# A fit whose log hazards span less than this is not on its way to infinity.
+_MODERATE = 15.0
+
+
+@dataclass(frozen=True)
+class Cox(Family):
+    """Cox's model of right-censored times, as the ``family`` of a rule.
+
+    ``family="cox"`` is ``Cox()``. The response is two columns, the time and 1 for an event or 0
+    for censoring; their names; a structured array as in scikit-survival; or ``Surv(time, event)``
+    in a formula. Coefficients are log hazard ratios, and the guarantee is asymptotic.
+
+    Parameters
+    ----------
+    ties
+        "efron" or "breslow", for events at one time. Efron's is the more accurate, and R's
+        ``coxph`` uses it; glmnet uses Breslow's.
+    """
+
+    ties: str = "efron"
+
+    name = "cox"
+    has_times = True
+    has_intercept = False
+    separated = "the earlier events from the rows at risk then"
+
+    def __post_init__(self) -> None:
+        check_choice("ties", self.ties, ("efron", "breslow"))
+
+    @property
+    def description(self) -> str:
+        return f"{self.name} with {self.ties.title()}'s ties"
+
+    def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
+        response = np.array(column)
+        time, event = response.T
+        if len(odd := np.setdiff1d(event, (0.0, 1.0))):
+            raise ValueError(
+                f"The event in y has codes other than 0 and 1: {quoted(odd.tolist(), 4)}. y is "
+                "(time, event), in that order, with 1 for an event and 0 for censoring. Recode "
+                "it, as with status == 2."
+            )
+        if np.any(time < 0):
+            raise ValueError(
+                f"The time in y has negative values ({np.sum(time < 0)}, such as {time.min():g}). "
+                "Give the time from the start of each row's follow-up."
+            )
+        if not event.any():
+            raise ValueError(
+                "y has no events: every row is censored. The event must be 1, and censoring 0."
+            )
+        if not _compares(response):
+            raise ValueError(
+                "In y no row outlives an event, so there is nothing to compare. Check the times."
+            )
+        return response, None
+
+    def bind(
+        self,
+        response: Array,
+        intercept: bool,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> Likelihood:
+        return PartialLikelihood(self, response, intercept, weights, offset)
+
+    def placeholder(self, n: int, rng: np.random.Generator) -> Array:
+        raise UnsupportedError("A survival response has two columns. Call lasso for each one.")
+
+    def strata(self, response: Array) -> Indices | None:
+        return response[:, 1].astype(np.intp)
+
+    def fold_problem(self, response: Array, train: Indices, test: Indices | None) -> str | None:
+        if test is not None and _compares(response[train]) and _compares(response[test]):
+            return None
+        return (
+            "has no event with another row at risk among its training or its test rows; there "
+            f"are {response[:, 1].sum():.0f} events in all. Use fewer folds."
+        )
+
+
+def _compares(response: Array) -> bool:
+    """Whether some row outlives an event."""
+    time, event = response.T
+    first = time[event == 1].min(initial=np.inf)
+    return bool(np.any((time > first) | ((time == first) & (event == 0))))
+
+
+@dataclass(frozen=True, eq=False)
+class _Hazards(RowScores):
+    """The risk sets at a fit. ``residual`` is the martingale residual, times the rows' weights."""
+
+    sets: RiskSets
+    unit: Array
+    risk: Array
+    totals: Array
+    weights: Array
+
+    def means(self, plain: Array) -> Array:
+        """For each term, over its risk set."""
+        return self.sets.totals(self.risk[:, None] * plain) / self.totals[:, None]
+
+    def spread(self, terms: Array) -> Array:
+        """The transpose of `means`."""
+        return self.risk[:, None] * self.sets.accumulated(terms / self.totals[:, None])
+
+    def influence(self, X: Array) -> Array:
+        """The score residuals of Lin and Wei (1989)."""
+        plain, events = X / self.unit[:, None], self.sets.events
+        means = self.means(plain)
+        found = self.residual[:, None] * plain + self.spread(self.weights[:, None] * means)
+        found[events] -= self.unit[events, None] ** 2 * self.sets.among_ties(means)
+        return found
+
+    def covariation(self, influence: Array) -> Array:
+        events = self.sets.events
+        own = self.sets.among_ties(self.unit[events, None] ** 2 * influence[events])
+        through_means = self.spread(self.weights[:, None] * self.means(influence) - own)
+        return (self.residual[:, None] * influence + through_means) / self.unit[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class PartialLikelihood(Likelihood):
+    """Tied events share their mean weight, as in R's ``coxph``."""
+
+    family: Cox
+
+    @cached_property
+    def _sets(self) -> RiskSets:
+        time, event = self.response.T
+        return RiskSets.of(time, event == 1, self.family.ties == "efron")
+
+    @cached_property
+    def _term_weights(self) -> Array:
+        return self._sets.among_ties(self.unit[self._sets.events] ** 2)
+
+    def _terms(self, fitted: Array) -> tuple[Array, Array, Array, Array]:
+        """The log hazards, the rows' weighted risks, each term's total, and the residuals."""
+        eta, weights = self.predictor(fitted), by_row(self.unit**2, fitted)
+        eta = eta - eta.max(axis=0)
+        risk = weights * np.exp(np.maximum(eta, -200.0))  # products of three stay above 0
+        totals = self._sets.totals(risk)
+        expected = risk * self._sets.accumulated(by_row(self._term_weights, fitted) / totals)
+        return eta, risk, totals, weights * by_row(self.response[:, 1], fitted) - expected
+
+    def _losses(self, fitted: Array) -> Array:
+        """Each row's influence on the loss: its own term, and its part in the others' totals."""
+        eta, _, totals, residual = self._terms(fitted)
+        events, losses = self._sets.events, -residual
+        own = self._sets.among_ties(np.log(totals)) - np.maximum(eta[events], -200.0)
+        losses[events] += by_row(self.unit[events] ** 2, fitted) * own
+        return losses
+
+    @cached_property
+    def _level(self) -> Array:
+        """What makes the rows' deviances at the null fit their squared deviance residuals."""
+        event, residual = self.response[:, 1], self.null_score / self.unit
+        wanted = -(self.unit**2) * (residual + special.xlogy(event, event - residual))
+        return wanted - self._losses(self.null_fitted)
+
+    def deviance(self, fitted: Array) -> Array:
+        return 2 * (self._losses(fitted) + by_row(self._level, fitted))
+
+    def score(self, fitted: Array) -> Array:
+        return self._terms(fitted)[3] / by_row(self.unit, fitted)
+
+    def information(self, fitted: Array) -> Information:
+        return self._sets.information(self._terms(fitted)[1], self._term_weights, self.unit)
+
+    def row_scores(self, fitted: Array, residual: Array) -> _Hazards:
+        _, risk, totals, martingale = self._terms(fitted)
+        return _Hazards(martingale, self._sets, self.unit, risk, totals, self._term_weights)
+
+    def information_slope(self, fitted: Array, X: Array) -> Array:
+        hazards, plain = self.row_scores(fitted, fitted), X / self.unit[:, None]
+        squares, weights = np.sum(plain**2, axis=1, keepdims=True), hazards.weights[:, None]
+        means = hazards.means(plain)
+        shared = 2 * np.sum(means**2, axis=1, keepdims=True) - hazards.means(squares)
+        own = squares * hazards.spread(weights) + hazards.spread(weights * shared)
+        return (own[:, 0] - 2 * np.sum(plain * hazards.spread(weights * means), axis=1)) / self.unit
+
+    @property
+    def null_intercept(self) -> float:
+        return 0.0
+
+    def is_moderate(self, fitted: Array) -> bool:
+        return bool(np.ptp(fitted / self.unit) < _MODERATE)
+
+    def separating(self, X: Array) -> Indices | None:
+        """No row's hazard may exceed that of the last event at which it was at risk."""
+        sets, plain = self._sets, X / self.unit[:, None]
+        event_blocks, first = np.unique(sets.blocks[sets.events], return_index=True)
+        leaders = sets.events[first]
+        leads = np.isin(np.arange(len(X)), leaders)
+        place = np.searchsorted(event_blocks, sets.blocks) + leads
+        rows = np.flatnonzero(place < len(leaders))
+        tied = (self.response[rows, 1] == 1) & ~leads[rows]
+        return glm.separating(plain[leaders[place[rows]]] - plain[rows], tied, X.shape[1])

@@ -1,0 +1,73 @@
+"""A fit made before any selection, for the residuals and the dispersion that selection needs."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.events.targets.refit import Refit
+from pm_selective.numerics.clusters import cluster_sums
+from pm_selective.numerics.linear import Span
+from pm_selective.numerics.solvers import glm
+
+_NO_COLUMNS = np.empty(0, dtype=np.intp)
+
+
+def score_root(model: Refit, X: Array) -> Span:
+    """The columns' scores, one row a cluster: its cross-products are the sandwich's middle."""
+    parts = model.row_scores(model.left_out).influence(model.information.centred(X)[0])
+    return Span(cluster_sums(parts, model.design.clusters))
+
+
+def pilot_fit(design: Design) -> tuple[Indices, Refit]:
+    """Unpenalized: on all columns, or where they are too many, on those that a lasso selects."""
+    if len(design.names) + design.intercept <= design.n_units / 2:
+        columns = _independent(design, np.arange(len(design.names)))
+        with suppress(ValueError):  # they separate the response
+            return columns, Refit.of(design, columns)
+    columns, model = _NO_COLUMNS, Refit.of(design, _NO_COLUMNS)
+    X = design.X / design.span.norms
+    # The first penalty takes all of the response for noise, and each later one less of it.
+    for _ in range(3):
+        penalties = np.full(X.shape[1], score_root(model, X).expected_max_score)
+        ridge = 1e-7 * design.likelihood.null_variance
+        try:
+            lasso = glm.solve_glm(design.likelihood, X, penalties, ridge).solution
+            found = _independent(design, np.flatnonzero(lasso.coefficients))
+            if np.array_equal(found, columns) or len(found) > design.n_units / 2:
+                break
+            columns, model = found, Refit.of(design, found)
+        except (ValueError, ArithmeticError):
+            break
+    return columns, model
+
+
+def _independent(design: Design, columns: Indices) -> Indices:
+    """As many of these columns as are linearly independent."""
+    span = design.span if len(columns) == len(design.names) else Span(design.X[:, columns])
+    if len(columns) == 0 or span.has_full_rank:
+        return columns
+    order = linalg.qr(span.matrix / span.norms, mode="r", pivoting=True)[1]
+    return np.sort(columns[order[: span.rank]])
+
+
+def with_dispersion(design: Design) -> Design:
+    """The design, with its family's parameter of spread estimated from the pilot fit."""
+    # The pilot's residuals need not be independent for this, so it may have more columns.
+    rows = replace(design, family=type(design.family)(), clusters=None)
+    null = rows.likelihood
+    rows = replace(rows, family=rows.family.estimated(null, rows.X[:, :0], null.null_fitted))
+    columns, model = pilot_fit(rows)
+    for _ in range(3):  # the fit hardly depends on the parameter
+        family = rows.family.estimated(rows.likelihood, rows.X[:, columns], model.fitted)
+        if not family.dispersion > 1e-12:
+            raise ValueError(
+                "The dispersion cannot be estimated: the features fit the response exactly. Remove "
+                "the columns that the response was computed from."
+            )
+        rows = replace(rows, family=family)
+        model = Refit.of(rows, columns)
+    return replace(design, family=rows.family)
