@@ -92,6 +92,20 @@ class Selection:
         return self._record.data.frame(self._record.selected)
 
     @property
+    def response(self) -> Array:
+        """The response as the rule saw it, before any noise, for ``observed=``.
+
+        One entry for each row of `design`. Two classes are 0 and 1, or with ``trials`` the number
+        of successes; survival has two columns, the time and the event. After `winners` it holds
+        all the estimates.
+        """
+        data = self._record.data
+        if not isinstance(data, Design):
+            return data.values.copy()
+        data._need_rows("The response")
+        return data.observed.copy()
+
+    @property
     def held_out(self) -> "HeldOut":
         """The data that selection did not see, for a model of one's own."""
         from pm_selective.events.held_out import held_out_data
