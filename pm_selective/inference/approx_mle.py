@@ -55,4 +55,12 @@ def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Arra
     return likelihood.in_rows(rows, *maximize(likelihood))
 
 
-METHOD = Method("approx_mle", check, infer, ("std_error",), likelihood=_joint)
+METHOD = Method(
+    "approx_mle",
+    check,
+    infer,
+    ("std_error",),
+    likelihood=_joint,
+    title="approximate selective maximum likelihood",
+    caveat="the maximum of an approximate likelihood is taken for normal",
+)

@@ -43,4 +43,6 @@ def log_odds(event: Event, index: int, parameters: Array, request: Request) -> A
     return laws.log_odds(laws.axes.means(parameters, index), np.full(len(parameters), index))
 
 
-METHOD = Method("exact", check, infer, log_odds=log_odds)
+METHOD = Method(
+    "exact", check, infer, log_odds=log_odds, title="pivot given the selection, in closed form"
+)

@@ -15,4 +15,11 @@ def infer(event: Event, request: Request) -> Result:
     return wald(estimate, std_error, request, degrees_of_freedom)
 
 
-METHOD = Method("holdout", check, infer, ("std_error",))
+METHOD = Method(
+    "holdout",
+    check,
+    infer,
+    ("std_error",),
+    title="only what the selection did not see",
+    is_held_out=True,
+)

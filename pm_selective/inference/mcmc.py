@@ -110,4 +110,6 @@ def log_odds(event: Event, index: int, parameters: Array, request: Request) -> A
     return for_each(event, only, request, lambda _, sampler: sampler.log_odds(tilts)[0])[0]
 
 
-METHOD = Method("mcmc", check, infer, ("mc_error",), log_odds)
+METHOD = Method(
+    "mcmc", check, infer, ("mc_error",), log_odds, title="pivot given the selection, by sampling"
+)

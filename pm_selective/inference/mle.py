@@ -106,4 +106,12 @@ def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Arra
     return likelihood.in_rows(rows, *maximize(likelihood, event, request)[:2])
 
 
-METHOD = Method("mle", sov.check, infer, ("std_error", "mc_error"), likelihood=_joint)
+METHOD = Method(
+    "mle",
+    sov.check,
+    infer,
+    ("std_error", "mc_error"),
+    likelihood=_joint,
+    title="selective maximum likelihood",
+    caveat="the maximum of the likelihood is taken for normal",
+)

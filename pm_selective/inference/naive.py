@@ -13,4 +13,6 @@ def infer(event: Event, request: Request) -> Result:
     return wald(event.estimate, event.std_error, request)
 
 
-METHOD = Method("naive", check, infer, ("std_error",))
+METHOD = Method(
+    "naive", check, infer, ("std_error",), title="as if nothing had been selected", adjusts=False
+)

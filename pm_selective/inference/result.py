@@ -64,6 +64,12 @@ class Method:
         For a pivot: its log odds for one estimate, at several parameters.
     likelihood
         For a maximum of the likelihood: the estimates in some rows, and their covariance.
+    title
+        What it is, in a few words, for a table's header.
+    caveat
+        Why its intervals are only approximate, if they are: a phrase that follows "because".
+    adjusts, is_held_out
+        Whether it accounts for the selection, and whether by using only what that did not see.
     """
 
     name: str
@@ -72,6 +78,10 @@ class Method:
     columns: tuple[str, ...] = ()
     log_odds: Callable[[Event, int, Array, Request], Array] | None = None
     likelihood: Callable[[Event, list[int], Request], tuple[Array, Array]] | None = None
+    title: str = ""
+    caveat: str | None = None
+    adjusts: bool = True
+    is_held_out: bool = False
 
 
 def wald(

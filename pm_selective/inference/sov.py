@@ -101,4 +101,11 @@ def log_odds(event: Event, index: int, parameters: Array, request: Request) -> A
     return solve(index, odds[np.isfinite(odds)], axes.means(parameters, index)).log_odds
 
 
-METHOD = Method("sov", check, infer, ("mc_error",), log_odds)
+METHOD = Method(
+    "sov",
+    check,
+    infer,
+    ("mc_error",),
+    log_odds,
+    title="pivot given the selection, by numerical integration",
+)
