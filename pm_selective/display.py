@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from pm_selective.data.design import Design
 from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.record import Call, Record
+from pm_selective.inference.result import Method
 
 _MOST_NAMES = 40
 
@@ -22,9 +24,15 @@ def has_sigma(record: Record) -> bool:
     return isinstance(record.data, Design) and record.data.family.is_linear
 
 
-def guarantee(record: Record) -> str:
-    """The word "exact" or "asymptotic", with what it rests on."""
-    reasons, unseen_only = list(record.caveats), rests_on_unseen_rows(record)
+def guarantee(record: Record, method: Method | None = None, further: Sequence[str] = ()) -> str:
+    """The word "exact", "asymptotic" or "approximate", with what it rests on.
+
+    It is that of the default intervals, or of ``method``'s. ``further`` are the target's caveats.
+    """
+    if method is not None and not method.adjusts:
+        return "none: these intervals ignore the selection"
+    reasons, unseen_only = [*record.caveats, *further], rests_on_unseen_rows(record)
+    unseen_only |= method is not None and method.is_held_out and record.unseen_rows is not None
     estimated = has_sigma(record) and record.sigma_source != "given"
     if isinstance(record.data, Design) and not record.data.family.is_linear:
         reasons.append(f"the {record.data.family} fit is only approximately normal")
@@ -35,7 +43,9 @@ def guarantee(record: Record) -> str:
     noises = [] if unseen_only else [query.noise for query in record.queries]
     if any(noise is not None and noise.seen_rows is not None for noise in noises):
         reasons.append("a split of the rows is treated as normal noise")
-    if reasons:
+    if method is not None and method.caveat:
+        words = "approximate, because " + " and ".join([method.caveat, *reasons])
+    elif reasons:
         words = "asymptotic, because " + " and ".join(reasons)
     elif estimated:
         words = "exact t intervals, for independent normal errors around the fitted model"
@@ -66,14 +76,25 @@ def _randomization(record: Record) -> str:
     return record.randomization._describe(noise, record.data)
 
 
-def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
+def outcome(record: Record) -> str:
+    """The rule, and how much it selected."""
     count, total = len(record.selected), len(record.data.names)
     things = "features" if isinstance(record.data, Design) else "estimates"
-    title = (
-        f"{count} of {total} {things} selected"
-        if count
-        else f"nothing selected, of {total} {things}"
-    )
+    if count:
+        return f"{_rule(record.call)}: {count} of {total} {things} selected"
+    return f"{_rule(record.call)}: nothing selected, of {total} {things}"
+
+
+def row_extras(design: Design) -> list[str]:
+    """What the rows have beside features and a response."""
+    extras = [name for name in ("weights", "offset", "trials") if getattr(design, name) is not None]
+    if design.trials is not None and np.array_equal(design.weights, design.trials):  # type: ignore[arg-type]
+        extras.remove("weights")
+    return extras + [f"{design.n_units} clusters"] * (design.clusters is not None)
+
+
+def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
+    count = len(record.selected)
     rows = []
     if count:
         names = [str(record.data.names[position]) for position in record.selected[:_MOST_NAMES]]
@@ -82,14 +103,8 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
     if isinstance(record.data, Design) and not record.data.family.is_linear:
         success = f", success is {record.data.success!r}" if record.data.family.has_classes else ""
         rows.append(("family", f"{record.data.family.description}{success}"))
-    if isinstance(record.data, Design):
-        extras = [
-            name
-            for name in ("weights", "offset", "trials")
-            if getattr(record.data, name) is not None
-        ]
-        extras += [f"{record.data.n_units} clusters"] * (record.data.clusters is not None)
-        rows += [("rows", f"{record.data.n}, with {', '.join(extras)}")] * bool(extras)
+    if isinstance(record.data, Design) and (extras := row_extras(record.data)):
+        rows.append(("rows", f"{record.data.n}, with {', '.join(extras)}"))
     rows += [(key, record.details[key]) for key in _SOURCES if key in record.details]
     arguments = record.call.arguments
     rows += [
@@ -116,13 +131,13 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         rows.append(("randomization", _randomization(record)))
         rows.append(("random_seed", str(record.seed)))
     rows.append(("guarantee", guarantee(record)))
-    return f"Selection by {_rule(record.call)}: {title}", rows
+    return f"Selection by {outcome(record)}", rows
 
 
 def as_text(record: Record) -> str:
     """For ``repr``."""
     title, rows = _describe(record)
-    wrap = partial(textwrap.fill, width=100, subsequent_indent=" " * 17, break_on_hyphens=False)
+    wrap = partial(textwrap.fill, width=80, subsequent_indent=" " * 17, break_on_hyphens=False)
     lines = [wrap(value, initial_indent=f"  {key:<15}") for key, value in rows]
     return "\n".join([title, *lines])
 

@@ -14,8 +14,11 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import Event, SelectionEvent
 from pm_selective.events.record import Record
+from pm_selective.events.targets.intercept import including_intercept
 from pm_selective.inference.table import make_request, summarize
 from pm_selective.randomization.base import Randomization
+from pm_selective.tables.facts import facts, quantity
+from pm_selective.tables.frame import Summary
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -127,6 +130,8 @@ class Selection:
         null: Any = 0.0,
         alternative: str = "two-sided",
         adjust: str | None = None,
+        exponentiate: bool = False,
+        intercept: bool = False,
         tolerance: float | None = None,
         progressbar: bool = True,
         random_seed: Seed = None,
@@ -155,6 +160,11 @@ class Selection:
         adjust
             Adds ``adjusted_p_value``: "bh" (Benjamini-Hochberg, which has no proof under the
             dependence among these p-values) or "by" (Benjamini-Yekutieli, which needs none).
+        exponentiate
+            Gives odds, rate or hazard ratios in ``estimate``, ``lower``, ``upper`` and
+            ``naive_estimate``. ``null`` and the standard errors stay on the scale of logarithms.
+        intercept
+            Adds a first row, "Intercept". So does that name in a list of columns.
         tolerance
             The Monte Carlo methods work until ``mc_error`` is below this many naive standard
             errors, or this share of a tenth of a longer interval, and warn if it is not. The
@@ -170,14 +180,16 @@ class Selection:
             One row per estimate, with ``estimate`` (for a pivot, the median-unbiased one),
             ``lower``, ``upper``, ``p_value``, ``naive_estimate`` and ``naive_std_error``; then
             ``std_error`` for the normal intervals, and ``mc_error`` of an end point for the Monte
-            Carlo ones. ``attrs["method"]`` is the method that was used.
+            Carlo ones. It prints as a report, whose facts are in ``attrs``: among them "method",
+            "level", "guarantee" and "notes".
 
         Raises
         ------
         UnsupportedError
             If the method cannot serve this selection. It names those that can.
         """
-        event = self._event(target)
+        quantity(self._record, target, exponentiate)  # refuses before the work
+        event = self._event(target, intercept)
         request = make_request(
             event,
             level=level,
@@ -187,7 +199,9 @@ class Selection:
             progressbar=progressbar,
             random_seed=random_seed,
         )
-        return summarize(event, method, request, adjust)
+        table = summarize(event, method, request, adjust)
+        said = facts(table, self._record, event, request, target, exponentiate, adjust)
+        return Summary.of(table, said)
 
     def joint_test(
         self,
@@ -230,8 +244,8 @@ class Selection:
         """The event for `SelectiveMvNormal`; ``target`` is as in `summary`."""
         return SelectionEvent(self._event(target))
 
-    def _event(self, target: Any) -> Event:
-        return build_event(self._record, target)
+    def _event(self, target: Any, intercept: bool = False) -> Event:
+        return build_event(self._record, including_intercept(self._record, target, intercept))
 
     def model(self, target: Any = "selected", *, normalizer: str = "sov") -> "pm.Model":
         """A PyMC model with a flat prior on "beta", dims "feature", and the selective likelihood.

@@ -21,7 +21,7 @@ LAYERS = [
     {"randomization"},
     {"events"},
     {"inference"},
-    {"distributions", "plots", "storage", "display"},
+    {"distributions", "plots", "storage", "tables", "display"},
     {"selection", "loading"},
     {"selectors", "rules"},
     {"studies"},

@@ -57,7 +57,7 @@ def test_no_and_many_names():
     assert "nothing selected" in repr(pms.lasso(X, y, penalty=100.0, random_seed=1))
     many = pms.winners(np.arange(100.0), std_errors=np.ones(100), top=70)
     assert cells(many)["selected"].endswith("69, and 30 more")
-    assert max(map(len, repr(many).splitlines())) <= 100
+    assert max(map(len, repr(many).splitlines())) <= 80
 
 
 def test_the_guarantee_says_how_a_split_is_used():

@@ -17,6 +17,7 @@ from pm_selective.events.held_out import (
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.record import Record, SelectionRegions
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
+from pm_selective.events.targets.intercept import Combinations
 from pm_selective.events.targets.loco import loco_target
 from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
@@ -81,6 +82,8 @@ def _regression_target(record: Record, target: Any, rows: Indices | None = None)
         raise UnsupportedError("the looks together saw the rows that it would need")
     design = record.data if rows is None else record.data.on(rows)
     selected, everything = record.selected, np.arange(len(design.names))
+    if isinstance(target, Combinations):
+        return target.fitted(record, design)
     if isinstance(target, str):
         if check_choice("target", target, ("selected", "full", "loco")) == "loco":
             return loco_target(record, design)

@@ -39,6 +39,9 @@ class Event:
     promised_length: float = np.inf
     """Over the naive length. Longer intervals show that the noise does not suit the variances."""
 
+    caveats: tuple[str, ...] = ()
+    """Why this target makes the guarantee asymptotic: phrases that follow "because"."""
+
     def __init__(self, names: tuple[Hashable, ...], estimate: Array, std_error: Array) -> None:
         self.names, self.estimate, self.std_error = list(names), estimate, std_error
 

@@ -72,6 +72,11 @@ class Family(ABC):
         """The name, with any parameter."""
         return self.name
 
+    @property
+    def ratio_of(self) -> str:
+        """What a coefficient's exponential is a ratio of; empty if it is of nothing."""
+        return "odds" if self.has_classes else ""
+
     def estimated(self, likelihood: "Likelihood", X: Array, fitted: Array) -> Self:
         """The family with the spread that an unpenalized fit on the columns ``X`` shows."""
         return self

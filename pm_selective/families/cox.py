@@ -49,6 +49,10 @@ class Cox(Family):
     def description(self) -> str:
         return f"{self.name} with {self.ties.title()}'s ties"
 
+    @property
+    def ratio_of(self) -> str:
+        return "hazard"
+
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
         response = np.array(column)
         time, event = response.T

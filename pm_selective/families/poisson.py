@@ -18,6 +18,10 @@ class Poisson(ExponentialFamily):
     separated = "zero counts from the others"
     _needs_whole_numbers: ClassVar[bool] = True
 
+    @property
+    def ratio_of(self) -> str:
+        return "rate"
+
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
         if not isinstance(column, pd.Categorical):
             fractional = (column % 1 != 0) & self._needs_whole_numbers

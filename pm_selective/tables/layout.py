@@ -1,0 +1,183 @@
+"""A table as text and as HTML: a header, the adjusted and the naive intervals, and the notes."""
+
+import html
+import textwrap
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pm_selective.tables import digits
+
+WIDTH = 80
+_ENDS = ["estimate", "lower", "upper"]
+_P_VALUES = {"p_value": "p_value", "adjusted_p_value": "adj_p"}
+_ADJUSTMENTS = {"bh": "Benjamini and Hochberg", "by": "Benjamini and Yekutieli"}
+
+Facts = Mapping[Hashable, Any]
+
+
+class Block(NamedTuple):
+    """Columns of text, by name, under one title."""
+
+    title: str
+    columns: dict[str, list[str]]
+
+
+def _response(facts: Facts) -> str:
+    name = "" if facts["response"] is None else f"{facts['response']}; "
+    success = "" if facts["success"] is None else f", success is {facts['success']!r}"
+    dropped = f" ({facts['n_dropped']} left out)" if facts["n_dropped"] else ""
+    extras = f", with {', '.join(facts['rows_have'])}" if facts["rows_have"] else ""
+    return f"{name}{facts['family']}{success}; {facts['n_rows']} rows{dropped}{extras}"
+
+
+def _tested(facts: Facts) -> str:
+    null, side, phrases = facts["null"], facts["alternative"], []
+    if isinstance(null, list):
+        phrases += [f"{side}, of each row's own null value"] * bool(null)
+    elif null or side != "two-sided":
+        value = np.exp(null) if facts["exponentiate"] else null
+        phrases.append(f"{side}, of the null value {value:.4g}")
+    if facts["adjust"] is not None:
+        phrases.append(f"adj_p is the adjusted_p_value of {_ADJUSTMENTS[facts['adjust']]}")
+    return "; ".join(phrases)
+
+
+def header(facts: Facts) -> dict[str, str]:
+    """What stands above the numbers."""
+    sides = "" if facts["alternative"] == "two-sided" else "one-sided "
+    what = f"{facts['quantity']}s {facts['model']}".strip()
+    lines = {
+        "Response": _response(facts) if "family" in facts else None,
+        "Selection": facts["selection"],
+        "Estimates": f"{what}, with {sides}{100 * facts['level']:g}% intervals",
+        "Tests": _tested(facts),
+        "Method": f'{facts["method_title"]} ("{facts["method"]}")',
+        "Guarantee": facts["guarantee"],
+    }
+    return {key: value for key, value in lines.items() if value}
+
+
+def _naive_ends(table: pd.DataFrame, facts: Facts) -> np.ndarray:
+    miss, side = 1.0 - facts["level"], facts["alternative"]
+    z = -special.ndtri(miss / 2 if side == "two-sided" else miss)
+    quantiles = [0.0, -np.inf if side == "less" else -z, np.inf if side == "greater" else z]
+    steps, estimate = np.outer(quantiles, table["naive_std_error"]), table["naive_estimate"]
+    if facts["exponentiate"]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(estimate.to_numpy() * np.exp(steps))
+    return np.asarray(estimate.to_numpy() + steps)
+
+
+def blocks(table: pd.DataFrame, facts: Facts) -> list[Block]:
+    """The numbers as text."""
+
+    errors = table["naive_std_error"].tolist()
+    ratios = table["naive_estimate"].tolist() if facts["exponentiate"] else [None] * len(table)
+
+    def as_text(ends: np.ndarray) -> dict[str, list[str]]:
+        return {
+            name: list(map(digits.rounded, values, errors, ratios))
+            for name, values in zip(_ENDS, ends.tolist(), strict=True)
+        }
+
+    own = as_text(table[_ENDS].to_numpy().T)
+    for name in table.columns.intersection(list(_P_VALUES)):
+        own[_P_VALUES[name]] = [digits.p_value(value) for value in table[name]]
+    if facts["method"] == "naive":
+        return [Block("naive", own)]
+    return [Block("adjusted", own), Block("naive", as_text(_naive_ends(table, facts)))]
+
+
+def _shown(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """The rows that pandas' limit allows, their names, and the lines beneath them."""
+    most, count = pd.get_option("display.max_rows") or len(table), len(table)
+    below = [] if count else ["The table has no rows."]
+    if count > most:
+        below = [
+            f"These are the first {most} of {count} rows. To see all, use "
+            'pandas.set_option("display.max_rows", None).'
+        ]
+    table = table.iloc[:most]
+    return table, [" ".join(str(name).splitlines()) for name in table.index], below
+
+
+def _block_lines(block: Block) -> list[str]:
+    columns = [[name, *cells] for name, cells in block.columns.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    lines = ["  ".join(cells) for cells in zip(*padded, strict=True)]
+    return [f" {block.title} ".center(len(lines[0]), "-"), *lines]
+
+
+def _beside(names: list[str], parts: list[list[str]]) -> list[str]:
+    """A name that has no room beside its numbers stands on a line above them."""
+    numbers = ["   ".join(pieces) for pieces in zip(*parts, strict=True)]
+    room = WIDTH - len(numbers[0]) - 2
+    width = max((len(name) for name in names if len(name) <= room), default=0)
+    lines = []
+    for name, line in zip(["", "", *names], numbers, strict=True):
+        if len(name) > width:
+            lines += textwrap.wrap(name, WIDTH)
+        lines.append(f"{name if len(name) <= width else '':<{width}}  {line}")
+    return lines
+
+
+def as_text(table: pd.DataFrame, facts: Facts) -> str:
+    """Within `WIDTH` columns."""
+    top = [
+        textwrap.fill(value, WIDTH, initial_indent=f"{key:<11}", subsequent_indent=" " * 11)
+        for key, value in header(facts).items()
+    ]
+    table, names, below = _shown(table)
+    parts = [_block_lines(block) for block in blocks(table, facts)] if names else []
+    # Blocks that are too wide to stand side by side stand one under the other.
+    fit = sum(len(part[0]) + 3 for part in parts) <= WIDTH
+    bodies = [
+        _beside(names, group) for group in ([parts] if fit else [[p] for p in parts]) if group
+    ]
+    notes = [textwrap.fill(note, WIDTH) for note in (*below, *facts["notes"])]
+    return "\n\n".join("\n".join(lines) for lines in (top, *bodies, notes) if lines)
+
+
+def _cell(tag: str, text: str, style: str = "", span: int = 1) -> str:
+    style = f"padding: 3px 8px; white-space: nowrap; text-align: right; {style}"
+    return f'<{tag} colspan="{span}" style="{style}">{html.escape(text)}</{tag}>'
+
+
+def as_html(table: pd.DataFrame, facts: Facts) -> str:
+    """Names are escaped, and kept from the notebook's typesetter of mathematics."""
+    table, names, below = _shown(table)
+    parts = blocks(table, facts)
+    # A rule opens each block, and the naive one is the fainter.
+    columns = [
+        (name, cells, "border-left: 1px solid #8886;" * (j == 0) + "opacity: 0.7;" * (i > 0))
+        for i, block in enumerate(parts)
+        for j, (name, cells) in enumerate(block.columns.items())
+    ]
+    centred = "text-align: center; border-left: 1px solid #8886"
+    titles = "".join(_cell("th", part.title, centred, len(part.columns)) for part in parts)
+    heads = "".join(_cell("th", name, style) for name, _, style in columns)
+    rows = "".join(
+        f"<tr>{_cell('th', name, 'text-align: left')}"
+        + "".join(_cell("td", cells[row], style) for _, cells, style in columns)
+        + "</tr>"
+        for row, name in enumerate(names)
+    )
+    grid = (
+        '<table class="dataframe" style="border-collapse: collapse; margin: 0.7em 0; '
+        'font-variant-numeric: tabular-nums"><thead style="border-bottom: 1px solid #888">'
+        f"<tr><th></th>{titles}</tr><tr><th></th>{heads}</tr></thead><tbody>{rows}</tbody></table>"
+    )
+    top = "".join(
+        f"<strong>{key}</strong><span>{html.escape(value)}</span>"
+        for key, value in header(facts).items()
+    )
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in (*below, *facts["notes"]))
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><div style="display: grid; '
+        f'grid-template-columns: max-content auto; column-gap: 1em">{top}</div>'
+        f'{grid * bool(names)}<div style="max-width: 50em">{notes}</div></div>'
+    )
