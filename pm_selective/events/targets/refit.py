@@ -11,6 +11,7 @@ from pm_selective.errors import quoted
 from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT
 from pm_selective.events.targets.covariance import check_estimate, corrected, from_influence
+from pm_selective.events.targets.separation import Separation, maximum_likelihood, warn_of
 from pm_selective.events.targets.target import Target
 from pm_selective.families.likelihood import RowScores
 from pm_selective.numerics import linear
@@ -18,7 +19,6 @@ from pm_selective.numerics.clusters import left_out
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
-from pm_selective.numerics.solvers.lasso import NoUniqueSolution
 
 
 def _dependent_columns(design: Design, columns: Indices) -> ValueError:
@@ -72,37 +72,6 @@ def least_squares_weights(design: Design, columns: Indices, reported: Indices) -
     return _weights(design, columns, _span(design, columns), reported)
 
 
-def _separation(design: Design, columns: Indices | None) -> ValueError:
-    if columns is None:
-        cause = "nearly separate the response"
-    elif len(columns) == 0:
-        return ValueError(
-            f"y is constant in the {design.n} rows used, so the {design.family} model has no fit. "
-            "Hold out more rows."
-        )
-    else:
-        cause = f"{quoted([design.names[j] for j in columns])} separate {design.family.separated}"
-    return ValueError(
-        f"Separation: the columns {cause} in the {design.n} rows used, so the unpenalized "
-        f"{design.family} fit does not exist and its coefficients are infinite. Select fewer "
-        "columns with a larger penalty, remove such columns, or pass as target a list without them."
-    )
-
-
-def _maximum_likelihood(design: Design, columns: Indices) -> glm.PenalizedFit:
-    X, likelihood, found = design.X[:, columns], design.likelihood, None
-    try:
-        found = glm.solve_glm(likelihood, X, np.zeros(len(columns)))
-        if likelihood.is_moderate(found.fitted):
-            return found
-    except (glm.NoMinimum, NoUniqueSolution):
-        pass
-    culprits = likelihood.separating(X)
-    if found is not None and culprits is None:
-        return found
-    raise _separation(design, None if culprits is None else columns[culprits])
-
-
 @dataclass(frozen=True, eq=False)
 class Refit:
     """The unpenalized fit on some columns, as weighted least squares at its solution.
@@ -115,6 +84,8 @@ class Refit:
         The columns' means under the information; the columns less those, times its root.
     solution
         None for least squares, where the fit is linear in the response.
+    separation
+        None if the maximum likelihood estimate is finite. Otherwise the solution is Firth's.
     """
 
     design: Design
@@ -122,17 +93,18 @@ class Refit:
     means: Array
     span: Span
     solution: glm.PenalizedFit | None
+    separation: Separation | None = None
 
     @classmethod
-    def of(cls, design: Design, columns: Indices) -> "Refit":
-        """Raises a ValueError that names dependent or separating columns."""
+    def of(cls, design: Design, columns: Indices, *, reduce_bias: bool = False) -> "Refit":
+        """Raises a ValueError that names dependent columns, or separating ones unless told."""
         span, likelihood = _span(design, columns), design.likelihood
         if likelihood.is_linear:
             return cls(design, likelihood.information(design.y), np.zeros(len(columns)), span, None)
-        found = _maximum_likelihood(design, columns)
+        found, separation = maximum_likelihood(design, columns, reduce_bias)
         information = likelihood.information(found.fitted)
         X, means = information.centred(span.matrix)
-        return cls(design, information, means, Span(information.root_times(X)), found)
+        return cls(design, information, means, Span(information.root_times(X)), found, separation)
 
     @cached_property
     def residual(self) -> Array:
@@ -190,7 +162,11 @@ def fit(
     ``design`` is the record's, or its unseen rows; only there is a sigma that was not given
     estimated anew. ``with_intercept`` appends the intercept, and needs all columns reported.
     """
-    chosen, model = columns[reported], Refit.of(design, columns)
+    chosen, model = columns[reported], Refit.of(design, columns, reduce_bias=True)
+    if model.separation is not None:
+        if model.separation.is_complete:
+            Refit.of(design, columns)
+        warn_of(model.separation, design, columns)
     names = tuple(design.names[position] for position in chosen)
     scale, information = design.scale[chosen], model.information
     weights = np.empty((len(design.X), 0))  # a change δy moves the estimates by weights' δy

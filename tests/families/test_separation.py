@@ -1,0 +1,50 @@
+"""Where columns separate the response."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import pm_selective as pms
+from tests.families.test_cox import loss, slope, survival
+
+
+def table(selection, method="naive", **arguments):
+    with pytest.warns(pms.SelectiveWarning, match="Separation") as caught:
+        return selection.summary(method, **arguments), str(caught[0].message)
+
+
+def test_firths_fit_adds_a_half_to_each_cell():
+    marker, y = np.repeat([1.0, 0.0], [6, 54]), np.repeat([1, 0], [30, 30])
+    found, _ = table(pms.lasso(marker, y, family="binomial", penalty=0.01, randomization=None))
+    assert found.loc[0, "naive_estimate"] == pytest.approx(np.log(6.5 * 30.5 / (0.5 * 24.5)), 1e-5)
+
+
+def test_firths_fit_of_a_hazard_is_the_mode_under_jeffreys_prior():
+    y = survival()[1].to_numpy()
+    marker = ((y[:, 1] == 0) & (y[:, 0] > 5)) * 1.0
+
+    def plain(b):
+        return loss(y, marker * b[0], np.ones(len(y)), "efron")
+
+    def penalized(b):
+        curvature = slope(lambda at: slope(plain, at, 1e-2), np.array([b]), 1e-2)
+        return plain([b]) - np.log(curvature.item()) / 2
+
+    found, _ = table(pms.lasso(marker, y, family="cox", penalty=0.01, randomization=None))
+    expected = optimize.minimize_scalar(penalized, bounds=(-7, 0)).x
+    assert found.loc[0, "naive_estimate"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_other_columns_keep_their_intervals():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 3))
+    y = X[:, 0] + rng.logistic(size=300) > 0
+    X[:, 2] = y & (np.arange(300) < 40)
+    shared = {"family": "binomial", "penalty": 0.03, "random_seed": 0}
+    found, message = table(pms.lasso(X, y, **shared), "auto")
+    assert "columns 2 separate" in message
+    assert np.isfinite(found.to_numpy()).all()
+    # The separated rows tell nothing of the other coefficients.
+    rest = pms.lasso(X[X[:, 2] == 0, :2], y[X[:, 2] == 0], **shared)
+    expected = rest.summary("naive", target=list(found.index.drop(2))).loc[0]
+    assert abs(found.loc[0, "naive_estimate"] - expected["estimate"]) < 0.2 * expected["std_error"]
