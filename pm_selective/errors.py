@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,17 @@ class SelectiveWarning(UserWarning):
     """The analysis went on, but something about it deserves a look."""
 
 
-def warn(message: str) -> None:
-    """Issue a `SelectiveWarning` that points at the user's own line."""
-    level, frame = 1, sys._getframe()
+def callers_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside the package, and its ``stacklevel`` for whoever asks."""
+    level, frame = 0, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, SelectiveWarning, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str) -> None:
+    """Issue a `SelectiveWarning` that points at the user's own line."""
+    warnings.warn(message, SelectiveWarning, stacklevel=callers_frame()[1])
 
 
 def _is_number(value: Any) -> bool:

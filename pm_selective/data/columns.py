@@ -139,12 +139,13 @@ class Columns:
     def per_column(self, values: Any, argument: str, default: float | None) -> Array:
         """See `Design.per_column`."""
         inherit = "draw" not in argument
-        unlabelled = (
-            isinstance(values, pd.Series)
-            and values.index.equals(pd.RangeIndex(len(values)))
-            and not any(map(_is_integer, self.given))
-        )
-        if isinstance(values, Mapping | pd.Series) and not unlabelled:
+        if not (isinstance(values, Mapping) or np.isscalar(values)):
+            values, _, index = read_vector(values, argument)
+            positional = index is None or (
+                index.equals(pd.RangeIndex(len(index))) and not any(map(_is_integer, self.given))
+            )
+            values = np.asarray(values) if positional else values.set_axis(index)
+        if isinstance(values, Mapping | pd.Series):
             return self._by_name(values, argument, default, inherit)
         n_given, n_expanded = len(self.given), len(self.expanded)
         wanted = f"one per column of X as given, {n_given} in all"
@@ -153,7 +154,7 @@ class Columns:
             wanted = f"{wanted}, or {each}" if inherit else each
         if np.isscalar(values):
             raise ValueError(f"{argument} is a single value. Give {wanted}.")
-        array = _finite(read_vector(values, argument)[0], argument, wanted)
+        array = _finite(values, argument, wanted)
         if len(array) == n_expanded:
             return array[self.kept]
         if len(array) == n_given and inherit:

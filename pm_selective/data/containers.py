@@ -1,26 +1,43 @@
 """Each library's container, read as a NumPy array or a pandas object. Nothing is judged here."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pm_selective.data.columnar import read_columnar, without_arrow
 from pm_selective.errors import quoted
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
+# How pandas and Dask store an index without a name.
+_STORED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns as given: a real matrix where all are plain numbers, or else a DataFrame."""
+    """Columns as given: a real matrix where all are plain numbers, or else a DataFrame.
+
+    ``frame`` is what such a matrix was made from. ``realigned`` says that the columns came in
+    different orders and were matched by their labels, so that positions mean nothing.
+    """
 
     data: Any
     names: tuple[Hashable, ...]
     container: str
     index: pd.Index | None = None
+    frame: pd.DataFrame | None = None
+    realigned: bool = False
+    labelled_by: str = "X"
+
+    def typed_column(self, position: int) -> pd.Series:
+        """One column in its own type, as a float holds neither truth nor a long integer."""
+        if self.frame is None:
+            return pd.Series(self.column(position))
+        return self.frame.iloc[:, self.frame.columns.tolist().index(self.names[position])]
 
     def column(self, position: int) -> Any:
         """One column, as an array or a Series."""
@@ -44,7 +61,7 @@ class Table:
         names = self.names[:position] + self.names[position + 1 :]
         plain = isinstance(self.data, np.ndarray)
         data = self.data[:, others] if plain else self.data.iloc[:, others]
-        return Table(data, names, self.container, self.index)
+        return replace(self, data=data, names=names)
 
 
 def is_real(dtype: Any) -> bool:
@@ -86,25 +103,7 @@ def _array(values: Any, argument: str) -> np.ndarray:
     return array
 
 
-def _from_narwhals(series: Any) -> pd.Series:
-    # Not ``to_pandas``, which needs pyarrow even for a polars column.
-    import narwhals as nw
-
-    dtype, name = series.dtype, series.name or None
-    if dtype.is_numeric() or dtype == nw.Boolean:
-        exact = not (dtype.is_decimal() or series.null_count())
-        return pd.Series((series if exact else series.cast(nw.Float64)).to_numpy(), name=name)
-    column = pd.Series(series.to_list(), dtype=object, name=name)
-    if dtype == nw.Enum:
-        return column.astype(pd.CategoricalDtype(dtype.categories))
-    if dtype == nw.Categorical and getattr(series.to_native(), "type", None) is not None:
-        return series.to_native().to_pandas().rename(name)  # Arrow keeps the levels' order
-    return column.astype("category") if dtype == nw.Categorical else column
-
-
-def _from_columnar(values: Any, argument: str) -> pd.DataFrame | pd.Series:
-    import narwhals as nw
-
+def _from_columnar(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
     if container_of(values) == "pyarrow":
         import pyarrow as pa
 
@@ -116,10 +115,7 @@ def _from_columnar(values: Any, argument: str) -> pd.DataFrame | pd.Series:
     for method in ("collect", "compute"):
         if hasattr(type(values), method):
             raise TypeError(f"{argument} is a lazy frame. Pass {argument}.{method}() instead.")
-    wrapped = nw.from_native(values, allow_series=True)
-    if isinstance(wrapped, nw.Series):
-        return _from_narwhals(wrapped)
-    return pd.DataFrame({name: _from_narwhals(wrapped[name]) for name in wrapped.columns})
+    return read_columnar(values)
 
 
 def _from_xarray(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
@@ -133,28 +129,82 @@ def _from_xarray(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
     return data, values.indexes.get(dims[0])
 
 
+def _labels_of(columns: Mapping[Hashable, Any]) -> dict[Hashable, pd.Index]:
+    """The row labels of those columns that have any."""
+    labels = {}
+    for name, column in columns.items():
+        if isinstance(column, Mapping):
+            labels[name] = pd.Index(list(column))
+        elif isinstance(column, pd.Series):
+            labels[name] = column.index
+        elif container_of(column) == "xarray" and column.ndim == 1 and column.indexes:
+            labels[name] = column.indexes[column.dims[0]]
+    return labels
+
+
+def _in_other_orders(labels: Mapping[Hashable, pd.Index]) -> list[Hashable]:
+    """The first column and one whose labels differ from its; empty if all agree."""
+    names = list(labels)
+    odd = [name for name in names[1:] if not labels[name].equals(labels[names[0]])]
+    return [names[0], odd[0]] if odd else []
+
+
+def _from_mapping(
+    values: Mapping[Hashable, Any], argument: str
+) -> tuple[pd.DataFrame, pd.Index | None]:
+    labels = _labels_of(values)
+    if (odd := _in_other_orders(labels)) and len(labels) < len(values):
+        raise ValueError(
+            f"The columns {quoted(odd)} of {argument} differ in their index, so it is unclear in "
+            "which order those without one are. Give every column the same index, or pass "
+            ".to_numpy() of each if the rows are in one order already."
+        )
+    columns = {}
+    for name, column in values.items():
+        if container_of(column) in _LIBRARIES and getattr(column, "ndim", 1) == 1:
+            column = _read(column, argument)[0]
+            column = column if name in labels else column.array
+        columns[name] = column
+    try:
+        frame = pd.DataFrame(columns)
+    except ValueError as error:
+        raise ValueError(f"{argument} must hold columns of one length: {error}.") from error
+    return frame, frame.index if labels else None
+
+
+def _from_pandas(values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    if isinstance(values, pd.Series):
+        return without_arrow(values)
+    if any(isinstance(dtype, pd.ArrowDtype) for dtype in set(values.dtypes.tolist())):
+        values = values.copy(deep=False)
+        for j in range(values.shape[1]):
+            values.isetitem(j, without_arrow(values.iloc[:, j]).array)
+    return values
+
+
 def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
     """An array, a Series or a DataFrame, and the row labels if the container has any."""
     if isinstance(values, pd.DataFrame | pd.Series):
-        return values, values.index
+        return _from_pandas(values), values.index
     container = container_of(values)
     if container == "pandas":
-        return pd.Series(values), None
+        return _from_pandas(pd.Series(values)), None
     if container == "sparse":
         return values.toarray(), None
     if container == "xarray":
         return _from_xarray(values, argument)
     if container in ("polars", "pyarrow") or hasattr(type(values), "columns"):
-        return _from_columnar(values, argument), None
-    if isinstance(values, Mapping) or getattr(getattr(values, "dtype", None), "names", None):
-        try:
-            frame = pd.DataFrame(values)
-        except ValueError as error:
-            raise ValueError(f"{argument} must hold columns of one length: {error}.") from error
-        labelled = isinstance(values, Mapping) and any(
-            isinstance(column, pd.Series) for column in values.values()
+        return _from_columnar(values, argument)
+    if isinstance(values, Mapping):
+        return _from_mapping(values, argument)
+    if getattr(getattr(values, "dtype", None), "names", None):
+        return _from_mapping({name: values[name] for name in values.dtype.names}, argument)
+    rows = isinstance(values, list | tuple) and values and isinstance(values[0], pd.Series)
+    if rows and (odd := _in_other_orders(_labels_of(dict(enumerate(values))))):
+        raise ValueError(
+            f"The rows {quoted(odd)} of {argument} differ in their labels. Pass "
+            f"pandas.DataFrame({argument}), which matches them."
         )
-        return frame, frame.index if labelled else None
     return _array(values, argument), None
 
 
@@ -177,12 +227,16 @@ def read_table(X: Any, y: Any = None, argument: str = "X") -> Table:
     if isinstance(data, np.ndarray):
         names = tuple(range(data.shape[1]))
         return Table(data if is_real(data.dtype) else pd.DataFrame(data), names, container)
-    names = tuple(data.columns.tolist())
-    refuse_repeated_names(names, argument)
-    dtypes = set(data.dtypes.tolist())
+    refuse_repeated_names(names := tuple(data.columns.tolist()), argument)
+    stored = [name for name in names if isinstance(name, str) and _STORED_INDEX.fullmatch(name)]
+    if 0 < len(stored) < len(names):
+        data = data.set_index(stored)
+        names, index = tuple(data.columns.tolist()), data.index if index is None else index
+    realigned = isinstance(X, Mapping) and bool(_in_other_orders(_labels_of(X)))
+    dtypes, frame = set(data.dtypes.tolist()), None
     if all(map(is_real, dtypes)):
-        data = data.to_numpy(dtype=None if len(dtypes) == 1 else float)
-    return Table(data, names, container, index)
+        frame, data = data, data.to_numpy(dtype=None if len(dtypes) == 1 else float)
+    return Table(data, names, container, index, frame, realigned)
 
 
 def read_vector(values: Any, argument: str) -> tuple[Any, Hashable, pd.Index | None]:

@@ -6,18 +6,20 @@ The formula is the user's own code. The table's names and values are only ever l
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import DataMismatchWarning, FactorEvaluationError, FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import Table, refuse_repeated_names
 from pm_selective.data.expansion import Expansion
+from pm_selective.data.formula_text import advice, functions_for, habit
+from pm_selective.data.formula_types import typings
 from pm_selective.data.kinds import Column, describe, observed_levels, read_column
 from pm_selective.errors import quoted
 
@@ -33,6 +35,10 @@ def _is_lookup(factor: Any) -> bool:
     return factor.eval_method.value == "lookup"
 
 
+def _only_lookups(term: Any) -> bool:
+    return all(map(_is_lookup, term.factors))
+
+
 def _declared(factor: Any) -> str | None:
     """The column inside ``C(...)``, if that is what this factor is."""
     match = None if _is_lookup(factor) else _CATEGORICAL.fullmatch(factor.expr)
@@ -41,13 +47,6 @@ def _declared(factor: Any) -> str | None:
 
 def _is_offset(term: Any) -> bool:
     return any(not _is_lookup(each) and each.expr.startswith("offset(") for each in term.factors)
-
-
-def _survival(time: pd.Series, event: pd.Series) -> dict[str, pd.Series]:
-    return {"time": time, "event": event}
-
-
-_FUNCTIONS = {"offset": lambda values: values, "Surv": _survival}
 
 
 def _is_intercept(term: Any) -> bool:
@@ -60,6 +59,7 @@ class TableFormula:
     def __init__(self, text: str, table: Table, *, intercept: bool) -> None:
         self._text, self._table = text, table
         self._places = {name: j for j, name in enumerate(table.names) if isinstance(name, str)}
+        self._functions = functions_for(text, len(table.data))
         self._left, right = self._parse(implied_intercept=True)
         self._offsets = [term for term in right if _is_offset(term)]
         right = [term for term in right if not _is_offset(term)]
@@ -76,7 +76,7 @@ class TableFormula:
         self._right = [term for term in right if intercept or not _is_intercept(term)]
         if all(map(_is_intercept, right)):
             raise ValueError(f"The formula {text!r} has no features. Name some after the '~'.")
-        self._features = self._variables(right)
+        self.feature_names = self._variables(right)
         self._refuse_unusable_names()
         self._declared = {_declared(factor) for term in right for factor in term.factors}
         outcome = self._variables(self._left)
@@ -86,6 +86,12 @@ class TableFormula:
                 f"the formula {text!r}. Take it out of the right side."
             )
 
+    @property
+    def unnamed_features(self) -> list[str]:
+        """The columns that came in through the dot."""
+        named = {"".join(groups) for groups in _WORDS.findall(self._text)}
+        return [name for name in self.feature_names if name not in named]
+
     def _refuse_unusable_names(self) -> None:
         """formulaic would pass over these columns, or take them for something else."""
         names, text = self._table.names, self._text
@@ -93,7 +99,7 @@ class TableFormula:
         unusable = [name for name in names if every and not isinstance(name, str)]
         unusable += ["1"] if "1" in self._places and (every or "`1`" in text) else []
         called = set(re.findall(r"(?<![.\w])(\w+)\(", text))
-        unusable += [name for name in self._features if name in called]
+        unusable += [name for name in self.feature_names if name in called]
         if unusable:
             raise ValueError(
                 f"The formula {text!r} cannot use the columns {quoted(unusable)}: a name must be "
@@ -116,9 +122,8 @@ class TableFormula:
         except (FormulaicError, SyntaxError) as error:
             raise ValueError(
                 f"The formula {self._text!r} cannot be applied to X, whose columns are "
-                f"{quoted(self._table.names)}. Put names that are not single words in "
-                f"backticks. {error}"
-            ) from error
+                f"{quoted(self._table.names)}. {advice(self._text, self._table.names, error)}"
+            ) from None
 
     def _parse(self, *, implied_intercept: bool) -> tuple[list[Any], list[Any]]:
         with self._explained():
@@ -136,7 +141,7 @@ class TableFormula:
         if not simple or [len(term.factors) for term in left or ()] != [1]:
             raise ValueError(
                 f"The formula {self._text!r} must have one response, a '~', and one sum of "
-                "features, as in 'y ~ age + C(site)'."
+                f"features, as in 'y ~ age + C(site)'. {habit(self._text)}".strip()
             )
         return list(left or ()), list(right or ())
 
@@ -164,19 +169,48 @@ class TableFormula:
             for name in names
         }
 
-    def _matrix(self, terms: list[Any], columns: Mapping[Hashable, Any]) -> Any:
-        frame = pd.DataFrame(columns, index=None if columns else range(len(self._table.data)))
-        with self._explained():
+    def _matrix(self, terms: list[Any], columns: Mapping[Hashable, Any], rows: Indices) -> Any:
+        """``columns`` hold these rows, which are complete."""
+        code = [each.expr for term in terms for each in term.factors if not _is_lookup(each)]
+        typed = {
+            name: self._table.typed_column(self._places[name]).iloc[rows]
+            for name in self._variables([term for term in terms if not _only_lookups(term)])
+            if not isinstance(columns[name], pd.Categorical)
+        }
+        *earlier, last = typings(typed, self._declared, code)
+
+        def evaluate(exact: Mapping[str, np.ndarray]) -> Any:
+            frame = pd.DataFrame(dict([*columns.items(), *exact.items()]), index=range(len(rows)))
             return SimpleFormula(terms).get_model_matrix(
-                frame, context=_FUNCTIONS, na_action="ignore"
+                frame, context=self._functions, na_action="ignore"
             )
+
+        with self._explained():
+            for exact in earlier:
+                with suppress(FactorEvaluationError):
+                    return evaluate(exact)
+            return evaluate(last)
+
+    def _for_all_rows(self, terms: list[Any]) -> pd.DataFrame:
+        """NaN wherever a column that the terms use is missing, as ``y > 0`` would hide that."""
+        columns, every = self._read(self._variables(terms)), np.arange(len(self._table.data))
+        gaps = np.any([every < 0, *map(pd.isna, columns.values())], axis=0)
+        if gaps.all():
+            raise ValueError(
+                f"No row has a value for {quoted(list(columns))}, which the formula "
+                f"{self._text!r} needs. Fill in the missing values, or name other columns."
+            )
+        rows = every[~gaps]
+        matrix = self._matrix(terms, {name: each[rows] for name, each in columns.items()}, rows)
+        values = matrix.to_numpy(dtype=float)
+        return pd.DataFrame(values, index=rows, columns=matrix.columns).reindex(every)
 
     def response(self) -> tuple[Any, Hashable]:
         """The left side, for every row as given, and its name."""
         factor = self._left[0].factors[0]
         if _is_lookup(factor):
             return self._table.column(self._places[factor.expr]), factor.expr
-        matrix = self._matrix(self._left, self._read(self._variables(self._left)))
+        matrix = self._for_all_rows(self._left)
         if factor.expr.startswith("Surv("):
             return matrix, factor.expr
         if matrix.shape[1] != 1:
@@ -190,7 +224,7 @@ class TableFormula:
         """The sum of the terms ``offset(...)``, for every row as given."""
         if not self._offsets:
             return None
-        matrix = self._matrix(self._offsets, self._read(self._variables(self._offsets)))
+        matrix = self._for_all_rows(self._offsets)
         if list(matrix.columns) != [term.factors[0].expr for term in self._offsets]:
             raise ValueError(
                 f"Each offset(...) in the formula {self._text!r} must be a term of its own, and "
@@ -200,10 +234,10 @@ class TableFormula:
 
     def features(self) -> dict[Hashable, Column]:
         """The columns that the right side uses, for every row as given."""
-        return self._read(self._features)
+        return self._read(self.feature_names)
 
-    def expand(self, columns: Mapping[Hashable, Column]) -> Expansion:
-        """The right side's matrix, from the complete rows of `features`."""
+    def expand(self, columns: Mapping[Hashable, Column], rows: Indices | None) -> Expansion:
+        """The right side's matrix, from the complete ``rows`` of `features`; None for all."""
         ready: dict[Hashable, Any] = dict(columns)
         for name, column in columns.items():
             if isinstance(column, pd.Categorical):
@@ -212,7 +246,8 @@ class TableFormula:
                 observed_levels(column, describe(name))
                 if np.all((column % 1 == 0) & (np.abs(column) < 2**53)):
                     ready[name] = column.astype(np.int64)  # the level "2", not "2.0"
-        matrix = self._matrix(self._right, ready)
+        rows = np.arange(len(self._table.data)) if rows is None else rows
+        matrix = self._matrix(self._right, ready, rows)
         labels = list(matrix.model_spec.column_names)
         refuse_repeated_names(labels, "the formula's columns")
         values = matrix.to_numpy(dtype=float)

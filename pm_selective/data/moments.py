@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pm_selective._typing import Array
+from pm_selective.data.bookkeeping import warn_of_row_numbers
 from pm_selective.data.containers import Table, read_table, read_vector
 from pm_selective.data.kinds import describe, read_column
-from pm_selective.data.rows import check_index, check_length
+from pm_selective.data.rows import check_length, paired
 from pm_selective.errors import quoted
 
 _BLOCK_ENTRIES = 2**20
@@ -109,8 +110,7 @@ def _response(table: Table, y: Any) -> tuple[list[int], Any, Hashable]:
             f"columns are {quoted(table.names)}."
         )
     values, name, index = read_vector(y, "y")
-    check_length(len(values), len(table.data), "y")
-    check_index(index, table.index, "y")
+    paired(table, len(values), index, "y")
     return features, values, name
 
 
@@ -119,6 +119,7 @@ def of_rows(X: Any, y: Any, missing: str) -> Moments:
     table = read_table(X, y)
     features, response, response_name = _response(table, y)
     names, width = tuple(table.names[j] for j in features), len(features) + 1
+    warn_of_row_numbers(table, names)
     total = Moments(0, np.zeros(width), np.zeros((width, width)), names, response_name)
     height = max(_BLOCK_ENTRIES // width, width)
     for start in range(0, len(response), height):

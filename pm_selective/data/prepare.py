@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Indices
+from pm_selective.data.bookkeeping import warn_of_row_numbers
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import Table, read_table
 from pm_selective.data.design import Design
@@ -23,9 +24,8 @@ from pm_selective.data.row_arguments import checked_rows, read_row_arguments, we
 from pm_selective.data.rows import (
     RowLabels,
     check_enough_rows,
-    check_index,
-    check_length,
     complete_rows,
+    paired,
 )
 from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns, weigh_rows
 from pm_selective.errors import UnsupportedError, check_choice, quoted
@@ -69,9 +69,7 @@ def _split_response(
             "'y ~ age + dose'."
         )
     column, name, index = read_response(y, family)
-    check_length(len(column), len(table.data), "y")
-    check_index(index, table.index, "y")
-    return table, column, name, None
+    return paired(table, len(column), index, "y"), column, name, None
 
 
 def _plain_features(
@@ -100,7 +98,7 @@ def _mixed_features(
         columns = formula.features()
     if (rows := complete(columns)) is not None:
         columns = {name: column[rows] for name, column in columns.items()}
-    return formula.expand(columns) if formula else expand(columns, intercept=intercept), rows
+    return formula.expand(columns, rows) if formula else expand(columns, intercept=intercept), rows
 
 
 def _from_table(
@@ -110,6 +108,7 @@ def _from_table(
     intercept: bool,
     standardize: bool,
     missing: str,
+    any_response: bool,
     row_arguments: Mapping[str, object],
 ) -> Design:
     n_given = len(table.data)
@@ -120,8 +119,13 @@ def _from_table(
         per_row["offset"] = offset + per_row.get("offset", 0.0)
     if "trials" in per_row:
         check_successes(column, per_row["trials"], family)
+    warn_of_row_numbers(table, None if formula is None else formula.unnamed_features)
     complete = partial(
-        complete_rows, {"y": column} | per_row, missing=missing, left_out=weightless(per_row)
+        complete_rows,
+        {"y": column} | per_row,
+        missing=missing,
+        width=len(table.names if formula is None else formula.feature_names),
+        left_out=weightless(per_row),
     )
     scale = partial(scale_columns, intercept=intercept, standardize=standardize)
     if formula is None and isinstance(table.data, np.ndarray):
@@ -131,14 +135,18 @@ def _from_table(
         scaled = scale(features.values)
     used = slice(None) if rows is None else rows
     extra = checked_rows({name: values[used] for name, values in per_row.items()})
-    response, success = encode_response(column[used], family, extra.trials)
+    if any_response and isinstance(column, np.ndarray):
+        response, success = np.array(column[used]), None
+    else:
+        response, success = encode_response(column[used], family, extra.trials)
 
     names = features.expanded
     kept = useful_columns(features.values, scaled, names, intercept=intercept)
     if len(kept) < len(names):
         names = tuple(names[j] for j in kept.tolist())
     matrix = compact(scaled.matrix, kept)
-    refuse_response_as_feature(matrix, names, response)
+    if not any_response:
+        refuse_response_as_feature(matrix, names, response)
 
     center, scales = scaled.center[kept], scaled.scale[kept]
     if extra.weights is not None:
@@ -177,6 +185,7 @@ def prepare(
     intercept: bool = True,
     standardize: bool = True,
     missing: str = "raise",
+    any_response: bool = False,
     **row_arguments: object,
 ) -> Design:
     """Check and convert the data.
@@ -194,6 +203,8 @@ def prepare(
         Whether to centre the columns, and whether to scale them to variance 1 (divisor n).
     missing
         "raise", or "drop" to leave out the rows with a missing value.
+    any_response
+        Whether a Gaussian ``y`` may be constant, or equal a column.
     row_arguments
         Those of `ROW_ARGUMENTS`. A `Design` has its own already.
     """
@@ -227,4 +238,4 @@ def prepare(
         X, y = y, X
     # Where the likelihood absorbs any constant, centring changes nothing but the rounding.
     settings = bool(intercept) or not family.has_intercept, bool(standardize), missing
-    return _from_table(read_table(X, y), y, family, *settings, row_arguments)
+    return _from_table(read_table(X, y), y, family, *settings, any_response, row_arguments)

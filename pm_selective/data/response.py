@@ -29,10 +29,10 @@ def read_response(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | 
             'censoring. Pass them, their names as ("time", "event"), a structured array as in '
             'scikit-survival, or a formula "Surv(time, event) ~ ...".'
         )
+    if table.realigned:
+        raise ValueError("The time and the event in y differ in their index. Give both that of X.")
     # scikit-survival puts the event first, and its type tells it from a time.
-    types = getattr(y, "dtypes", None) if isinstance(y, pd.DataFrame) else None
-    first = types.iloc[0] if types is not None else _first_field(y)
-    order = (1, 0) if pd.api.types.is_bool_dtype(first) else (0, 1)
+    order = (1, 0) if pd.api.types.is_bool_dtype(table.typed_column(0)) else (0, 1)
     parts = [
         read_column(table.column(j), f"The {part} in y")
         for j, part in zip(order, _PARTS, strict=True)
@@ -47,10 +47,6 @@ def read_response(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | 
     time, event = (table.names[j] for j in order)
     name = f"Surv({time}, {event})" if isinstance(time, str) else None
     return np.column_stack(parts), name, table.index
-
-
-def _first_field(y: object) -> object:
-    return y.dtype[0] if isinstance(y, np.ndarray) and y.dtype.names else None
 
 
 def check_successes(column: Column, trials: Array, family: Family) -> None:

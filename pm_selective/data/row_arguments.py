@@ -10,7 +10,8 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import Table, read_vector
 from pm_selective.data.kinds import Column, read_column
-from pm_selective.data.rows import check_index, check_length
+from pm_selective.data.rows import paired
+from pm_selective.data.text import warn_of_gaps, warn_of_spellings
 from pm_selective.errors import quoted, warn
 
 ROW_ARGUMENTS = ("sample_weight", "offset", "trials", "clusters")
@@ -36,7 +37,7 @@ def read_row_arguments(
         if value is None:
             continue
         if (position := table.position(value)) is not None:
-            values = table.column(position)
+            values = table.typed_column(position)
             taken.add(position)
         elif pd.api.types.is_scalar(value):
             raise ValueError(
@@ -45,8 +46,7 @@ def read_row_arguments(
             )
         else:
             values, _, index = read_vector(value, argument)
-            check_length(len(values), len(table.data), argument)
-            check_index(index, table.index, argument)
+            table = paired(table, len(values), index, argument)
         columns[argument] = (_labels if argument == "clusters" else _numbers)(values, argument)
     for position in sorted(taken, reverse=True):
         if not _is_named_in(y, table.names[position]):
@@ -63,6 +63,9 @@ def _is_named_in(y: object, name: object) -> bool:
 def _labels(values: np.ndarray | pd.Series, argument: str) -> Array:
     """As numbers, with NaN for a missing label or a blank one."""
     codes, labels = pd.factorize(pd.Series(values))
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    warn_of_spellings(labels, argument, declared=declared)
+    warn_of_gaps(() if declared else labels, argument)
     blank = [code for code, label in enumerate(labels) if not str(label).strip()]
     return np.where((codes < 0) | np.isin(codes, blank), np.nan, codes)
 

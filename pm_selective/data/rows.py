@@ -1,15 +1,15 @@
 """The rows as given: their labels, and which of them are complete."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Indices
-from pm_selective.data.containers import is_real, plain
-from pm_selective.errors import warn
+from pm_selective.data.containers import Table, is_real, plain
+from pm_selective.errors import quoted, warn
 
 FEWEST_ROWS = 3
 
@@ -79,7 +79,9 @@ def check_length(size: int, wanted: int, argument: str) -> None:
         )
 
 
-def check_index(index: pd.Index | None, wanted: pd.Index | None, argument: str) -> None:
+def check_index(
+    index: pd.Index | None, wanted: pd.Index | None, argument: str, other: str = "X"
+) -> None:
     """Rows are paired by position, so labels that say otherwise are an error."""
     if index is None or wanted is None or index.equals(wanted):
         return
@@ -87,37 +89,73 @@ def check_index(index: pd.Index | None, wanted: pd.Index | None, argument: str) 
     if not index.equals(wanted):
         how = "the same labels in another order" if set(index) == set(wanted) else "other labels"
         raise ValueError(
-            f"The index of {argument} differs from that of X: it has {how}. Align it with "
-            f"{argument}.loc[X.index], or pass {argument}.to_numpy() if its rows are in X's "
+            f"The index of {argument} differs from that of {other}: it has {how}. Align it with "
+            f"{argument}.loc[{other}.index], or pass {argument}.to_numpy() if its rows are in X's "
             "order already."
         )
 
 
-def check_enough_rows(n: int, after: str = "") -> None:
+def paired(table: Table, size: int, index: pd.Index | None, argument: str) -> Table:
+    """Check values for the table's rows. A table without labels takes theirs, for the next."""
+    check_length(size, len(table.data), argument)
+    if index is None and table.realigned:
+        raise ValueError(
+            f"The columns of X differ in their index, so it is unclear in which order {argument} "
+            "is. Give them all the same index."
+        )
+    check_index(index, table.index, argument, table.labelled_by)
+    if table.index is None and index is not None:
+        return replace(table, index=index, labelled_by=argument)
+    return table
+
+
+def check_enough_rows(n: int, after: str = "", cure: str = "") -> None:
     """A mean, a slope and a residual need three rows."""
     if n < FEWEST_ROWS:
         raise ValueError(
-            f"X has too few rows: {n}{after}, and at least {FEWEST_ROWS} are needed. Give more "
-            "observations, one a row."
+            f"X has too few rows: {n}{after}, and at least {FEWEST_ROWS} are needed."
+            + (cure or " Give more observations, one a row.")
         )
 
 
 def _tally(flags: Mapping[str, Any]) -> str:
-    counts = [f"{flag.sum()} in {subject}" for subject, flag in flags.items() if flag.any()]
+    most_first = sorted(flags.items(), key=lambda item: -item[1].sum())
+    counts = [f"{flag.sum()} in {subject}" for subject, flag in most_first if flag.any()]
     more = f" and some in {len(counts) - 8} more columns" if len(counts) > 8 else ""
     return ", ".join(counts[:8]) + more
+
+
+def _better_without(gaps: Mapping[Hashable, np.ndarray], usable: np.ndarray, width: int) -> str:
+    """Advice to drop the emptiest columns, where that keeps many more cells than dropping rows."""
+    counts = {name: int(gap.sum()) for name, gap in gaps.items()}
+    names, rows = sorted(counts, key=lambda name: -counts[name]), usable.copy()
+    left = [int(rows.sum())]
+    for name in reversed(names):
+        rows &= ~gaps[name]
+        left.insert(0, int(rows.sum()))  # left[k]: the complete rows without the first k columns
+    sizes = [*(counts[name] for name in names), 0]
+    options = [k for k in range(1, min(len(names) + 1, width)) if sizes[k - 1] > sizes[k]]
+    best = max(options, key=lambda k: left[k] * (width - k), default=0)
+    if left[best] < max(1.5 * left[0], FEWEST_ROWS):
+        return ""
+    rest = "" if left[best] == len(usable) else ', with missing="drop"'
+    return (
+        f" Drop the columns that lack {sizes[best - 1]} values or more "
+        f"({quoted(names[:best], 30)}): that keeps {left[best]} of the {len(usable)} rows{rest}."
+    )
 
 
 def complete_rows(
     others: Mapping[str, Any],
     columns: Mapping[Hashable, Any],
     missing: str,
+    width: int,
     left_out: np.ndarray | None = None,
 ) -> Indices | None:
     """The rows to keep, or None for all of them. Infinity is never taken for missing.
 
     ``others`` are the response and the arguments with a value a row, by name. The rows in the mask
-    ``left_out`` go whatever they hold.
+    ``left_out`` go whatever they hold. ``columns`` are all that may have gaps among ``width``.
     """
     named = {**others, **{f"column {name!r} of X": column for name, column in columns.items()}}
     n = len(others["y"])
@@ -133,20 +171,31 @@ def complete_rows(
         for subject, column in named.items()
         if isinstance(column, np.ndarray)
     }
-    if incomplete.any() and missing == "raise":
-        raise ValueError(
-            f"The data have missing values (NaN): {_tally(gaps)}. Fill them in, or pass "
-            f'missing="drop" to leave out the incomplete rows, {incomplete.sum()} of {n}.'
+    kept, advice = np.flatnonzero(wanted & ~incomplete), ""
+    if incomplete.any():
+        flags = list(gaps.values())
+        usable = wanted & ~np.logical_or.reduce(flags[: len(others)])
+        advice = _better_without(
+            dict(zip(columns, flags[len(others) :], strict=True)), usable, width
         )
+    if incomplete.any() and missing == "raise":
+        cure = " Or fill them in" if advice else " Fill them in"
+        if len(kept) >= (max(FEWEST_ROWS, n / 2) if advice else FEWEST_ROWS):
+            cure += (
+                f', or pass missing="drop" to leave out the incomplete rows, {incomplete.sum()} '
+                f"of {n}"
+            )
+        raise ValueError(f"The data have missing values (NaN): {_tally(gaps)}.{advice}{cure}.")
     if tally := _tally(infinite):
         raise ValueError(
             f"The data have infinite values: {tally}. Replace them with finite numbers, or "
             'with NaN and pass missing="drop".'
         )
-    kept = np.flatnonzero(wanted & ~incomplete)
     if not incomplete.any():
         check_enough_rows(len(kept), " with a weight above 0")
         return None if left_out is None else kept
-    check_enough_rows(len(kept), f" once those with missing values are dropped ({_tally(gaps)})")
-    warn(f"Dropped {incomplete.sum()} of {n} rows with missing values: {_tally(gaps)}.")
+    check_enough_rows(
+        len(kept), f" once those with missing values are dropped ({_tally(gaps)})", advice
+    )
+    warn(f"Dropped {incomplete.sum()} of {n} rows with missing values: {_tally(gaps)}.{advice}")
     return kept

@@ -1,5 +1,6 @@
 """Logistic regression."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -7,8 +8,30 @@ import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import UnsupportedError, quoted, warn
 from pm_selective.families.exponential import ExponentialFamily
+
+_DENIAL = re.compile(
+    r"[\W\d_]*(?:no|n|not|non|none|nein|never|without|false|neg|negative|absent|controls?|ctrl"
+    r"|placebo|healthy|normal|benign|fail|failed|failure|censored)(?![^\W\d_])"
+)
+
+
+def _in_order(column: pd.Categorical) -> list[Hashable]:
+    """The classes in their declared order, or else in that of the alphabet, whatever their case."""
+    labels = column.remove_unused_categories().categories.tolist()
+    text = all(isinstance(label, str) for label in labels)
+    if text and not column.ordered and column.categories.is_monotonic_increasing:
+        return sorted(labels, key=lambda label: label.strip().casefold())
+    return labels
+
+
+def _denies(success: str, failure: str) -> bool:
+    """Whether the success is named as the absence of something, and the failure is not."""
+    success, failure = success.strip().casefold(), failure.strip().casefold()
+    if re.fullmatch(rf"(?:no[nt]?|un|in)[\W_]*{re.escape(failure)}", success):
+        return True
+    return bool(_DENIAL.match(success)) and not _DENIAL.match(failure)
 
 
 class Binomial(ExponentialFamily):
@@ -20,7 +43,7 @@ class Binomial(ExponentialFamily):
 
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
         if isinstance(column, pd.Categorical):
-            labels = column.remove_unused_categories().categories.tolist()
+            labels = _in_order(column)
         else:
             labels = [int(v) if v.is_integer() else v for v in np.unique(column).tolist()]
         if len(labels) == 1:
@@ -34,6 +57,13 @@ class Binomial(ExponentialFamily):
                 "needs two classes. Recode it as 0 and 1, or choose another family."
             )
         success = labels[1].item() if isinstance(labels[1], np.generic) else labels[1]
+        declared = isinstance(column, pd.Categorical) and column.ordered
+        if not declared and _denies(str(success), str(labels[0])):
+            warn(
+                f"The success in y is {success!r}, which comes after {labels[0]!r}, so a positive "
+                f"coefficient makes {success!r} more likely. Say which you mean: pass "
+                f"y == {labels[0]!r} or y == {success!r}."
+            )
         storable = isinstance(success, str | int | float)
         return np.asarray(column == success, dtype=float), success if storable else str(success)
 

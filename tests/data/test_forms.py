@@ -135,7 +135,7 @@ def test_without_an_intercept_the_indicators_span_it_once(y):
     assert design.names[4:] == ("site[east]", "site[north]", "site[west]", "arm[T.b]")
 
 
-@pytest.mark.parametrize("levels", [["<18", "18-65", ">65"], ["1st", "2nd"], ["T1", "T2", "NA"]])
+@pytest.mark.parametrize("levels", [["<18", "18-65", ">65"], ["1st", "2nd"], ["T1", "T2", "TX"]])
 def test_levels_with_digits_are_still_levels(levels):
     design = prepare(FRAME.assign(band=np.resize(levels, 40)), Y)
     assert len(design.names) == 3 + len(levels)

@@ -1,0 +1,51 @@
+"""Columns that only count the rows."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from pm_selective.data.containers import Table
+from pm_selective.errors import quoted, warn
+
+_FEWEST_ROWS = 8
+_USUAL_NAME = re.compile(r"|unnamed: \d+|index|level_0|row[ _.]?(names?|nr|id)?|id", re.IGNORECASE)
+
+
+def _counts_rows(values: np.ndarray, name: Hashable) -> bool:
+    """Distinct whole numbers: consecutive, or in order with a few gaps, or named like an index."""
+    values = values[np.isfinite(values)]
+    if len(values) < _FEWEST_ROWS or np.any(values % 1):
+        return False
+    n, steps = len(values), np.diff(values)
+    in_order = np.all(steps > 0) or np.all(steps < 0)
+    if in_order and (np.ptp(values) < 3 * n or np.ptp(steps) == 0):
+        return True
+    suspect = np.ptp(values) == n - 1 or _USUAL_NAME.fullmatch(str(name))
+    return bool(suspect) and len(np.unique(values)) == n
+
+
+def _numbers(table: Table, position: int) -> np.ndarray:
+    column = table.column(position)
+    if isinstance(column, np.ndarray):
+        return column.astype(float)
+    numeric = column.dtype.kind in "iuf"
+    return column.to_numpy(dtype=float, na_value=np.nan) if numeric else np.empty(0)
+
+
+def warn_of_row_numbers(table: Table, among: Sequence[Hashable] | None = None) -> None:
+    """Files are often sorted by the response, and their row numbers then explain it well."""
+    suspects: Sequence[int] = range(len(table.names))
+    if isinstance(table.data, np.ndarray):  # a few rows rule out nearly every column
+        head = table.data[:_FEWEST_ROWS].astype(float)
+        whole = np.flatnonzero(~np.any(np.abs(head) > np.floor(np.abs(head)), axis=0))
+        head = np.sort(head[:, whole], axis=0)
+        suspects = whole[np.all(head[1:] != head[:-1], axis=0)].tolist()
+    wanted = set(table.names if among is None else among)
+    names = ((j, table.names[j]) for j in suspects if table.names[j] in wanted)
+    if found := [name for j, name in names if _counts_rows(_numbers(table, j), name)]:
+        warn(
+            f"X has columns that only count the rows, as row numbers do, and they are taken as "
+            f"features: {quoted(found)}. Drop them, or make them the index (index_col=0 in "
+            "pandas.read_csv). If a trend along the rows is meant, name the column in a formula."
+        )

@@ -1,0 +1,77 @@
+"""What a formula's text refers to outside the table, and advice where it cannot be applied."""
+
+import builtins
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from pm_selective.errors import callers_frame
+
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")
+_CLUSTERS = 'Pass the labels of dependent rows as clusters="g", or add fixed effects with C(g).'
+# Habits from R, each with its counterpart here.
+_HABITS = {
+    r"\(\s*[01]\b[^()]*\||~[^(){}]*\||\+\s*\([^()]*\|": f"There are no random effects. {_CLUSTERS}",
+    r"\b(cluster|frailty)\(": _CLUSTERS,
+    r"\bcbind\(": "Put the successes before the '~', and pass successes plus failures as trials=.",
+    r"\bfactor\(": "Write C(x) for categories.",
+    r"\bstrata\(": "There are no strata. Add the column as a feature, with C(x).",
+    r"[\w)]\([^()]*\^|\{[^{}]*\^": "Inside a function, write a power as x**2.",
+    r"\b(s|ns)\(": "Write a spline as bs(x, df=4) or cr(x, df=4).",
+    r"(?<![.\w])(sqrt|log1p|sin|cos)\(": "NumPy's functions are np.sqrt(x) and so on.",
+}
+
+
+def _survival(time: pd.Series, event: pd.Series) -> dict[str, pd.Series]:
+    return {"time": time, "event": event}
+
+
+def _offset(values: pd.Series) -> pd.Series:
+    return values
+
+
+def functions_for(text: str, n_rows: int) -> dict[str, object]:
+    """Ours, and the caller's own functions and constants that the text names.
+
+    They never hide a name that has a meaning already. Values for each row are left out, as they
+    would escape the checks on labels and on missing values.
+    """
+    frame = callers_frame()[0]
+    found: dict[str, object] = {}
+    for name in re.findall(r"(?<![.\w])[^\W\d]\w*", text):
+        if name in TRANSFORMS or hasattr(builtins, name):
+            continue
+        for scope in (frame.f_globals, frame.f_locals):
+            if name in scope:
+                found[name] = scope[name]
+    own = {name: value for name, value in found.items() if not _has_rows(value, n_rows)}
+    return own | {"offset": _offset, "Surv": _survival}
+
+
+def _has_rows(value: object, n_rows: int) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) == n_rows
+    shape = getattr(value, "shape", None)
+    return isinstance(shape, tuple) and np.array_equal(shape[:1], [n_rows])
+
+
+def habit(text: str) -> str:
+    """Our way to say what the text seems to mean, or nothing."""
+    text = re.sub("`[^`]*`", "name", text)
+    return " ".join(cure for pattern, cure in _HABITS.items() if re.search(pattern, text))
+
+
+def advice(text: str, names: Sequence[Hashable], error: Exception) -> str:
+    """For a formula that formulaic refused."""
+    cause = _COLOURS.sub("", str(error))
+    if cure := habit(text):
+        return f"{cure} {cause}"
+    awkward = [name for name in names if isinstance(name, str) and not name.isidentifier()]
+    if any(name and name in re.sub("`[^`]*`", "", text) for name in awkward):
+        return f"Put names that are not single words in backticks. {cause}"
+    if "NameError" in cause:
+        return f"Whatever has a value for each row must be one of those columns. {cause}"
+    return cause
