@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import pm_selective as pms
-from tests.checks.families import FAMILIES, Likelihood
+from tests.checks.families import FAMILIES
+from tests.checks.likelihood import Likelihood
 from tests.checks.rules import RULES
 
 FRACTION = 0.7
@@ -19,10 +20,13 @@ SEEN_BELOW = 0.5  # a split sees the rows whose normal draw is less: about the s
 # By name: what its draw has an entry for, and the randomization that replays a draw.
 RANDOMIZATIONS = {
     "response": ("rows", lambda draw: pms.ResponseNoise(FRACTION, draw=draw)),
+    "residual": ("rows", lambda draw: pms.ResidualNoise(FRACTION, draw=draw)),
     "gradient": ("columns", lambda draw: pms.GradientNoise(FRACTION, draw=draw)),
     "split": ("rows", lambda draw: pms.Split(rows=draw < SEEN_BELOW)),
     "none": ("seed", lambda draw: None),
 }
+# The rules that run under "residual", beside the randomizations of their lines.
+WITH_RESIDUALS = ("lasso", "cv", "slope", "screen", "stepwise", "best_model", "holdout")
 
 
 @contextmanager
@@ -115,16 +119,46 @@ class Case:
     @cached_property
     def likelihood(self):
         n, given = len(self.data.X), self.data.per_row
-        weights, offset = given.get("sample_weight", np.ones(n)), given.get("offset", np.zeros(n))
-        return Likelihood(self.family, self.data.y, weights, offset)
+        y = self.data.y / given["trials"] if "trials" in given else self.data.y
+        plain = Likelihood(self.family, y, self.weights, given.get("offset", np.zeros(n)))
+        if self.family.estimated is None:
+            return plain
+        Z = self.with_intercept(self.standardized)
+        return replace(plain, family=self.family.estimated(plain, Z))
+
+    @property
+    def dispersion(self):
+        return self.sigma**2 * self.likelihood.family.dispersion
+
+    @property
+    def has_robust_scores(self):
+        """Whether selection, too, takes the scores' variances from residuals."""
+        return self.covariance != "parametric" and bool(self.data.per_row.keys() - {"offset"})
+
+    @cached_property
+    def weights(self):
+        given = self.data.per_row
+        return given.get("sample_weight", np.ones(len(self.data.X))) * given.get("trials", 1)
+
+    @property
+    def root(self):
+        """What each row of the columns, of the scores and of any noise carries."""
+        return np.sqrt(self.weights)
+
+    @property
+    def units(self):
+        """Which rows each cluster has, one cluster a row. Without clusters, the identity."""
+        labels = self.data.per_row.get("clusters", np.arange(len(self.data.X)))
+        return 1.0 * (np.unique(labels)[:, None] == labels)
 
     @cached_property
     def standardized(self):
         """The columns as a rule sees them."""
-        X, weights = self.data.X.to_numpy(), self.likelihood.weights
+        X, weights = self.data.X.to_numpy(), self.weights
         centred = X - np.average(X, axis=0, weights=weights)
         spread = np.sqrt(np.average(centred**2, axis=0, weights=weights))
-        return (centred if self.arguments.get("intercept", True) else X) / spread
+        plain = centred if self.arguments.get("intercept", True) else X
+        return self.root[:, None] * plain / spread
 
     @property
     def seen(self):
@@ -133,25 +167,44 @@ class Case:
             return self.data.draw < SEEN_BELOW
         return np.ones(len(self.data.X), dtype=bool)
 
+    @property
+    def share(self):
+        """Of the total weight, what the rule sees."""
+        return np.average(self.seen, weights=self.weights)
+
     def with_intercept(self, X):
-        """The columns, followed by one of ones if the model has an intercept."""
-        return np.column_stack([X, np.ones(len(X))]) if self.intercept else X
+        """The columns, followed by the intercept's if the model has one."""
+        return np.column_stack([X, self.root]) if self.intercept else X
 
     @property
     def departures(self):
         """In how many of family, ridge and covariance it differs from the plainest case."""
-        return (not self.family.is_gaussian) + bool(self.ridge) + (self.covariance != "parametric")
+        family = 2 if self.family.runs else not self.family.is_gaussian
+        return family + bool(self.ridge) + (self.covariance != "parametric")
+
+
+def _suits(name, randomization, family, ridge, covariance):
+    rule, model = RULES[name], FAMILIES[family]
+    if rule.families is not None and not {family, model.family} & set(rule.families):
+        return False
+    if model.runs is not None and (f"{name}-{randomization}" not in model.runs or ridge):
+        return False
+    if covariance not in (model.covariances or [covariance]):
+        return False
+    if randomization == "residual":  # it implies the sandwich
+        taken = name in WITH_RESIDUALS if model.is_gaussian else name == "lasso"
+        return taken and covariance == "sandwich" and not ridge
+    if randomization == "split" and not model.has_independent_rows:
+        return covariance == "parametric"  # the package refuses to carve the rest
+    return model.is_gaussian or randomization != "response"
 
 
 def _cases():
     for name, rule in RULES.items():
-        settings = product(rule.randomizations, FAMILIES, rule.ridges, rule.covariances)
-        for randomization, family, ridge, covariance in settings:
-            model = FAMILIES[family]
-            taken = rule.families is None or {family, model.family} & set(rule.families)
-            taken = taken and covariance in (model.covariances or [covariance])
-            if taken and (model.is_gaussian or randomization != "response"):
-                yield Case(name, randomization, family, ridge, covariance)
+        randomizations = dict.fromkeys([*rule.randomizations, "residual"])
+        for settings in product(randomizations, FAMILIES, rule.ridges, rule.covariances):
+            if _suits(name, *settings):
+                yield Case(name, *settings)
 
 
 CASES = list(_cases())

@@ -1,5 +1,6 @@
 """What several checks expect, worked out from a case's likelihood alone."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +13,11 @@ def assert_close(found, expected, tolerance=1e-6):
     np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max(initial=0.0))
 
 
+def row_root(noise):
+    """The matrix that turns a draw into the noise."""
+    return np.transpose([replace(noise, draw=each).values for each in np.eye(len(noise.draw))])
+
+
 class Refit(NamedTuple):
     """The unpenalized fit on some columns. Variances are the model's, with its dispersion."""
 
@@ -19,46 +25,95 @@ class Refit(NamedTuple):
     predictor: np.ndarray
     weights: np.ndarray  # turn the rows' scores into the estimate's error
     covariation: np.ndarray  # of the rows' scores with the estimate
-    variance: np.ndarray  # of each row's score
-    left_out: np.ndarray  # each row's score over one less its leverage (HC3)
+    parts: np.ndarray  # of each row or cluster in the rows' scores, had it been left out (HC3, CR3)
+
+    @property
+    def left_out(self):
+        return self.parts.sum(axis=0)
 
     @property
     def influence(self):
-        return self.weights * self.left_out[:, None]
+        return self.parts @ self.weights
 
 
 @cache
 def refit(case, columns):
     likelihood, count = case.likelihood, len(columns)
-    Z = case.with_intercept(case.data.X.to_numpy()[:, list(columns)])
+    Z = case.with_intercept(case.root[:, None] * case.data.X.to_numpy()[:, list(columns)])
     estimate = likelihood.fit(Z)
     predictor = Z @ estimate
-    scores, variance = likelihood.score(predictor), likelihood.variance(predictor)
+    scores, units = likelihood.score(predictor), case.units
     informed = likelihood.information(predictor, Z)
     inverse = np.linalg.inv(Z.T @ informed)
-    dispersion = case.sigma**2
-    if case.family.dispersion is not None:
-        dispersion = case.family.dispersion(scores, variance, len(Z) - Z.shape[1])
+    if case.family.has_independent_rows:
+        own_hat = informed @ inverse @ Z.T * (units.T @ units)
+        parts = units * np.linalg.solve(np.eye(len(Z)) - own_hat, scores)
+    else:
+        parts = units @ likelihood.parts(predictor)
     return Refit(
         estimate[:count],
         predictor,
         Z @ inverse[:, :count],
-        dispersion * informed @ inverse[:, :count],
-        dispersion * variance,
-        scores / (1 - np.sum(Z @ inverse * informed, axis=1)),
+        case.dispersion * informed @ inverse[:, :count],
+        parts,
     )
+
+
+def residual_cov(case, fit, floor):
+    """Of the left-out residuals times one draw a cluster, and their own share ``floor`` of it."""
+    residuals = fit.left_out
+    if not case.family.has_independent_rows:
+        residuals = case.likelihood.score(fit.predictor)
+    shared = case.units * residuals
+    return shared.T @ shared + np.diag(floor * np.mean(residuals**2) + np.zeros(len(residuals)))
+
+
+def pilot(case):
+    """The fit on all columns, which precedes selection."""
+    return refit(case, tuple(range(case.data.X.shape[1])))
+
+
+def target_fit(case):
+    """On the selected columns. Under ResidualNoise the sandwich has the noise's residuals."""
+    fit = refit(case, tuple(case.selected))
+    if case.randomization == "residual" and case.family.has_independent_rows:
+        return fit._replace(parts=pilot(case).parts)
+    return fit
 
 
 def target_cov(case):
     """Of the selected target: the model's, or the sandwich."""
-    fit = refit(case, tuple(case.selected))
+    fit = target_fit(case)
     if case.covariance == "parametric":
         return fit.weights.T @ fit.covariation
     return fit.influence.T @ fit.influence
 
 
+def score_variances(case):
+    """The model's at the null fit; with clusters, or weights under a sandwich, the pilot's."""
+    X, robust = case.standardized, case.has_robust_scores
+    fit = pilot(case) if robust else refit(case, ())
+    if case.intercept:
+        informed = case.likelihood.information(fit.predictor, case.root[:, None])[:, 0]
+        X = X - np.outer(case.root, informed @ X / (informed @ case.root))
+    if robust:
+        return np.sum((fit.parts @ X) ** 2, axis=0)
+    return case.dispersion * np.sum(X * case.likelihood.information(fit.predictor, X), axis=0)
+
+
+def spread(case):
+    """The σ with which independent rows would give the scores their mean variance."""
+    return np.sqrt(score_variances(case).sum() / np.sum(case.standardized**2))
+
+
 def noise_scale(case):
-    """γσ on the response, and γσc on the score; σ² is the null fit's variance."""
-    variance = refit(case, ()).variance.mean()
+    """γσ on the response, and γσc on the score."""
     columns = np.sum(case.standardized**2, axis=0).mean() if case.randomization == "gradient" else 1
-    return np.sqrt((1 - FRACTION) / FRACTION * variance * columns)
+    return np.sqrt((1 - FRACTION) / FRACTION * columns) * spread(case)
+
+
+def added_noise(case):
+    """To the rows' scores, or to the columns'."""
+    if case.randomization == "residual":  # test_variance_of_residual_noise vouches for it
+        return case.queries[-1].noise.values
+    return noise_scale(case) * case.data.draw

@@ -7,7 +7,16 @@ import pytest
 
 import pm_selective as pms
 from tests.checks.cases import FRACTION, for_cases, quietly
-from tests.checks.closed_forms import assert_close, noise_scale, refit, target_cov
+from tests.checks.closed_forms import (
+    assert_close,
+    noise_scale,
+    pilot,
+    refit,
+    residual_cov,
+    row_root,
+    spread,
+    target_cov,
+)
 
 
 def on_all_rows(case):
@@ -44,16 +53,30 @@ def test_variance_of_a_split(case):
     """A sum over a share f of the rows, over f, is the whole sum plus noise of (1 - f)/f of it."""
     noise, seen = case.queries[-1].noise, case.seen
     np.testing.assert_array_equal(noise.seen_rows, np.flatnonzero(seen))
-    found = noise.scale**2 * seen.mean() / (1 - seen.mean()) + np.zeros(len(seen))
+    root = row_root(noise)
+    found = root @ root.T * seen.mean() / (1 - seen.mean())
     if case.covariance != "parametric":
-        squares = refit(case, tuple(case.selected)).left_out ** 2
-        return assert_close(found, squares + 1e-4 * squares.mean())
+        return assert_close(found, residual_cov(case, refit(case, tuple(case.selected)), 1e-4))
     models = [tuple(case.selected)]
     if case.rule.pilot:
         every = range(case.data.X.shape[1])
         models += [model for size in every for model in combinations(every, size + 1)]
-    variances = (refit(case, model).variance for model in models)
-    assert any(np.allclose(found, variance, 1e-6, 0) for variance in variances)
+    X, information = case.standardized, case.likelihood.information
+    expected = (case.dispersion * information(refit(case, model).predictor, X) for model in models)
+    assert any(np.allclose(found @ X, each, 0, 1e-6 * np.abs(each).max()) for each in expected)
+
+
+@for_cases(lambda case: case.randomization == "residual")
+def test_variance_of_residual_noise(case):
+    """The rows' own share follows the null fit's variances, and is larger among clusters."""
+    noise, (count, n), p = case.queries[-1].noise, case.units.shape, case.data.X.shape[1]
+    variances, root = case.likelihood.variance(refit(case, ()).predictor), row_root(noise)
+    floor = (1e-4 if count == n else p / (p + count) / 2) * variances / variances.mean()
+    found = root @ root.T * FRACTION / (1 - FRACTION)
+    # For dependent rows a bound on the variances will do, in so small a share.
+    tolerance = 1e-6 if case.family.has_independent_rows else 1e-4
+    assert_close(found, residual_cov(case, pilot(case), floor), tolerance)
+    np.testing.assert_array_equal(noise.draw, case.data.draw)
 
 
 def adds_noise_as_documented(case):
@@ -65,7 +88,7 @@ def adds_noise_as_documented(case):
 def test_variance_of_added_noise(case):
     noise = case.queries[-1].noise
     assert noise.on_rows == (case.randomization == "response")
-    assert noise.scale == pytest.approx(noise_scale(case), rel=1e-9)
+    assert noise.scale == pytest.approx(noise_scale(case), rel=1e-6)
     np.testing.assert_array_equal(noise.draw, case.data.draw)
 
 
@@ -73,10 +96,11 @@ def test_variance_of_added_noise(case):
 def test_steps_with_fresh_noise(case):
     """Its draws cannot be moved. Each entrant had to beat its rivals, and the criterion's price."""
     threshold = 0.0 if "steps" in case.arguments else case.sigma * np.sqrt(2 / FRACTION)
+    y = case.root * (case.data.y - case.likelihood.offset)
     for query in case.queries:
-        assert query.noise.scale == pytest.approx(case.sigma * np.sqrt(1 / FRACTION - 1))
+        assert query.noise.scale == pytest.approx(spread(case) * np.sqrt(1 / FRACTION - 1))
         assert_close(np.linalg.norm(query.loadings.matrix, axis=0), 1.0)
-        noisy = case.data.y @ query.loadings.matrix + query.noise.scale * query.noise.draw
+        noisy = y @ query.loadings.matrix + query.noise.scale * query.noise.draw
         assert_close(query.slack.value, noisy[query.slack.entries])
         assert_close(query.variables.value, noisy @ query.directions)
         bound = np.abs(query.slack.value).max(initial=threshold)

@@ -4,16 +4,16 @@ import numpy as np
 
 import pm_selective as pms
 from tests.checks.cases import for_cases
-from tests.checks.closed_forms import assert_close, noise_scale, refit
+from tests.checks.closed_forms import added_noise, assert_close, refit
 from tests.checks.rules import cross_validated, folds
 
 
 def _penalties(case, penalty, rows):
-    """The l1 and ridge penalties on the sum over this many rows, then 0 for any intercept."""
+    """The l1 and ridge penalties on the sum over these rows, then 0 for any intercept."""
     given = case.arguments.get("penalty_weights", {})
     l1 = np.array([given.get(name, 1.0) for name in case.data.X.columns])
-    extra = (0, int(case.intercept))
-    return rows * penalty * np.pad(l1, extra), rows * (case.ridge or 0.0) * np.pad(l1**0, extra)
+    extra, total = (0, int(case.intercept)), case.weights[rows].sum()
+    return total * penalty * np.pad(l1, extra), total * (case.ridge or 0.0) * np.pad(l1**0, extra)
 
 
 def is_plain_lasso(case):
@@ -24,14 +24,16 @@ def is_plain_lasso(case):
 @for_cases(is_plain_lasso)
 def test_lasso_query(case):
     """The optimality conditions, expanded at the refit; the curvature's ratio keeps distances."""
-    X, likelihood, draw = case.standardized, case.likelihood, case.data.draw
+    X, likelihood = case.standardized, case.likelihood
     p, Z, seen = X.shape[1], case.with_intercept(X), case.seen
     linear = np.zeros(Z.shape[1])
-    if case.randomization in ("response", "gradient"):
-        linear[:p] = noise_scale(case) * (draw @ X if case.randomization == "response" else draw)
-    l1, ridge = _penalties(case, case.selection.penalty, seen.sum())
+    if case.randomization in ("response", "residual"):
+        linear = added_noise(case) @ Z
+    elif case.randomization == "gradient":
+        linear[:p] = added_noise(case)
+    l1, ridge = _penalties(case, case.selection.penalty, seen)
     b = likelihood.on(seen).lasso(Z[seen], l1, ridge, linear)
-    active, signs, share = np.flatnonzero(b[:p]), np.sign(b[:p][b[:p] != 0]), seen.mean()
+    active, signs, share = np.flatnonzero(b[:p]), np.sign(b[:p][b[:p] != 0]), case.share
     np.testing.assert_array_equal(case.selected, active)
     np.testing.assert_array_equal(case.selection.signs, signs)
 
@@ -56,8 +58,7 @@ def test_lasso_query(case):
         everywhere = likelihood.score(Z @ b)
         if case.family.is_gaussian or not case.intercept:
             loadings = X
-        noise = query.noise.scale * query.noise.draw @ loadings
-        assert_close(noise, gradient - everywhere @ loadings)
+        assert_close(query.noise.values @ loadings, gradient - everywhere @ loadings)
 
 
 def states_its_curve(case):
@@ -75,30 +76,34 @@ def test_influence_on_the_cross_validation_curve(case):
     )
     nodes, weights = np.polynomial.legendre.leggauss(20)
     loss, direct, training, residual = np.zeros((4, len(Z), len(case.arguments["grid"])))
+    shares = np.zeros(len(Z))
     for index, penalty in enumerate(case.arguments["grid"]):
         for train, test in pairs:
-            l1, ridge = _penalties(case, penalty, len(train))
+            l1, ridge = _penalties(case, penalty, train)
             b = likelihood.on(train).lasso(Z[train], l1, ridge)
             on, predictor, tested = b != 0, Z[test] @ b, likelihood.on(test)
-            residual[test, index], direct[test, index] = tested.score(predictor), -2 * predictor
+            share = shares[test] = 1 / (len(pairs) * case.weights[test].sum())
+            residual[test, index] = tested.score(predictor)
+            direct[test, index] = -2 * share * predictor
             # The deviance, less that at a predictor of 0, is an integral of the score.
             scores = [tested.score(predictor * (1 + node) / 2) for node in nodes]
-            loss[test, index] = -predictor * (weights @ scores)
+            loss[test, index] = -share * predictor * (weights @ scores)
             columns = Z[train][:, on]
-            informed = likelihood.on(train).information(Z[train] @ b, columns)
+            informed = likelihood.on(train).curvature(Z[train] @ b, columns)
             hessian = columns.T @ informed + np.diag(ridge[on])
             pull = np.linalg.solve(hessian, residual[test, index] @ Z[test][:, on])
-            training[train, index] -= 2 * columns @ pull
+            training[train, index] -= 2 * share * columns @ pull
 
     def contrasts(values):
-        """The folds are of one size, and only differences along the curve bear on the choice."""
-        return (values - values.mean(axis=-1, keepdims=True)) / len(Z)
+        """Only differences along the curve bear on the choice."""
+        return values - values.mean(axis=-1, keepdims=True)
 
     score, query = case.selection.curve["score"].to_numpy(), case.queries[0]
     assert_close(score - score.mean(), contrasts(loss.sum(axis=0)), case.tolerance)
     assert_close(query.loadings.matrix, contrasts(direct + training), case.tolerance)
-    influence = loss - loss.mean(axis=0) + training * residual
-    assert_close(query.influence, contrasts(influence), case.tolerance)
+    if case.family.has_independent_rows:
+        influence = loss - np.outer(shares * case.weights, loss.sum(axis=0)) + training * residual
+        assert_close(query.influence, contrasts(influence), case.tolerance)
 
 
 @for_cases(states_its_curve)

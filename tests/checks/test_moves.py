@@ -18,12 +18,21 @@ from tests.checks.cases import for_cases
 STEP = 1e-6
 
 
+def uses_residuals(case):
+    """Whether those of the fit on all columns shape the noise or a threshold."""
+    return case.randomization == "residual" or case.has_robust_scores
+
+
 def can_move(case):
     """A discrete response cannot move a little, so there the noise on the score has to."""
     movable = case.family.is_gaussian or case.draw_on == "columns"
     # After a split, the curve's query stands in for the noise in distribution, not draw by draw.
     tuned_on_split = case.rule.event == "smooth" and case.randomization == "split"
-    return movable and case.rule.event != "opaque" and not tuned_on_split
+    # These checks must move y outside the span of the columns, which changes the residuals.
+    outside = case.rule.pilot and case.randomization == "split"
+    outside = outside or (case.rule.event == "secant" and case.draw_on == "rows")
+    pinned = outside and uses_residuals(case)
+    return movable and case.rule.event != "opaque" and not tuned_on_split and not pinned
 
 
 def is_linear(case):
@@ -39,20 +48,22 @@ def has_rates(case):
 def moved(case, move):
     """The fields of the data after a move: n entries for y, then those for the draw."""
     data, n = case.data, len(case.data.X)
-    y = data.y + move[:n] if case.family.is_gaussian else data.y
+    y = data.y + move[:n] / case.root if case.family.is_gaussian else data.y
     return {"y": y, "draw": data.draw + move[n:] if len(move) > n else data.draw}
 
 
 def score_changes(case, y, selection):
     """Of each query's noisy score, on the way to this selection on the response y."""
-    response = case.rule.response or (lambda X, y, sigma: y)
-    after, before = (response(case.data.X, each, case.sigma) for each in (y, case.data.y))
+    response = case.rule.response or (lambda X, y, sigma: case.root * y)
     changes = []
     for old, new in zip(case.queries, selection._record.queries, strict=True):
         loadings = old.loadings.matrix
-        change = np.zeros(loadings.shape[1]) if y is case.data.y else (after - before) @ loadings
+        change = np.zeros(loadings.shape[1])
+        if y is not case.data.y:
+            after, before = (response(case.data.X, each, case.sigma) for each in (y, case.data.y))
+            change += (after - before) @ loadings
         if old.noise is not None:
-            noise = new.noise.scale * new.noise.draw - old.noise.scale * old.noise.draw
+            noise = new.noise.values - old.noise.values
             change += noise @ loadings if old.noise.on_rows else noise
         changes.append(change)
     return changes
@@ -115,6 +126,9 @@ def random_rates(case):
     if case.randomization == "split" and case.rule.pilot:
         # Such a rule takes the pilot fit's share of a split's noise to be fixed.
         still.append(X)
+    if uses_residuals(case) and (case.rule.pilot or draw_size(case)):
+        # Inference takes them to be fixed. They are, while y moves in the span of the columns.
+        moves[:n] = X @ np.linalg.lstsq(X, moves[:n])[0]
     if case.rule.event == "secant":
         still.append(case.with_intercept(X[:, case.selected]) * case.seen[:, None])
         if case.draw_on == "rows" and draw_size(case):
@@ -251,7 +265,7 @@ def test_edges_along_each_coefficient(case):
 
 def is_discrete_with_one_query(case):
     single = not case.rule.stages and case.rule.event != "smooth"
-    exchangeable = case.data.y.ndim == 1 and not case.data.per_row
+    exchangeable = case.family.runs is None
     return single and exchangeable and case.draw_on == "columns" and not case.family.is_gaussian
 
 

@@ -4,13 +4,16 @@ import numpy as np
 from scipy import linalg
 
 from tests.checks.cases import for_cases, quietly
-from tests.checks.closed_forms import refit, target_cov
+from tests.checks.closed_forms import row_root, target_cov, target_fit
 from tests.reference.methods import Event, exact_pivot
 
 
 def _shrunk(case, fit):
     """The sandwich's covariation; beyond the selected columns, less the share that is noise."""
-    covariation, split = fit.left_out[:, None] * fit.influence, case.randomization == "split"
+    covariation, split = fit.parts.T @ fit.influence, case.randomization == "split"
+    dependent = "clusters" in case.data.per_row or not case.family.has_independent_rows
+    if dependent or case.randomization == "residual":
+        return covariation
     if split and case.rule.event == "smooth":
         return covariation  # the curve sees more of it than the columns do
     scale = case.queries[-1].noise.scale[:, None] if split else 1.0
@@ -27,7 +30,7 @@ def _shrunk(case, fit):
 
 def _dense_event(case):
     """The queries side by side, as the reference takes them."""
-    fit, parts = refit(case, tuple(case.selected)), []
+    fit, parts = target_fit(case), []
     covariation = fit.covariation if case.covariance == "parametric" else _shrunk(case, fit)
     for query in case.queries:
         loadings, noise, Q, box = query.loadings.matrix, query.noise, query.directions, query.box
@@ -35,11 +38,11 @@ def _dense_event(case):
             Q, box = np.hstack([Q, np.eye(len(Q))[:, query.slack.entries]]), query.constraints
         root = w = np.empty((0, 0))
         if noise is not None:
-            root = (loadings.T if noise.on_rows else np.eye(len(Q))) * noise.scale
+            root = (loadings.T if noise.on_rows else np.eye(len(Q))) @ row_root(noise)
             w = root @ noise.draw
         covariance = loadings.T @ covariation
         if case.covariance == "sandwich" and query.influence is not None:
-            covariance = query.influence.T @ fit.influence
+            covariance = (case.units @ query.influence).T @ fit.influence
         parts.append((covariance, Q, np.array(box), w, root))
     covariances, Qs, boxes, ws, roots = zip(*parts, strict=True)
     root = linalg.block_diag(*roots)
@@ -54,7 +57,7 @@ def has_dense_event(case):
     """Ω must be invertible; and with noise on the rows, free slack holds more than the score."""
     if case.covariance == "bootstrap" or case.rule.response or case.rule.event == "opaque":
         return False
-    if case.randomization in ("response", "split"):
+    if case.randomization in ("response", "residual", "split"):
         inequalities = case.rule.event == "secant" or "rule" in case.arguments
         return not inequalities and case.rule.shape[0] > case.rule.shape[1]
     return case.randomization == "gradient" or case.rule.event != "smooth"

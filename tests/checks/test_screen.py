@@ -5,25 +5,22 @@ from scipy import stats
 
 import pm_selective as pms
 from tests.checks.cases import for_cases
-from tests.checks.closed_forms import assert_close, noise_scale, refit
-
-
-def screens_rows_that_are_alike(case):
-    return case.rule.function is pms.screen and case.intercept and not case.data.per_row
+from tests.checks.closed_forms import assert_close, row_root, score_variances
 
 
 def _noisy_score(case):
     """With the standard deviations of the score and of its noise."""
-    X, null, seen = case.standardized, refit(case, ()), case.seen
-    scores, error = case.likelihood.score(null.predictor), np.sqrt(null.variance @ X**2)
-    score = (scores[seen] - scores[seen].mean()) @ X[seen] / seen.mean()
+    X, seen, error = case.standardized, case.seen, np.sqrt(score_variances(case))
+    rows, constant = case.likelihood.on(seen), case.with_intercept(X[:, :0])[seen]
+    score = rows.score(constant @ rows.fit(constant)) @ X[seen] / case.share
     if case.randomization in ("split", "none"):
         return score, error, error * np.sqrt(1 / seen.mean() - 1)
-    root = noise_scale(case) * (X if case.randomization == "response" else np.eye(X.shape[1]))
+    root = row_root(case.queries[-1].noise).T  # test_closed_forms.py vouches for it
+    root = root if case.randomization == "gradient" else root @ X
     return score + case.data.draw @ root, error, np.linalg.norm(root, axis=0)
 
 
-@for_cases(screens_rows_that_are_alike)
+@for_cases(lambda case: case.rule.function is pms.screen)
 def test_cutoff(case):
     (score, unit, noise), given = _noisy_score(case), case.arguments
     if "fdr" in given:

@@ -61,7 +61,7 @@ def with_dispersion(design: Design) -> Design:
     null = rows.likelihood
     rows = replace(rows, family=rows.family.estimated(null, rows.X[:, :0], null.null_fitted))
     columns, model = pilot_fit(rows)
-    for _ in range(3):  # the fit hardly depends on the parameter
+    for _ in range(20):  # the fit hardly depends on the parameter, so a few rounds settle both
         family = rows.family.estimated(rows.likelihood, rows.X[:, columns], model.fitted)
         if not family.dispersion > 1e-12:
             raise ValueError(
@@ -69,5 +69,7 @@ def with_dispersion(design: Design) -> Design:
                 "the columns that the response was computed from."
             )
         rows = replace(rows, family=family)
-        model = Refit.of(rows, columns)
+        before, model = model, Refit.of(rows, columns)
+        if np.abs((model.fitted - before.fitted) / rows.likelihood.unit).max() < 1e-6:
+            break
     return replace(design, family=rows.family)
