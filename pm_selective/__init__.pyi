@@ -9,6 +9,7 @@ from .distributions.truncated import TruncatedMvNormal as TruncatedMvNormal
 from .errors import SelectiveWarning as SelectiveWarning
 from .errors import UnsupportedError as UnsupportedError
 from .events.event import SelectionEvent as SelectionEvent
+from .events.held_out import HeldOut as HeldOut
 from .families.cox import Cox as Cox
 from .loading import load as load
 from .randomization.gradient import GradientNoise as GradientNoise
@@ -30,6 +31,8 @@ from .selectors.knockoffs import Knockoffs as Knockoffs
 from .selectors.stability_selection import StabilitySelection as StabilitySelection
 from .studies.calibrate.study import calibrate as calibrate
 from .studies.many.study import lasso_many as lasso_many
+from .studies.report import Calibration as Calibration
+from .studies.stability import Stability as Stability
 from .studies.stability import stability as stability
 
 __version__: str

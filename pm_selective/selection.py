@@ -12,7 +12,7 @@ from pm_selective._typing import Array, Seed
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
-from pm_selective.events.event import Event, SelectionEvent
+from pm_selective.events.event import Event, SelectionEvent, coordinates
 from pm_selective.events.record import Record
 from pm_selective.events.targets.intercept import including_intercept
 from pm_selective.inference.table import make_request, summarize
@@ -48,8 +48,8 @@ class Selection:
 
     @property
     def coords(self) -> dict[str, list[Hashable]]:
-        """``{"feature": selected}``, for ``pm.Model(coords=...)``."""
-        return {"feature": self.selected}
+        """``{"feature": selected}``, for ``pm.Model(coords=...)``; a tuple becomes its text."""
+        return {"feature": coordinates(self.selected)}
 
     @property
     def sigma(self) -> float | None:
@@ -73,9 +73,13 @@ class Selection:
         return self._record.ridge
 
     @property
-    def randomization(self) -> Randomization | None:
-        """The randomization that was used, or None."""
-        return self._record.randomization
+    def randomization(self) -> Randomization | tuple[object, ...] | None:
+        """The randomization that was used, or None for none; after `combine`, that of each part."""
+        record = self._record
+        # Files of release 0.1.0 hold only the arguments, which may be "auto".
+        asked = tuple(part.arguments.get("randomization", "auto") for part in record.call.parts)
+        parts = record.details.get("randomizations", asked)
+        return parts if any(part is not None for part in parts) else record.randomization
 
     @property
     def random_seed(self) -> int:

@@ -41,6 +41,6 @@ def test_page_names_only_what_exists(page):
 
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(
-        r"^\.\. auto\w+:: pm_selective\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M
+        r"^\.\. auto\w+:: pm_selective\.(\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.M
     )
     assert set(listed) == set(pms.__all__)

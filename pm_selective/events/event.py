@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from pm_selective.events.density import SelectiveDensity
 
 
+def coordinates(names: list[Hashable]) -> list[Hashable]:
+    """Names for a model's dimension: ArviZ would read tuples as a second axis."""
+    return [str(name) if isinstance(name, tuple) else name for name in names]
+
+
 class BoxForm(NamedTuple):
     """One block a query, and each estimate's coordinates with the others held."""
 
@@ -52,8 +57,8 @@ class Event:
 
     @property
     def labels(self) -> list[Hashable]:
-        """The names as coordinates: ArviZ would read tuples as a second axis."""
-        return [str(name) if isinstance(name, tuple) else name for name in self.names]
+        """The names as `coordinates`."""
+        return coordinates(self.names)
 
     def univariate_laws(self) -> UnivariateLaws:
         """Each estimate's distribution, with all else held fixed."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
 from pm_selective.randomization.base import Randomization, Unrandomized
 from pm_selective.randomization.gradient import GradientNoise
 from pm_selective.randomization.residual import ResidualNoise
@@ -38,4 +39,4 @@ def resolve(
     for option in options:
         if option._refusal(design) is None:
             return option
-    raise ValueError(options[-1]._refusal(design))
+    raise UnsupportedError(options[-1]._refusal(design))

@@ -73,6 +73,7 @@ def combine(*selections: Selection) -> Selection:
             sigma=first.sigma,
             sigma_source=sources[0] if sources else "given",
             covariance=first.covariance,
+            details={"randomizations": tuple(each.randomization for each in selections)},
             signed=np.concatenate([each.fixed_signs for each in records])[where] != 0,
             caveats=tuple(dict.fromkeys(caveat for each in records for caveat in each.caveats)),
         )

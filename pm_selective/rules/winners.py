@@ -8,7 +8,7 @@ import numpy as np
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.estimates import Estimates, read_estimates
-from pm_selective.errors import check_positive, warn
+from pm_selective.errors import UnsupportedError, check_positive, warn
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record, SelectionRegions
@@ -98,7 +98,7 @@ def winners(
         raise ValueError(f"two_sided must be True or False, got {two_sided!r}.")
     chosen = randomization if randomization is not None else UNRANDOMIZED
     if not isinstance(chosen, Randomization) or chosen._splits_rows:
-        raise ValueError(
+        raise UnsupportedError(
             "randomization must be None, pms.ResponseNoise(0.8) or pms.GradientNoise(0.8), as "
             f"estimates have no rows to split; got {randomization!r}."
         )
@@ -109,7 +109,7 @@ def winners(
     noise = chosen._on_vector(len(data.values), 1.0, Streams(seed), "estimates")  # as z-scores
     caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
 
-    regions, queries = None, list[Query]()
+    regions, queries, details = None, list[Query](), {}
     if penalty is not None and data.root is not None:
         whitening = _whitening(data.root, spreads["bootstrap"])
         if bootstrap is not None and noise is not None and noise.on_rows and noise.source:
@@ -126,6 +126,8 @@ def winners(
         )
         ranking = _rank(data, cutoff, noise)
         selected, signs = ranking.selected, ranking.signs
+        details = {"cutoff": ranking.level, "sizes": ranking.sizes}
+        details["size_unit"] = ranking.unit * data.std_errors  # a size of 1, in the data's units
         if data.root is not None:
             queries.append(ranking.query(Span(data.root), noise))
         else:
@@ -146,6 +148,7 @@ def winners(
             randomization=randomization,
             regions=regions,
             caveats=tuple(caveats),
+            details=details,
             signed=np.full(len(selected), regions is None or not two_sided),
         )
     )

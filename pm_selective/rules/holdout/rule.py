@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.targets.refit import Refit
 from pm_selective.families import family_of
@@ -93,7 +94,7 @@ def holdout(
     selector = checked_selector(selector)
     asked = checked(randomization)
     if asked is not None and not (asked._on_response or asked._splits_rows):
-        raise ValueError(
+        raise UnsupportedError(
             f"With randomization={randomization!r} the selector would see the response itself, and "
             "nothing would be held out. Pass pms.ResponseNoise(0.8) or pms.Split(0.8)."
         )
@@ -105,7 +106,7 @@ def holdout(
     design._need_rows("holdout")
     division = context.randomization([ResponseNoise()] * (design.clusters is None) + [Split()])
     if division._on_response and not linear:
-        raise ValueError(
+        raise UnsupportedError(
             f"A selector cannot take a {design.family} response with noise added. Use a Split."
         )
     randomized = randomize(context, division)

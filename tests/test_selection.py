@@ -1,0 +1,42 @@
+"""What a selection says of itself agrees with the rest of the package."""
+
+import pandas as pd
+import pytest
+
+import pm_selective as pms
+from tests.support import weak_data
+
+X, y = weak_data(strength=5.0)
+
+
+def test_coords_are_those_of_the_model():
+    frame = pd.DataFrame(X, columns=pd.MultiIndex.from_product([list("abc"), range(4)]))
+    selection = pms.lasso(frame, y, random_seed=1)
+    assert selection.selected[0] == ("a", 0)
+    assert selection.coords["feature"] == list(selection.model().coords["feature"])
+
+
+def test_a_union_has_the_randomizations_of_its_parts(tmp_path):
+    plain = pms.screen(X, y, top=2, randomization=None)
+    union = pms.combine(pms.lasso(X, y, random_seed=1), plain)
+    union.save(tmp_path / "union.nc")
+    for each in (union, pms.load(tmp_path / "union.nc")):
+        assert [type(part) for part in each.randomization] == [pms.ResponseNoise, type(None)]
+    assert pms.combine(plain, pms.lasso(X, y, randomization=None)).randomization is None
+
+
+def test_what_is_returned_is_exported():
+    assert isinstance(pms.lasso(X, y, random_seed=1).held_out, pms.HeldOut)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: pms.winners(y, std_errors=1.0, top=1, randomization=pms.Split()),
+        lambda: pms.holdout(lambda X, y: [0], X, y, randomization=None),
+        lambda: pms.lasso(pms.SufficientStatistics.from_data(X, y), randomization=pms.Split()),
+    ],
+)
+def test_an_unsupported_randomization_has_its_own_error(call):
+    with pytest.raises(pms.UnsupportedError):
+        call()
