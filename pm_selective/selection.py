@@ -277,12 +277,31 @@ class Selection:
         level: float = 0.95,
         target: Any = "selected",
         features: Any = None,
+        scale: str = "auto",
+        sort: bool = False,
+        exponentiate: bool = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """A forest plot of the intervals of one or more methods beside the naive ones."""
-        from pm_selective.plots.forest import plot_forest
+        """A forest plot of the intervals of one or more methods beside the naive ones.
 
-        return plot_forest(self._event(target), method, level, features, ax)
+        Parameters
+        ----------
+        method, level, target, exponentiate
+            As in `summary`.
+        features
+            The rows to show, in their order. Without it, `winners` also shows the nearest losers
+            and the cut-off.
+        scale
+            "sd": the effect of one standard deviation, or for a feature with two values, of the
+            change between them. "data": as in the table. "std_error": in naive standard errors.
+            "auto" is "sd" for features that differ in spread, and else "data".
+        sort
+            Whether the largest effects come first.
+        """
+        from pm_selective.plots.forest import Options, plot_forest
+
+        options = Options(level, target, features, scale, sort, exponentiate)
+        return plot_forest(self._record, self._event(target), method, options, ax)
 
     def plot_confidence_curve(
         self,
@@ -315,10 +334,10 @@ class Selection:
         return plot_density(self._event(target), feature, beta, ax)
 
     def plot_curve(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot `curve`, with and without its noise, and mark the choice."""
+        """Plot `curve`, with and without noise, and mark the choice; for `winners`, the ranks."""
         from pm_selective.plots.curve import plot_curve
 
-        return plot_curve(self.curve, ax)
+        return plot_curve(self._record, self.curve, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the selection, with its data, to a netCDF file that `load` reads.

@@ -5,16 +5,48 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.record import Record
 from pm_selective.plots import style
+from pm_selective.plots.ranking import plot_ranking
+
+_MOST_NAMED = {"feature": 100, "features": 15}
 
 
-def plot_curve(curve: pd.DataFrame | None, ax: Axes | None) -> Axes:
+def _score_name(record: Record, curve: pd.DataFrame) -> str:
+    if criterion := record.call.arguments.get("criterion"):
+        return str(criterion).upper()
+    if curve.index.name != "penalty":
+        return "penalty at entry"
+    loss = "squared error" if record.data.family.is_linear else "deviance"
+    return f"cross-validated mean {loss}"
+
+
+def _name_the_places(ax: Axes, curve: pd.DataFrame) -> None:
+    """Steps by the feature that entered, and candidates by theirs."""
+    axis = curve.index
+    ax.set_xlabel(style.label(axis.name), **style.LITERAL)
+    for column, most in _MOST_NAMED.items():
+        if column in curve and 0 < len(curve) <= most:
+            style.name_ticks(ax, axis, [style.label(name or "(none)") for name in curve[column]])
+            ax.set_xlabel("feature added" if column == "feature" else "candidate")
+            return
+    if pd.api.types.is_integer_dtype(axis):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elif axis.min() > 0 and axis.max() > 5 * axis.min():
+        ax.set_xscale("log")
+
+
+def plot_curve(record: Record, curve: pd.DataFrame | None, ax: Axes | None) -> Axes:
     """See `Selection.plot_curve`."""
+    if not isinstance(record.data, Design):
+        return plot_ranking(record, ax)
     if curve is None:
         raise UnsupportedError(
             "This selection chose no penalty or model by a score, so it has no curve. Those by "
-            'lasso(penalty="cv"), stepwise and best_model have one. For the intervals, use plot().'
+            'lasso(penalty="cv"), stepwise, best_model and winners have one. For the intervals, '
+            "use plot()."
         )
     ax, axis = style.axes_or_new(ax), curve.index
     places = axis.to_numpy()
@@ -23,11 +55,12 @@ def plot_curve(curve: pd.DataFrame | None, ax: Axes | None) -> Axes:
     score, noisy = curve["score"].to_numpy(), curve["noisy_score"].to_numpy()
     chosen = curve["chosen"].to_numpy(dtype=bool)
 
-    handles = ax.plot(places, score, f"o{line}", color=style.NAIVE, markersize=5, label="score")
+    plain = "without noise" if not np.array_equal(score, noisy) else "score"
+    handles = ax.plot(places, score, f"o{line}", color=style.NAIVE, markersize=5, label=plain)
     if "std_error" in curve:
         errors = curve["std_error"].to_numpy()
         ax.vlines(places, score - errors, score + errors, color=style.NAIVE, alpha=0.4)
-    if not np.array_equal(score, noisy):
+    if plain != "score":
         handles += ax.plot(
             places, noisy, f"o{line}", color=style.ADJUSTED, markersize=3, label="with noise"
         )
@@ -35,11 +68,7 @@ def plot_curve(curve: pd.DataFrame | None, ax: Axes | None) -> Axes:
         places[chosen], noisy[chosen], "o", color=style.ACCENT, ms=11, mfc="none", label="chosen"
     )
 
-    if pd.api.types.is_integer_dtype(axis):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    elif places.min() > 0 and places.max() > 5 * places.min():
-        ax.set_xscale("log")
-    ax.set_xlabel(style.label(axis.name), **style.LITERAL)
-    ax.set_ylabel("score")
+    _name_the_places(ax, curve)
+    ax.set_ylabel(_score_name(record, curve))
     style.legend_above(ax, handles)
     return ax

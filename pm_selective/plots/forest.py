@@ -1,57 +1,92 @@
 """The forest plot: adjusted intervals beside the naive ones."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.markers import CARETLEFT, CARETRIGHT
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
 from pm_selective.events.event import Event
+from pm_selective.events.record import Record
 from pm_selective.inference.table import make_request, run
-from pm_selective.plots import style
+from pm_selective.plots import margins, ranking, style
+from pm_selective.plots.scales import Scale, scale_of
+from pm_selective.tables import digits
+from pm_selective.tables.facts import quantity
 
 _REACH = 10.0  # naive standard errors from its estimate, beyond which an interval may be cut off
-_MIXED_UNITS = 15.0  # a ratio of standard errors at which one axis cannot show both intervals
 _FAR = 3.0  # times the extent of the other rows, at which an effect gets a logarithmic axis
 
 
+class Options(NamedTuple):
+    """The arguments of `Selection.plot`."""
+
+    level: float
+    target: object
+    features: object
+    scale: str
+    sort: bool
+    exponentiate: bool
+
+
+class _Field(NamedTuple):
+    """The rest of a contest, on the plot's scale: the losers that are shown, and the cut-offs."""
+
+    names: list[str]
+    values: Array
+    cutoffs: Array
+    note: str = ""
+
+
 def plot_forest(
-    event: Event, method: str | Sequence[str], level: float, features: Any, ax: Axes | None
+    record: Record, event: Event, method: str | Sequence[str], options: Options, ax: Axes | None
 ) -> Axes:
     """See `Selection.plot`."""
-    request = make_request(event, level=level, progressbar=True)
-    colours, rows = style.colours_of(method, event), _rows(features, event)
-    results = {name: run(event, name, request)[1] for name in colours}
-    ends = {name: np.array([r.lower, r.estimate, r.upper])[:, rows] for name, r in results.items()}
-    inches_a_row = (0.06 + 0.075 * len(colours)) * (1.3 if len(rows) <= 30 else 1.0)
-    height = 1.1 + max(len(rows), 3) * inches_a_row
-    ax = style.axes_or_new(ax, 8.0, min(height, 100.0))
-    if not rows:
+    what = quantity(record, options.target, options.exponentiate)
+    if options.sort not in (True, False):
+        raise ValueError(f"sort must be True or False, got {options.sort!r:.60}.")
+    request = make_request(event, level=options.level, progressbar=True)
+    colours, rows = style.colours_of(method, event), _rows(options.features, event)
+    scale = scale_of(options.scale, record, event, options.target, rows)
+    results = [run(event, name, request)[1] for name in colours]
+    ends = np.array([[r.lower, r.estimate, r.upper] for r in results])[:, :, rows] * scale.factors
+    order = np.argsort(-np.abs(ends[0, 1]), kind="stable") if options.sort else np.arange(len(rows))
+    ends, std_error = ends[:, :, order], (event.std_error[rows] * scale.factors)[order]
+    field = _field(record, options, order)
+    names = [style.label(event.names[rows[place]]) for place in order] + field.names
+
+    inches_a_row = (0.06 + 0.075 * len(colours)) * (1.3 if len(names) <= 30 else 1.0)
+    ax = style.axes_or_new(ax, 8.0, min(1.2 + max(len(names), 3) * inches_a_row, 100.0))
+    if not names:
         ax.text(0.5, 0.5, "Nothing was selected", ha="center", va="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])
         return ax
 
-    std_error = event.std_error[rows]
-    mixed = std_error.max() > _MIXED_UNITS * std_error.min()
-    unit = std_error if mixed else np.ones(len(rows))
-    scaled = {name: values / unit for name, values in ends.items()}
-    caption = f"estimate and {100 * level:g}% interval" + ", in naive standard errors" * int(mixed)
-    caption += _set_horizontal_axis(ax, np.array(list(scaled.values())), std_error / unit)
-    ax.set_xlabel(caption, **style.LITERAL)
-    ax.axvline(0.0, color=style.GUIDE, linewidth=0.8, zorder=1)
+    others = np.append(field.values, field.cutoffs)
+    note = _set_horizontal_axis(ax, ends, std_error, others, options.exponentiate)
+    caption = f"{what} and {100 * options.level:g}% interval{scale.words}"
+    ax.set_xlabel(caption + note + field.note, **style.LITERAL)
+    ax.axvline(float(options.exponentiate), color=style.GUIDE, linewidth=0.8, zorder=1)
+    if options.exponentiate:
+        with np.errstate(over="ignore"):
+            ends = np.exp(ends)
 
-    first = next(iter(colours))
-    row_height = _set_rows(ax, [event.names[row] for row in rows], ends[first], colours[first])
+    row_height, text_size = margins.set_names(ax, names)
+    if rows:
+        columns = _columns(next(iter(colours)), ends, std_error, options, scale, order)
+        margins.set_columns(ax, columns, 0.9 * text_size)
     step = min(0.3, 0.76 / len(colours))
     size = float(np.clip(0.9 * step * row_height, 1.5, 5.0))
-    handles = [
-        _draw(ax, name, colour, scaled[name], (place - (len(colours) - 1) / 2) * step, size)
-        for place, (name, colour) in enumerate(colours.items())
-    ]
-    style.legend_above(ax, handles)
+    handles = []
+    for place, (name, colour) in enumerate(colours.items() if rows else ()):
+        offset = (place - (len(colours) - 1) / 2) * step
+        handles.append(_draw(ax, name, colour, ends[place], offset, size))
+        handles[-1].set_label(style.method_label(name, colours))
+    style.legend_above(ax, handles + _draw_field(ax, record, field, len(rows), size))
     return ax
 
 
@@ -67,7 +102,61 @@ def _rows(features: Any, event: Event) -> list[int]:
     return rows
 
 
-def _set_horizontal_axis(ax: Axes, ends: Array, std_error: Array) -> str:
+def _field(record: Record, options: Options, order: Indices) -> _Field:
+    """Only for all the winners of a contest among estimates."""
+    data, whole = record.data, options.features is None and isinstance(options.target, str)
+    if isinstance(data, Design) or not whole:
+        return _Field([], np.empty(0), np.empty((0, 0)))
+    losers = ranking.nearest_losers(record)
+    positions = np.append(record.selected[order], losers)
+    unit = data.std_errors[positions] if options.scale == "std_error" else np.ones(len(positions))
+    more = len(data.values) - len(positions)
+    return _Field(
+        [style.label(data.names[position]) for position in losers.tolist()],
+        (data.values[positions] / unit)[len(order) :],
+        ranking.cutoffs(record, positions) / unit,
+        f"\n({more} further losers are not shown)" if more else "",
+    )
+
+
+def _draw_field(ax: Axes, record: Record, field: _Field, first: int, size: float) -> list[Line2D]:
+    handles = []
+    if field.names:
+        heights = first + np.arange(len(field.names))
+        handles += ax.plot(
+            field.values, heights, "o", color=style.NAIVE, mfc="none", ms=size, label="losers"
+        )
+        ax.axhline(first - 0.5, color=style.GUIDE, linewidth=0.5)
+        for text in ax.get_yticklabels()[first:]:
+            text.set_color("0.45")
+    if field.cutoffs.size:
+        heights = np.indices(field.cutoffs.shape)[1].ravel()
+        look: dict[str, Any] = {"color": style.ACCENT, "label": ranking.cutoff_label(record)}
+        ax.vlines(field.cutoffs.ravel(), heights - 0.5, heights + 0.5, lw=1.0, zorder=1.5, **look)
+        handles.append(Line2D([], [], linestyle="", marker="|", markersize=9, **look))
+    return handles
+
+
+def _columns(
+    method: str, ends: Array, std_error: Array, options: Options, scale: Scale, order: Indices
+) -> dict[str, list[str]]:
+    """The first method's numbers, on the scale of the axis."""
+    ratios = ends[-1, 1].tolist() if options.exponentiate else [None] * len(order)
+    if std_error.max() < 30 * std_error.min():  # the same decimals in every row
+        std_error = np.full(len(order), np.median(std_error))
+        ratios = [1.0 if options.exponentiate else None] * len(order)
+    lower, estimate, upper = (
+        [style.typeset(text) for text in map(digits.rounded, values, std_error, ratios)]
+        for values in ends[0].tolist()
+    )
+    columns = {} if scale.steps is None else {"per": [scale.steps[place] for place in order]}
+    title = "naive" if method == "naive" else "adjusted"
+    return columns | {f"{title}\nestimate": estimate, "lower": lower, "upper": upper}
+
+
+def _set_horizontal_axis(
+    ax: Axes, ends: Array, std_error: Array, others: Array, exponentiate: bool
+) -> str:
     """Set limits and scale from the ends, (methods, 3, rows); returns a note for the caption.
 
     One very long interval must not set the limits, nor one large effect the scale.
@@ -76,39 +165,19 @@ def _set_horizontal_axis(ax: Axes, ends: Array, std_error: Array) -> str:
     near = np.abs(ends - naive[1]) <= _REACH * std_error
     # An interval that runs off the page still needs room to show which way it goes.
     shown = np.where(near, ends, naive[1] + np.sign(ends - naive[1]) * 0.6 * _REACH * std_error)
-    low, high = min(shown.min(), 0.0), max(shown.max(), 0.0)
+    everything = np.concatenate([shown.ravel(), others, [0.0]])
+    low, high = everything.min(), everything.max()
+    limits = np.array([low, high]) + 0.04 * ((high - low) or 1.0) * np.array([-1, 1])
+    if exponentiate:
+        style.ratio_axis(ax, *limits)
+        return ""
     extents = np.abs(shown).max(axis=(0, 1))
     ordinary = extents[np.abs(naive[1]) <= 1.5 * _REACH * std_error]
     if len(ordinary) == 0 or extents.max() <= _FAR * np.quantile(ordinary, 0.9):
-        ax.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+        ax.set_xlim(*limits)
         return ""
 
     return style.compress_axis(ax, low, high, float(np.quantile(ordinary, 0.9)))
-
-
-def _set_rows(ax: Axes, names: list[Any], ends: Array, colour: str) -> float:
-    """Names on the left, and the first method's numbers on the right; returns a row's points."""
-    count = len(names)
-    row_height = ax.get_window_extent().height * 72 / ax.figure.dpi / count
-    size = float(np.clip(0.9 * row_height, 3.0, 9.0))
-    ax.set_yticks(range(count), map(style.label, names), fontsize=size, **style.LITERAL)
-    ax.tick_params(axis="y", length=0)
-    for row, (lower, estimate, upper) in enumerate(ends.T):
-        if row % 2:
-            ax.axhspan(row - 0.5, row + 0.5, color="0.5", alpha=0.08, linewidth=0, zorder=0)
-        ax.annotate(
-            style.interval(lower, estimate, upper),
-            (1.0, row),
-            (6, 0),
-            xycoords=ax.get_yaxis_transform(),
-            textcoords="offset points",
-            va="center",
-            fontsize=0.9 * size,
-            color=colour,
-            **style.LITERAL,
-        )
-    ax.set_ylim(count - 0.5, -0.5)
-    return row_height
 
 
 def _draw(ax: Axes, method: str, colour: str, ends: Array, offset: float, size: float) -> Line2D:
@@ -133,4 +202,4 @@ def _draw(ax: Axes, method: str, colour: str, ends: Array, offset: float, size: 
                 markersize=size if marker == "o" else 1.7 * size,
                 zorder=3,
             )
-    return Line2D([], [], color=colour, marker="o", markersize=4, label=method)
+    return Line2D([], [], color=colour, marker="o", markersize=4)

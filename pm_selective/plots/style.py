@@ -1,12 +1,13 @@
 """What the plots share: colours, text that is shown as it is, and the arguments' checks."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, LogLocator, MaxNLocator
+from numpy.typing import ArrayLike
 
 from pm_selective.errors import quoted
 from pm_selective.events.event import Event
@@ -37,14 +38,19 @@ def number(value: float, digits: int = 3) -> str:
     """To so many significant digits, with a true minus sign."""
     whole = 10**digits - 1 < abs(value) < 1e6
     text = f"{value:.0f}" if whole else f"{value:.{digits}g}"
+    return typeset(text)
+
+
+def typeset(text: str) -> str:
+    """A number with the signs of print."""
     return text.replace("inf", "∞").replace("-", "−")
 
 
-def interval(lower: float, estimate: float, upper: float) -> str:
-    """With enough digits to tell the three apart."""
-    size, width = abs(estimate), upper - lower
-    digits = 3 + int(math.log10(size / width) + 0.5) if 0 < width < size < math.inf else 3
-    return f"{number(estimate, digits)}  [{number(lower, digits)}, {number(upper, digits)}]"
+def method_label(method: str, among: Collection[str]) -> str:
+    """For a legend, which names a method only to tell it from another adjusted one."""
+    if method == "naive":
+        return method
+    return "adjusted" if len(among) <= 2 else f"adjusted ({method})"
 
 
 def axes_or_new(ax: Axes | None, width: float = 6.4, height: float = 4.0) -> Axes:
@@ -90,6 +96,28 @@ def compress_axis(ax: Axes, low: float, high: float, linear: float) -> str:
     return f"\n(the axis is logarithmic beyond ±{number(edge)})"
 
 
+def ratio_axis(ax: Axes, low: float, high: float) -> None:
+    """An x axis of ratios, whose logarithms run from low to high."""
+    low, high = max(low, -300.0), min(high, 300.0)
+    ax.set(xscale="log", xlim=np.exp([low, high]))
+    locator: Locator = LogLocator(subs=(1, 2, 5) if high - low < 6 else (1,), numticks=12)
+    if high - low < 1.6:
+        locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_minor_locator(FixedLocator([]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: typeset(f"{value:.8g}")))
+
+
+def name_ticks(ax: Axes, places: ArrayLike, names: Sequence[str]) -> None:
+    """Names along the x axis, slanted or upright where they are many."""
+    crowded = len(names) > 20
+    ax.set_xticks(places, names, fontsize=float(np.clip(420 / len(names), 3.0, 9.0)), **LITERAL)
+    if len(names) * max(map(len, names)) > 50:
+        for text in ax.get_xticklabels():
+            text.set(rotation=90 if crowded else 40, ha="right", rotation_mode="anchor")
+            text.set_verticalalignment("center" if crowded else "top")
+
+
 def legend_above(ax: Axes, handles: Sequence[Any]) -> None:
     """A legend where it can hide nothing."""
     ax.legend(
@@ -100,6 +128,8 @@ def legend_above(ax: Axes, handles: Sequence[Any]) -> None:
         frameon=False,
         fontsize="small",
         borderaxespad=0.2,
+        columnspacing=1.2,
+        handletextpad=0.5,
     )
 
 

@@ -7,7 +7,6 @@ from scipy import integrate, stats
 
 import pm_selective as pms
 from pm_selective.events.univariate import selected_by_region
-from pm_selective.plots import style
 from pm_selective.plots.coefficient import soft_truncated_density
 from tests.support import correlated_design, weak_data
 
@@ -32,7 +31,11 @@ def line(ax, label):
 
 def test_the_forest_shows_the_tables(ax):
     assert SELECTION.plot(["exact", "naive", "holdout"], level=0.8, ax=ax) is ax
-    assert [text.get_text() for text in ax.get_legend().texts] == ["exact", "holdout", "naive"]
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "adjusted (exact)",
+        "adjusted (holdout)",
+        "naive",
+    ]
     assert [text.get_text() for text in ax.get_yticklabels()] == list(map(str, SELECTION.selected))
     for method in ("exact", "holdout", "naive"):
         expected = SELECTION.summary(method, level=0.8)[["lower", "upper"]]
@@ -46,13 +49,57 @@ def test_features_choose_and_order_the_rows(ax):
     np.testing.assert_allclose(segments(ax, "exact"), expected)
 
 
-def test_mixed_units_are_drawn_in_standard_errors(ax):
-    selection = pms.lasso(X * np.geomspace(1e-6, 1e6, 12), y, penalty=0.15, random_seed=1)
-    table = SELECTION.summary("exact")
-    selection.plot("exact", ax=ax)
-    assert "standard errors" in ax.get_xlabel()
-    expected = table[["lower", "upper"]].div(table["naive_std_error"], axis=0)
+def column(ax, header):
+    """The cells beneath a header on the right."""
+    texts = [text.get_text().replace("−", "-") for text in ax.texts]
+    return texts[texts.index(header) + 1 :][: len(segments(ax, "naive"))]
+
+
+@pytest.mark.parametrize("scale", ["auto", "sd", "data", "std_error"])
+def test_the_axis_and_the_numbers_share_the_chosen_scale(ax, scale):
+    data = pd.DataFrame(X * np.geomspace(1e-3, 1e3, 12))
+    data[0] = 1.0 + 2 * (X[:, 0] > 0)
+    selection = pms.lasso(data, y, penalty=0.15, random_seed=1)
+    table, steps = selection.summary("exact"), data.std().where(data.nunique() > 2, 2.0)
+    factors = {"data": 1.0, "std_error": 1 / table["naive_std_error"]}.get(
+        scale, steps[table.index]
+    )
+    expected = table[["lower", "upper"]].mul(factors, axis=0)
+    selection.plot("exact", scale=scale, ax=ax)
     np.testing.assert_allclose(segments(ax, "exact"), expected)
+    error = np.abs(np.array(column(ax, "upper"), float) - expected["upper"])
+    assert np.all(error < 0.03 * (expected["upper"] - expected["lower"]))
+    assert ("per standard deviation" in ax.get_xlabel()) == (scale in ("auto", "sd"))
+    assert [text.get_text() for text in ax.get_legend().texts] == ["adjusted", "naive"]
+
+
+def test_sorted_odds_ratios(ax):
+    selection = pms.lasso(X, y > 0, family="binomial", penalty=0.05, random_seed=1)
+    assert "log odds" in selection.plot("exact", ax=Figure().subplots()).get_xlabel()
+    selection.plot("exact", exponentiate=True, sort=True, ax=ax)
+    table = selection.summary("exact").sort_values("estimate", key=abs, ascending=False)
+    assert [text.get_text() for text in ax.get_yticklabels()] == list(map(str, table.index))
+    np.testing.assert_allclose(segments(ax, "exact"), np.exp(table[["lower", "upper"]]))
+    assert ax.get_xscale() == "log" and ax.get_xlabel().startswith("odds ratio")
+
+
+def test_winners_are_shown_with_the_losers_and_the_cutoff(ax):
+    selection = pms.winners([1.0, 9.0, -3.0, 5.0], std_errors=[1.0, 3.0, 2.0, 1.0], top=2)
+    selection.plot(ax=ax)
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["1", "3", "2", "0"]
+    np.testing.assert_allclose(line(ax, "losers"), [[-3, 1], [2, 3]])
+    np.testing.assert_allclose(segments(ax, "cut-off")[4:, 0], 1.5 * np.array([3, 1, 2, 1]))
+    ranks = selection.plot_curve(ax=Figure().subplots())
+    np.testing.assert_allclose(line(ranks, "winners"), [[1, 2], [5, 3]])
+    np.testing.assert_allclose(line(ranks, "cut-off, 1.5")[1], 1.5)
+
+
+def test_the_steps_name_their_features(ax):
+    selection = pms.stepwise(X, y, steps=3, criterion="bic", random_seed=1)
+    selection.plot_curve(ax=ax)
+    names = [text.get_text() for text in ax.get_xticklabels()]
+    assert names[0] == "(none)" and sorted(map(int, names[1:])) == selection.selected
+    assert ax.get_ylabel() == "BIC"
 
 
 def test_a_huge_effect_leaves_the_others_readable(ax):
@@ -74,12 +121,7 @@ def test_an_interval_off_the_page_gets_an_arrow_and_its_numbers(ax):
     assert ax.get_xlim()[0] > -10
     markers = [each.get_marker() for each in ax.lines]
     assert (markers.count(CARETLEFT), markers.count(CARETRIGHT)) == (1, 0)
-    assert f"[−{-lower:.0f}," in ax.texts[0].get_text()
-
-
-def test_numbers_have_the_digits_that_they_need():
-    assert style.interval(1000.11, 1000.25, 1000.39) == "1000.25  [1000.11, 1000.39]"
-    assert style.interval(-np.inf, -0.12345, 12345.6) == "−0.123  [−∞, 12346]"
+    assert column(ax, "lower")[0] == f"{lower:.1f}"
 
 
 def test_sixty_names_do_not_overlap():
@@ -118,7 +160,8 @@ def test_an_empty_selection(ax):
 def test_the_confidence_curve_is_the_tables_p_value(ax, method):
     selection = pms.lasso(X, y, penalty=0.15, randomization=pms.Split(0.7), random_seed=1)
     feature = selection.selected[1]
-    values, heights = line(selection.plot_confidence_curve(feature, method, ax=ax), method)
+    selection.plot_confidence_curve(feature, method, ax=ax)
+    values, heights = line(ax, method)
     ends = selection.summary(method).loc[feature, ["lower", "estimate", "upper"]]
     np.testing.assert_allclose(np.interp(ends, values, heights), [0.05, 1, 0.05], atol=2e-3)
     expected = selection.summary(method, null=values[80]).loc[feature, "p_value"]
@@ -180,6 +223,8 @@ def test_bad_arguments(ax):
         (lambda: SELECTION.plot("best", ax=ax), "Unknown method 'best'"),
         (lambda: SELECTION.plot(features=["age"], ax=ax), "features names 'age'.*Choose among 0"),
         (lambda: SELECTION.plot(features=[], ax=ax), "features is empty"),
+        (lambda: SELECTION.plot(scale="z", ax=ax), "Unknown scale 'z'"),
+        (lambda: SELECTION.plot(target="loco", scale="sd", ax=ax), "coefficients of features"),
         (lambda: SELECTION.plot(level=95, ax=ax), "level must be"),
         (lambda: SELECTION.plot_confidence_curve([0], ax=ax), "not a row of the table"),
         (lambda: SELECTION.plot_density(0, beta=np.nan, ax=ax), "beta must be one finite"),
