@@ -14,7 +14,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "pm_selective"
 LAYERS = [
     {"numerics"},
-    {"errors", "seeds", "_work", "_typing", "_compat"},
+    {"errors", "seeds", "_work", "_typing", "_compat", "_keywords"},
     {"ops"},
     {"families"},
     {"data"},

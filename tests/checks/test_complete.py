@@ -10,7 +10,7 @@ from tests.checks.cases import CASES
 def test_every_rule_has_a_line():
     names = {name for name in pms.__all__ if name.islower()}
     functions = [each for name in names if inspect.isfunction(each := getattr(pms, name))]
-    rules = {each.__name__ for each in functions if ".rules." in each.__module__}
+    rules = {each.__name__ for each in functions if ".rules." in inspect.unwrap(each).__module__}
     one_of_each = {id(case.rule): case for case in CASES}.values()
     checked = {case.selection._record.call.rule for case in one_of_each}
     assert "lasso" in rules

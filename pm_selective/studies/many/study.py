@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective import seeds
+from pm_selective._keywords import refuse_unknown
 from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.containers import read_table
@@ -136,11 +137,7 @@ def lasso_many(
 def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(lasso).parameters
     defaults = {k: each.default for k, each in parameters.items() if k not in _NOT_PASSED_ON}
-    if unknown := [name for name in arguments if name not in defaults]:
-        raise TypeError(
-            f"lasso_many has no argument {quoted(unknown)}. Those that it passes on to lasso are "
-            f"{quoted(defaults, len(defaults))}."
-        )
+    refuse_unknown("lasso_many", arguments, [*defaults, *inspect.signature(lasso_many).parameters])
     return defaults | arguments
 
 
