@@ -40,6 +40,9 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
         reasons.append(f"the covariance is a {record.covariance} estimate")
     elif estimated and not unseen_only:
         reasons.append("sigma is estimated")
+    if record.degrees_of_freedom < np.inf and not unseen_only:
+        freedom = f"{record.degrees_of_freedom:.0f} degree{'s' * (record.degrees_of_freedom > 1)}"
+        reasons[-1] += f" (the intervals allow for {freedom} of freedom)"
     noises = [] if unseen_only else [query.noise for query in record.queries]
     if any(noise is not None and noise.seen_rows is not None for noise in noises):
         reasons.append("a split of the rows is treated as normal noise")

@@ -35,7 +35,8 @@ def test_estimates_and_splits_weaken_the_guarantee():
     assert shown["penalty"].endswith("(theory)")
     assert "from the residuals of least squares" in shown["sigma"]
     assert shown["randomization"].endswith("saw 45 of 60 rows")
-    assert shown["guarantee"].startswith("asymptotic, because sigma is estimated and a split")
+    assert shown["guarantee"].startswith("asymptotic, because sigma is estimated (the intervals")
+    assert "degrees of freedom) and a split" in shown["guarantee"]
 
 
 def test_other_rules_show_their_settings():

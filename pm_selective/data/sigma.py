@@ -1,5 +1,7 @@
 """The noise level of Gaussian data, when it is not given."""
 
+import re
+
 import numpy as np
 
 from pm_selective._typing import Array
@@ -13,8 +15,9 @@ from pm_selective.numerics.solvers.path import LassoPath
 # The classical estimate is unbiased and independent of the score, so it is used down to this many
 # residual degrees of freedom, or a third of the rows.
 _ENOUGH = 20
-# With fewer degrees of freedom, 90% intervals can cover under 87% (tests/studies/validity.py).
-_STEADY = 25
+# With fewer degrees of freedom, or fewer rows for a lasso's residuals, averaging over sigma is a
+# rough correction (tests/studies/validity.py).
+_STEADY, _STEADY_ROWS = 10, 25
 # Shares of the penalty at which the first column enters.
 _GRID = 0.82 ** np.arange(60)
 # Too small to shrink columns of length 1, but it gives repeated columns a unique fit.
@@ -48,10 +51,19 @@ def estimate_sigma(design: Design) -> tuple[float, str]:
     return float(np.sqrt(residual @ residual / spare)), source
 
 
+def sigma_freedom(source: str) -> float:
+    """The degrees of freedom in which such a phrase ends; infinite for a given sigma.
+
+    Files have held them in this form from the start.
+    """
+    found = re.search(r"(\d+) degrees of freedom$", source)
+    return np.inf if found is None else float(found[1])
+
+
 def check_sigma(design: Design) -> None:
     """Warn if `estimate_sigma` has too little to go on."""
     spare = _spare(design)
-    if (spare or design.n) >= _STEADY:
+    if spare >= _STEADY if spare else design.n >= _STEADY_ROWS:
         return
     basis = (
         f"{spare} residual degrees of freedom"
@@ -59,9 +71,9 @@ def check_sigma(design: Design) -> None:
         else f"{design.n} rows with {len(design.names)} columns"
     )
     warn(
-        f"sigma is estimated from only {basis}, and the intervals treat it as known, so they may "
-        'be too short. Pass sigma if you know it, or use summary("holdout"), which depends on it '
-        "least."
+        f"sigma is estimated from only {basis}. The tables allow for that, but roughly, so their "
+        "intervals are long and may be off their level. Pass sigma if you know it, or use "
+        'summary("holdout"), which depends on it least.'
     )
 
 

@@ -46,6 +46,14 @@ def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
         return estimates.build_event(record, target)
+    event = _regression_event(record, target)
+    # The covariance of the LOCO estimates is a sandwich, whatever the record's.
+    if record.data.clusters is not None or not (isinstance(target, str) and target == "loco"):
+        event.degrees_of_freedom = record.degrees_of_freedom
+    return event
+
+
+def _regression_event(record: Record, target: Any) -> Event:
     if record.regions is not None:
         if not (isinstance(target, str) and target == "full"):
             raise UnsupportedError(

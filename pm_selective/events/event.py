@@ -41,6 +41,9 @@ class Event:
     that can follow "cannot serve this selection:".
     """
 
+    degrees_of_freedom: float = np.inf
+    """Of the common scale of the variances. Where it is an estimate, tables average over it."""
+
     promised_length: float = np.inf
     """Over the naive length. Longer intervals show that the noise does not suit the variances."""
 

@@ -186,7 +186,9 @@ class QueryEvent(Event):
         if self._on_unseen_rows is not None:
             target = self._on_unseen_rows()
             std_error = np.sqrt(target.cov.diagonal())
-            return HeldOutEstimates(target.estimate, std_error, target.degrees_of_freedom)
+            own = target.degrees_of_freedom  # finite if these rows estimate their own scale
+            freedom = own if own < np.inf else self.degrees_of_freedom
+            return HeldOutEstimates(target.estimate, std_error, freedom)
         require_normal_noise(self._queries)
         estimate, variance = self.estimate.copy(), self._variance.copy()
         for query in self._queries:
@@ -196,4 +198,4 @@ class QueryEvent(Event):
             whitened = query.whitened_covariance(self._target)
             estimate -= query.noise.draw @ whitened
             variance += linear.column_norms(whitened) ** 2
-        return HeldOutEstimates(estimate, np.sqrt(variance))
+        return HeldOutEstimates(estimate, np.sqrt(variance), self.degrees_of_freedom)

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.data.sigma import sigma_freedom
 from pm_selective.events.query import Query
 from pm_selective.randomization.base import Randomization
 
@@ -75,7 +77,7 @@ class Record:
     regions
         Replaces the queries where each estimate has an event of its own.
     sigma_source
-        "given", or how sigma was estimated.
+        "given", or how sigma was estimated, which ends in its degrees of freedom.
     caveats
         Why the guarantee is asymptotic, if the rule makes it so: phrases that follow "because".
     details
@@ -103,6 +105,18 @@ class Record:
     def names(self) -> tuple[Hashable, ...]:
         """The names of what was selected."""
         return tuple(self.data.names[position] for position in self.selected)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of the estimated scale of a regression's covariances; infinite if it counts as known."""
+        if not isinstance(self.data, Design):
+            return np.inf
+        if self.data.clusters is not None:
+            return float(self.data.n_units - 1)
+        if self.covariance != "parametric":
+            return np.inf
+        family = self.data.family
+        return sigma_freedom(self.sigma_source) if family.is_linear else family.dispersion_freedom
 
     @property
     def fixed_signs(self) -> Array:

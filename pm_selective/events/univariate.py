@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ class Standardization:
         """For a normal estimate, its density tilted by ``exp(pull·δ - precision·δ²/2)``."""
         scale = 1.0 / np.sqrt(1.0 / variance + precision)
         return cls(estimate, scale, variance / scale, pull * scale)
+
+    @property
+    def splits(self) -> Array:
+        """(k, 2): the randomization's part in the mean of x, and the data's in its precision."""
+        return np.column_stack([self.origin, self.scale / self.gain])
 
     def means(self, parameters: Array, index: int | slice = slice(None)) -> Array:
         """The means of x at these parameters."""
@@ -78,13 +84,36 @@ class UnivariateLaws:
         """Those of one estimate."""
         return self.pieces[self.first[row] : self.first[row + 1]]
 
-    def log_odds(self, means: Array, rows: Indices) -> Array:
-        """Of an estimate above the observed one, for each pair of a mean and a row."""
-        return pivot.log_odds(plain(means), rows, self.limits, self.pieces, self.first)
+    def at_precision(self, precision: float) -> "UnivariateLaws":
+        """The distributions had the data's variance been that assumed over ``precision``."""
+        axes, share = self.axes, self.axes.splits[:, 1]
+        root = np.sqrt(precision * share + np.maximum(1.0 - share, 0.0))
+        hard = np.repeat(np.where(self.limits[:, 2] == np.inf, root, 1.0), np.diff(self.first))
+        return UnivariateLaws(
+            Standardization(
+                axes.estimate, axes.scale / root, axes.gain * root / precision, axes.origin / root
+            ),
+            self.limits * np.column_stack([root, root, 1.0 / root]),
+            self.pieces * hard[:, None],
+            self.first,
+        )
 
-    def means_at_odds(self, odds: Array, rows: Indices) -> Array:
+    def log_odds(self, means: Array, rows: Indices, degrees_of_freedom: float = np.inf) -> Array:
+        """Of an estimate above the observed one, for each pair of a mean and a row.
+
+        They are averaged over a variance that has these degrees of freedom.
+        """
+        return pivot.log_odds(plain(means), rows, *self._arrays, float(degrees_of_freedom))
+
+    def means_at_odds(
+        self, odds: Array, rows: Indices, degrees_of_freedom: float = np.inf
+    ) -> Array:
         """(rows, odds): the means at which these are the `log_odds`."""
-        return pivot.means_at_odds(odds, rows, self.limits, self.pieces, self.first)
+        return pivot.means_at_odds(odds, rows, *self._arrays, float(degrees_of_freedom))
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array, Indices, Array]:
+        return self.limits, self.pieces, self.first, self.axes.splits
 
 
 class TruncationLimits(NamedTuple):

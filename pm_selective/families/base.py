@@ -68,6 +68,11 @@ class Family(ABC):
         return 1.0
 
     @property
+    def dispersion_freedom(self) -> float:
+        """The degrees of freedom of the `dispersion`; infinite if it is known."""
+        return np.inf
+
+    @property
     def description(self) -> str:
         """The name, with any parameter."""
         return self.name

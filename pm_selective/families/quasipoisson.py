@@ -15,6 +15,7 @@ class QuasiPoisson(Poisson):
     """The Poisson fit, with the variance ``ratio·mean`` (Wedderburn 1974)."""
 
     ratio: float = 1.0
+    freedom: float = np.inf
 
     name = "quasipoisson"
     has_dispersion = True
@@ -25,15 +26,18 @@ class QuasiPoisson(Poisson):
         return self.ratio
 
     @property
+    def dispersion_freedom(self) -> float:
+        return self.freedom
+
+    @property
     def description(self) -> str:
         return f"{self.name} with a dispersion of {self.ratio:.3g}"
 
     def estimated(self, likelihood: Likelihood, X: Array, fitted: Array) -> Self:
         """Pearson's statistic over its degrees of freedom."""
         pearson = likelihood.score(fitted) ** 2 / likelihood.information(fitted).diagonal
-        return replace(
-            self, ratio=float(pearson.sum() / (len(X) - X.shape[1] - likelihood.intercept))
-        )
+        spare = float(len(X) - X.shape[1] - likelihood.intercept)
+        return replace(self, ratio=float(pearson.sum() / spare), freedom=spare)
 
     def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
         """Negative binomial counts; or, with less than Poisson's variance, scaled Poisson ones."""

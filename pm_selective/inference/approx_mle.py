@@ -8,8 +8,8 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.events.event import Event
-from pm_selective.inference.likelihood import SelectiveLikelihood
-from pm_selective.inference.result import Method, Request, Result, wald
+from pm_selective.inference.likelihood import SelectiveLikelihood, intervals, log_odds_of
+from pm_selective.inference.result import Method, Request, Result
 from pm_selective.numerics import linear
 from pm_selective.numerics.normal.barrier import minimize_barrier
 
@@ -47,7 +47,8 @@ def infer(event: Event, request: Request) -> Result:
     """Wald intervals around the approximate maximum."""
     likelihood = SelectiveLikelihood(event)
     mean, inverse_variance = maximize(likelihood)
-    return wald(likelihood.parameters(mean), likelihood.std_errors(inverse_variance), request)
+    std_errors = likelihood.std_errors(inverse_variance)
+    return intervals(event, likelihood.parameters(mean), std_errors, request)
 
 
 def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Array]:
@@ -60,6 +61,7 @@ METHOD = Method(
     check,
     infer,
     ("std_error",),
+    log_odds_of(infer),
     likelihood=_joint,
     title="approximate selective maximum likelihood",
     caveat="the maximum of an approximate likelihood is taken for normal",

@@ -7,12 +7,9 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
-from pm_selective.inference.mcmc import for_each
+from pm_selective.inference.mcmc import Sampler, for_each
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request
-from pm_selective.numerics.mcmc.umbrella_sampling import (
-    UmbrellaSampler,
-)
 
 
 def draws_for_arviz(event: Event, request: Request) -> Any:
@@ -29,7 +26,7 @@ def draws_for_arviz(event: Event, request: Request) -> Any:
         raise UnsupportedError("Nothing was selected, so there are no chains.")
     centre, scale = event.estimate, event.std_error
 
-    def read(index: int, sampler: UmbrellaSampler) -> tuple[Array, Array]:
+    def read(index: int, sampler: Sampler) -> tuple[Array, Array]:
         pool = sampler.pool
         nearest = np.abs(pool.tilts - sampler.roots[[1, 0, 2], None]).argmin(axis=1)
         tilts, draws = pool.tilts[nearest], pool.draws[nearest]

@@ -10,6 +10,7 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective._work import in_threads, track
 from pm_selective.events.event import Event
+from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.inference.result import Method, Request, Result
 
 _CHUNK = 2000
@@ -22,12 +23,18 @@ def check(event: Event) -> None:
 
 def infer(event: Event, request: Request) -> Result:
     """Invert the pivot."""
-    laws, size = event.univariate_laws(), len(event.names)
-    odds, at_null = request.odds, laws.axes.means(request.null)
+    return invert(event.univariate_laws(), event, request)
+
+
+def invert(laws: UnivariateLaws, event: Event, request: Request) -> Result:
+    """The table from these distributions of the event's estimates."""
+    size, odds, at_null = len(event.names), request.odds, laws.axes.means(request.null)
 
     def solve(chunk: int) -> Array:
         rows = np.arange(chunk * _CHUNK, min((chunk + 1) * _CHUNK, size))
-        return np.column_stack([laws.means_at_odds(odds, rows), laws.log_odds(at_null[rows], rows)])
+        freedom = event.degrees_of_freedom
+        means = laws.means_at_odds(odds, rows, freedom)
+        return np.column_stack([means, laws.log_odds(at_null[rows], rows, freedom)])
 
     count = max(1, -(-size // _CHUNK))
     solved = np.vstack(
@@ -39,8 +46,13 @@ def infer(event: Event, request: Request) -> Result:
 
 def log_odds(event: Event, index: int, parameters: Array, request: Request) -> Array:
     """The pivot's log odds for one estimate at several parameters."""
-    laws = event.univariate_laws()
-    return laws.log_odds(laws.axes.means(parameters, index), np.full(len(parameters), index))
+    return evaluate(event.univariate_laws(), event, index, parameters)
+
+
+def evaluate(laws: UnivariateLaws, event: Event, index: int, parameters: Array) -> Array:
+    """`log_odds` under these distributions."""
+    means, rows = laws.axes.means(parameters, index), np.full(len(parameters), index)
+    return laws.log_odds(means, rows, event.degrees_of_freedom)
 
 
 METHOD = Method(

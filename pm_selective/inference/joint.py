@@ -38,4 +38,6 @@ def joint_test(event: Event, features: Any, method: str, null: Any, random_seed:
         )
     statistic = float((estimate - null) @ linear.solve(factor, estimate - null))
     p_value = special.chdtrc(len(names), statistic)
+    if event.degrees_of_freedom < np.inf:
+        p_value = special.fdtrc(len(names), event.degrees_of_freedom, statistic / len(names))
     return pd.Series({"statistic": statistic, "df": len(names), "p_value": p_value})

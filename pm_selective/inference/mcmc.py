@@ -17,6 +17,7 @@ from pm_selective.errors import quoted, warn
 from pm_selective.events.event import Event
 from pm_selective.inference.result import Method, Request, Result
 from pm_selective.numerics.mcmc.reweighting import split_r_hat
+from pm_selective.numerics.mcmc.scale_average import AveragedSampler
 from pm_selective.numerics.mcmc.umbrella_sampling import (
     LEAST_EFFECTIVE_SIZE,
     MOST_R_HAT,
@@ -25,6 +26,7 @@ from pm_selective.numerics.mcmc.umbrella_sampling import (
 from pm_selective.seeds import stream
 
 T = TypeVar("T")
+Sampler = UmbrellaSampler | AveragedSampler
 
 TOLERANCE = 0.04
 
@@ -38,7 +40,7 @@ def for_each(
     event: Event,
     indices: range,
     request: Request,
-    read: Callable[[int, UmbrellaSampler], T],
+    read: Callable[[int, Sampler], T],
 ) -> list[T]:
     """Run the chains of these estimates, keep what ``read`` takes from them, and warn of faults."""
     density, odds = event.density(), request.odds
@@ -49,9 +51,12 @@ def for_each(
     def solve(position: int) -> T:
         index = indices[position]
         rng = stream(request.seed, seeds.CHAINS, index)
+        problem = density.of_one(index), odds[np.isfinite(odds)], tolerance, rng
         try:
-            sampler = UmbrellaSampler(
-                density.of_one(index), odds[np.isfinite(odds)], tolerance, rng
+            sampler = (
+                UmbrellaSampler(*problem)
+                if event.degrees_of_freedom == np.inf
+                else AveragedSampler(*problem, event.degrees_of_freedom)
             )
             found = read(index, sampler)
         except (FloatingPointError, np.linalg.LinAlgError) as failure:
@@ -90,7 +95,7 @@ def infer(event: Event, request: Request) -> Result:
     centre, scale, odds = event.estimate, event.std_error, request.odds
     at_null = (request.null - centre) / scale
 
-    def read(index: int, sampler: UmbrellaSampler) -> Array:
+    def read(index: int, sampler: Sampler) -> Array:
         roots = odds.copy()
         roots[np.isfinite(odds)] = sampler.roots
         test = np.ravel(sampler.log_odds(at_null[index : index + 1]))

@@ -14,8 +14,8 @@ from pm_selective._typing import Array
 from pm_selective._work import watched
 from pm_selective.events.event import Event
 from pm_selective.inference import approx_mle, sov
-from pm_selective.inference.likelihood import SelectiveLikelihood
-from pm_selective.inference.result import Method, Request, Result, wald, warn_of_tolerance
+from pm_selective.inference.likelihood import SelectiveLikelihood, intervals, log_odds_of
+from pm_selective.inference.result import Method, Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov.moments import RunningMoments
 from pm_selective.numerics.sov.sobol import round_up, scramble_error
@@ -98,7 +98,9 @@ def infer(event: Event, request: Request) -> Result:
     with watched("Maximum likelihood", None, request.progressbar):
         fit = maximize(likelihood, event, request)
     std_errors = likelihood.std_errors(fit.inverse_variance)
-    return wald(likelihood.parameters(fit.mean), std_errors, request, mc_error=fit.errors)
+    return intervals(
+        event, likelihood.parameters(fit.mean), std_errors, request, mc_error=fit.errors
+    )
 
 
 def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Array]:
@@ -111,6 +113,7 @@ METHOD = Method(
     sov.check,
     infer,
     ("std_error", "mc_error"),
+    log_odds_of(infer),
     likelihood=_joint,
     title="selective maximum likelihood",
     caveat="the maximum of the likelihood is taken for normal",

@@ -61,7 +61,7 @@ class Method:
     columns
         Those that its tables have beside the common ones.
     log_odds
-        For a pivot: its log odds for one estimate, at several parameters.
+        Those behind the p-value of one estimate, at several parameters; None for `wald`'s.
     likelihood
         For a maximum of the likelihood: the estimates in some rows, and their covariance.
     title

@@ -16,7 +16,7 @@ from pm_selective.events.univariate import Standardization
 from pm_selective.inference import exact
 from pm_selective.inference.result import Method, Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
-from pm_selective.numerics.sov import sov_pivot
+from pm_selective.numerics.sov import sov_pivot, spline
 from pm_selective.numerics.sov.sobol import SCRAMBLES, round_up, sobol_points
 
 TOLERANCE = 0.008
@@ -45,6 +45,7 @@ def _solver(
     sharpness = np.einsum("ij,ij->j", slopes, linear.solve(np.linalg.cholesky(cov), slopes))
     points = cache(partial(sobol_points, size, seed=request.seed, n_scrambles=SCRAMBLES))
     tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
+    splits = axes.splits
 
     def solve(index: int, targets: Array, means: Array) -> sov_pivot.Inversion:
         return sov_pivot.solve(
@@ -54,6 +55,7 @@ def _solver(
             constraints.lower,
             constraints.upper,
             sharpness=sharpness[index],
+            scale=spline.Scale(event.degrees_of_freedom, *splits[index].tolist()),
             targets=targets,
             means=means,
             tolerance=tolerances[index],

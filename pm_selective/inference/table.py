@@ -97,11 +97,12 @@ def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
 def _check_lengths(event: Event, result: Result, request: Request) -> None:
     if not all(request.tails):
         return
-    ratios = (result.upper - result.lower) / (
-        -2 * special.ndtri(request.tails[0]) * event.std_error
-    )
-    # The margin is for the sandwich's own error, and for few degrees of freedom.
-    if (long := ratios > 1.25 * event.promised_length).any():
+    normal, freedom = special.ndtri(request.tails[0]), event.degrees_of_freedom
+    ratios = (result.upper - result.lower) / (-2 * normal * event.std_error)
+    # An estimated scale adds Student's factor, and its error in an adjustment of up to three
+    # standard errors. The margin is for the sandwich's own error.
+    widening = special.stdtrit(freedom, request.tails[0]) / normal * np.sqrt(1.0 + 18.0 / freedom)
+    if (long := ratios > 1.25 * widening * event.promised_length).any():
         names = [name for name, bad in zip(event.names, long, strict=True) if bad]
         warn(
             f"The intervals of {quoted(names)} are up to {ratios.max():.1f} times the naive ones, "

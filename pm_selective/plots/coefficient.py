@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import special
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
@@ -94,7 +95,7 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
     if not (isinstance(beta, int | float | np.integer | np.floating) and np.isfinite(beta)):
         raise ValueError(f"beta must be one finite number, such as beta=0; got {beta!r:.60}.")
 
-    values, heights = soft_truncated_density(laws, row, beta)
+    values, heights = _averaged_density(laws, row, beta, event.degrees_of_freedom)
     shown = np.append(values[heights > 1e-3 * heights.max()], observed)
     # A normal curve far from the estimate would squeeze the other one into a line.
     near = abs(beta - observed) <= _REACH * std_error
@@ -124,6 +125,20 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
     )
     style.legend_above(ax, handles)
     return ax
+
+
+def _averaged_density(
+    laws: UnivariateLaws, row: int, beta: float, degrees_of_freedom: float
+) -> tuple[Array, Array]:
+    """Over an estimated variance, so that the shaded tail is the table's."""
+    if degrees_of_freedom == np.inf:
+        return soft_truncated_density(laws, row, beta)
+    scores = np.linspace(-4.0, 4.0, 13)
+    precisions = special.chdtri(degrees_of_freedom, special.ndtr(scores)) / degrees_of_freedom
+    curves = [soft_truncated_density(laws.at_precision(each), row, beta) for each in precisions]
+    values = np.unique(np.concatenate([x for x, _ in curves[6::2]]))
+    heights = [np.interp(values, *curve, left=0.0, right=0.0) for curve in curves]
+    return values, special.softmax(-(scores**2) / 2) @ heights
 
 
 def soft_truncated_density(laws: UnivariateLaws, row: int, beta: float) -> tuple[Array, Array]:

@@ -72,7 +72,8 @@ def true_log_odds(mean, slope, low, high, outside):
 def means_at_odds(targets, slope, low, high, outside=False):
     pieces = np.array([[-np.inf, low], [high, np.inf]] if outside else [[low, high]])
     limits, first = np.array([[-np.inf, np.inf, slope]]), np.array([0, len(pieces)])
-    return pivot.means_at_odds(targets, np.array([0]), limits, pieces, first)[0]
+    known = np.array([[0.0, 1.0]]), np.inf
+    return pivot.means_at_odds(targets, np.array([0]), limits, pieces, first, *known)[0]
 
 
 def test_the_pivot_takes_its_target_at_the_means_found():

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,8 +27,26 @@ UNSTABLE = {(f"cv-{name}-split", "approx_mle loco") for name in ("gaussian", "bi
 UNSTABLE |= {(f"cv-{name}-split", "exact full") for name in ("binomial", "poisson")}
 
 
+def with_sigma_known(selection, found):
+    """That release took an estimated sigma for known, except on held-out rows.
+
+    Allowing for it changes no naive column, and lengthens every interval.
+    """
+    record = selection._record
+    if record.unseen_rows is not None:
+        return found
+    known = tables(pms.Selection(replace(record, sigma_source="given")))
+    for key, table in found.items():
+        np.testing.assert_array_equal(table[:, 4:], known[key][:, 4:])
+        longer = np.diff(table[:, 1:3]) > np.diff(known[key][:, 1:3])
+        assert key.endswith("loco") or longer.all(), key
+    return known
+
+
 def assert_as_recorded(selection, name):
     recorded, found = RECORDED[name], tables(selection)
+    if selection._record.degrees_of_freedom < np.inf:
+        found = with_sigma_known(selection, found)
     assert selection.selected == recorded["selected"]
     assert selection.signs.tolist() == recorded["signs"]
     for key, rows in recorded["tables"].items():

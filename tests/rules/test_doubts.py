@@ -70,7 +70,7 @@ def test_a_warning_does_not_depend_on_units(unit):
 
 
 @pytest.mark.parametrize(
-    ("n", "p", "basis"), [(30, 10, "19 residual degrees"), (20, 40, "20 rows with 40 columns")]
+    ("n", "p", "basis"), [(18, 10, "7 residual degrees"), (20, 40, "20 rows with 40 columns")]
 )
 def test_a_thin_estimate_of_sigma(n, p, basis):
     X, y = weak_data(n, p, strength=8.0)
@@ -110,4 +110,4 @@ def test_an_exact_fit_of_a_wide_design_is_refused():
 def test_the_study_runs(capsys):
     validity.main(["--repeats", "10", "--only", "n = 30, p = 18", "--methods", "exact"])
     name, *_, warned, refused = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")
-    assert (name, warned, refused) == ("n = 30, p = 18", "100", "0")
+    assert (name, warned, refused) == ("n = 30, p = 18", "0", "0")

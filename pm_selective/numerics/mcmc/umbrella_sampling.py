@@ -35,7 +35,23 @@ class UmbrellaSampler:
         self, density: Density, odds: Array, tolerance: float, rng: np.random.Generator
     ) -> None:
         self._rng, self._rungs, self._length = rng, [Chains.centred(density)], _SHORTEST
+        self._odds, self._tolerance = odds, tolerance
         self.roots = np.full(len(odds), self._rungs[0].tilt)
+        self._draw()
+
+    def lengthen(self, need: float) -> None:
+        """Draw more, towards this multiple of the present length."""
+        if need > 1.0 and self._length < _LONGEST:
+            self._plan(need)
+            self._draw()
+
+    def _plan(self, need: float) -> None:
+        # Short chains judge their error roughly, so a long way is gone in two legs.
+        growth = min(1.15 * need if need < 6 else 0.6 * need, 30.0)
+        self._length = min(BATCHES * int(self._length * growth / BATCHES + 1), _LONGEST)
+
+    def _draw(self) -> None:
+        odds, tolerance, rng = self._odds, self._tolerance, self._rng
         while True:
             draws = np.array([rung.extend(self._length, rng) for rung in self._rungs])
             self.pool = pool = PooledDraws(np.array([rung.tilt for rung in self._rungs]), draws)
@@ -48,9 +64,7 @@ class UmbrellaSampler:
             need = max(min(excess, 1e3) ** 2, LEAST_EFFECTIVE_SIZE / max(pool.effective_size(), 1))
             if not need > 1.0 or self._length >= _LONGEST:
                 return
-            # Short chains judge their error roughly, so a long way is gone in two legs.
-            growth = min(1.15 * need if need < 6 else 0.6 * need, 30.0)
-            self._length = min(BATCHES * int(self._length * growth / BATCHES + 1), _LONGEST)
+            self._plan(need)
 
     def _grow(self, odds: Array) -> bool:
         """Update the roots, and add a rung on each side where one is out of reach."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective.numerics.compile import kernel
+from pm_selective.numerics.normal import scale_average
 from pm_selective.numerics.normal.bivariate import soft_mass
 from pm_selective.numerics.normal.univariate import log_add, truncated_moments
 from pm_selective.numerics.roots import next_guess
@@ -56,49 +57,87 @@ def mass(
 
 
 @kernel
-def _log_odds(mean: float, limits: Array, pieces: Array) -> tuple[float, float]:
+def _log_odds(
+    mean: float, limits: Array, pieces: Array, split: Array, walk: Array
+) -> tuple[float, float]:
     """``log P(X > 0) - log P(X < 0)`` and its derivative in the mean, which is positive."""
-    log_below, average_below = mass(mean, limits[0], min(limits[1], 0.0), limits[2], pieces)
-    log_above, average_above = mass(mean, max(limits[0], 0.0), limits[1], limits[2], pieces)
-    return log_above - log_below, average_above - average_below
+    derivative = 0.0
+    while walk[scale_average.PRECISION] > 0.0:
+        precision = walk[scale_average.PRECISION]
+        linear, curvature = scale_average.tilted(mean, precision, split[0], split[1])
+        root = np.sqrt(curvature)
+        start, stop, slope = limits[0] * root, limits[1] * root, limits[2] / root
+        own = pieces * root if slope == np.inf else pieces
+        log_below, average_below = mass(linear / root, start, min(stop, 0.0), slope, own)
+        log_above, average_above = mass(linear / root, max(start, 0.0), stop, slope, own)
+        share = scale_average.advance(walk, log_above - log_below)
+        derivative += share * ((average_above - average_below) * precision / root - derivative)
+    value, gain = scale_average.finish(walk)
+    return value, gain * derivative
 
 
 @kernel
-def log_odds(means: Array, rows: Indices, limits: Array, pieces: Array, first: Indices) -> Array:
-    """The log odds of ``X > 0`` for each mean, under the law in the matching entry of ``rows``."""
+def log_odds(
+    means: Array,
+    rows: Indices,
+    limits: Array,
+    pieces: Array,
+    first: Indices,
+    splits: Array,
+    degrees_of_freedom: float,
+) -> Array:
+    """The log odds of ``X > 0`` for each mean, under the law in the matching entry of ``rows``.
+
+    They are averaged over the variance: ``splits`` has each law's origin and share, as
+    `scale_average.tilted` takes them.
+    """
     result = np.empty(len(means))
     for i, row in enumerate(rows):
-        result[i] = _log_odds(means[i], limits[row], pieces[first[row] : first[row + 1]])[0]
+        own, walk = pieces[first[row] : first[row + 1]], scale_average.begin(degrees_of_freedom)
+        result[i] = _log_odds(means[i], limits[row], own, splits[row], walk)[0]
     return result
 
 
 @kernel
 def means_at_odds(
-    targets: Array, rows: Indices, limits: Array, pieces: Array, first: Indices
+    targets: Array,
+    rows: Indices,
+    limits: Array,
+    pieces: Array,
+    first: Indices,
+    splits: Array,
+    degrees_of_freedom: float,
 ) -> Array:
     """For each row and each target, the mean at which those are the log odds; (n, targets)."""
     result = np.empty((len(rows), len(targets)))
     for i, row in enumerate(rows):
-        mean, own = 0.0, pieces[first[row] : first[row + 1]]
-        value, derivative = _log_odds(mean, limits[row], own)
-        for t in range(len(targets)):
-            if abs(targets[t]) == np.inf:
-                result[i, t] = targets[t]
-                continue
-            left, right, guess = -np.inf, np.inf, mean
-            for _ in range(300):
-                miss = value - targets[t]
-                guess, left, right = next_guess(mean, miss, derivative, left, right)
-                # Newton's last step squares the miss, so it needs no check.
-                if abs(miss) < 1e-6:
-                    guess = mean - miss / derivative
-                    break
-                if abs(guess) > _FARTHEST:
-                    guess *= np.inf
-                    break
-                if guess == mean:
-                    break
-                mean = guess
-                value, derivative = _log_odds(mean, limits[row], own)
-            result[i, t] = guess
+        own = pieces[first[row] : first[row + 1]]
+        # The roots at the estimated variance are cheap, and start the search for the averaged ones.
+        for averaging in range(1 + (degrees_of_freedom < np.inf)):
+            walk = scale_average.begin(degrees_of_freedom if averaging else np.inf)
+            mean, value, derivative = 0.0, np.nan, np.nan
+            for t in range(len(targets)):
+                if abs(targets[t]) == np.inf:
+                    result[i, t] = targets[t]
+                    continue
+                if averaging:
+                    mean = min(max(result[i, t], -_FARTHEST), _FARTHEST)
+                if averaging or np.isnan(value):
+                    value, derivative = _log_odds(mean, limits[row], own, splits[row], walk)
+                left, right, guess = -np.inf, np.inf, mean
+                for _ in range(300):
+                    miss = value - targets[t]
+                    guess, left, right = next_guess(mean, miss, derivative, left, right)
+                    # Newton's last step squares the miss, so it needs no check.
+                    if abs(miss) < (1e-6 if degrees_of_freedom == np.inf else 3e-3):
+                        guess = mean - miss / derivative
+                        break
+                    if abs(guess) > _FARTHEST:
+                        guess *= np.inf
+                        break
+                    if guess == mean:
+                        break
+                    mean = guess
+                    value, derivative = _log_odds(mean, limits[row], own, splits[row], walk)
+                result[i, t] = guess
     return result

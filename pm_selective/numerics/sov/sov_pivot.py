@@ -71,7 +71,12 @@ class _Profile:
 
 
 def _missing_nodes(
-    nodes: Array, pieces: Array, masses: spline.Masses, budget: Array, sharpness: float
+    nodes: Array,
+    pieces: Array,
+    masses: spline.Masses,
+    budget: Array,
+    sharpness: float,
+    degrees_of_freedom: float,
 ) -> list[float]:
     """Nodes that halve the doubtful pieces, and extend the range to where the mass is."""
     weight = masses.by_piece / budget[:, None]
@@ -86,7 +91,9 @@ def _missing_nodes(
         # The second derivative of log h lies between -sharpness and 0.
         doubtful = weight[:, end] * sharpness / 2 * (beyond + 0.5) ** 2 > 1
         if doubtful.any():
-            missing.append(nodes[end] + direction * (beyond[doubtful].min() + _SPACING))
+            # With an estimated variance the mass thins out as Student's does, and so do the nodes.
+            spacing = _SPACING * np.sqrt(1.0 + nodes[end] ** 2 / degrees_of_freedom)
+            missing.append(nodes[end] + direction * (beyond[doubtful].min() + spacing))
     return missing
 
 
@@ -98,6 +105,7 @@ def solve(
     upper: Array,
     *,
     sharpness: float,
+    scale: spline.Scale,
     targets: Array,
     means: Array,
     tolerance: float,
@@ -112,12 +120,19 @@ def solve(
     profile = _Profile(centre, slope, cov, lower, upper)
     n_points, n_targets = _FIRST_POINTS, len(targets)
     pending = [_SPACING * step for step in (0, -1, 1, -2, 2)]
+    # The roots at the estimated variance are cheap, and start the search for the averaged ones.
+    roots, known = _NONE, spline.Scale()
     while True:
         for node in pending:
             profile.add(node, points(n_points))
         nodes, values, slopes, lanes = profile.table()
         pieces = spline.interpolate(nodes, values, slopes, 5)
-        masses = spline.analyse(nodes, pieces, targets, means)
+        starts = _NONE
+        if scale.degrees_of_freedom < np.inf:
+            starts = roots
+            if not len(roots):
+                starts = spline.analyse(nodes, pieces, targets, _NONE, known, _NONE).mean
+        masses = spline.analyse(nodes, pieces, targets, means, scale, starts)
         roots, derivative = masses.mean[:n_targets], masses.derivative[:n_targets]
         allowed = tolerance * max(1.0, np.ptp(roots) / 10 if n_targets else 0.0)
         size = np.abs(masses.log_odds[n_targets:])
@@ -125,7 +140,7 @@ def solve(
         budget = np.append(
             allowed * derivative / 4, tolerance / 3 + size * np.where(size > 900, 0.1, 1e-3)
         )
-        pending = _missing_nodes(nodes, pieces, masses, budget, sharpness)
+        pending = _missing_nodes(nodes, pieces, masses, budget, sharpness, scale.degrees_of_freedom)
         if pending and len(nodes) < _MOST_NODES:
             continue
 
@@ -139,7 +154,7 @@ def solve(
 
         # The step from cubic to quintic pieces gauges what interpolation leaves wrong.
         cubic = spline.analyse(
-            nodes, spline.interpolate(nodes, values, slopes, 3), _NONE, roots.copy()
+            nodes, spline.interpolate(nodes, values, slopes, 3), _NONE, roots.copy(), scale, _NONE
         )
         bias = np.abs(cubic.log_odds - targets) / derivative
         errors = np.hypot(noise, 0.5 * bias + 0.02 * allowed)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective.numerics.compile import kernel
+from pm_selective.numerics.normal import scale_average
 from pm_selective.numerics.roots import next_guess
 
 Array = NDArray[np.float64]
@@ -15,6 +16,14 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NODES, _WEIGHTS = (_NODES + 1.0) / 2.0, _WEIGHTS / 2.0
 # Columns of a piece: six coefficients in (x - start)/width, lowest power first; then these.
 _START, _WIDTH, _BEND, _DOUBT = 6, 7, 8, 9
+
+
+class Scale(NamedTuple):
+    """How well the variance is known, and the arguments of `scale_average.tilted`."""
+
+    degrees_of_freedom: float = np.inf
+    origin: float = 0.0
+    share: float = 1.0
 
 
 class Masses(NamedTuple):
@@ -76,30 +85,37 @@ def interpolate(nodes: Array, values: Array, slopes: Array, order: int) -> Array
 
 
 @kernel
-def _log_integrand(x: float, mean: float, pieces: Array, i: int) -> tuple[float, float]:
+def _log_integrand(
+    x: float, mean: float, curvature: float, pieces: Array, i: int
+) -> tuple[float, float]:
     u = (x - pieces[i, _START]) / pieces[i, _WIDTH]
     value = rise = 0.0
     for power in range(5, -1, -1):
         rise = rise * u + value
         value = value * u + pieces[i, power]
-    return value + x * (mean - 0.5 * x), rise / pieces[i, _WIDTH] + mean - x
+    fall = curvature * x
+    return value + x * (mean - 0.5 * fall), rise / pieces[i, _WIDTH] + mean - fall
 
 
 @kernel
-def _odds(mean: float, nodes: Array, pieces: Array, shares: Array) -> tuple[float, float, float]:
+def _odds(
+    mean: float, curvature: float, nodes: Array, pieces: Array, shares: Array
+) -> tuple[float, float, float]:
     """The log odds of x > 0, their derivative, and the mode. 0 must be a node.
 
+    ``curvature`` multiplies ``-x²/2``.
     Fills ``shares``, (2 tails, 2, pieces): each tail's share by piece, and by nearby node.
     """
     count = len(nodes)
     # The integrand peaks on the first piece whose right end descends.
     peak = 0
     while (
-        peak < count and mean - nodes[peak] + pieces[peak + 1, 1] / pieces[peak + 1, _WIDTH] > 0.0
+        peak < count
+        and mean - curvature * nodes[peak] + pieces[peak + 1, 1] / pieces[peak + 1, _WIDTH] > 0.0
     ):
         peak += 1
-    rise = mean - pieces[peak, _START] + pieces[peak, 1] / pieces[peak, _WIDTH]
-    mode = pieces[peak, _START] + rise / (1.0 + pieces[peak, _BEND])
+    rise = mean - curvature * pieces[peak, _START] + pieces[peak, 1] / pieces[peak, _WIDTH]
+    mode = pieces[peak, _START] + rise / (curvature + pieces[peak, _BEND])
     if 0 < peak < count:
         mode = min(max(mode, nodes[peak - 1]), nodes[peak])
     zero = 0
@@ -112,23 +128,25 @@ def _odds(mean: float, nodes: Array, pieces: Array, shares: Array) -> tuple[floa
         first, last = (zero + 1, count) if tail else (0, zero)
         home = min(max(peak, first), last)
         top = mode if home == peak else 0.0
-        log_top = _log_integrand(top, mean, pieces, home)[0]
+        log_top = _log_integrand(top, mean, curvature, pieces, home)[0]
         mass = moment = 0.0
         for direction in (-1, 1):
             x, i = top, home
             for _ in range(400):
                 if not first <= i <= last:
                     break
-                value, rise = _log_integrand(x, mean, pieces, i)
+                value, rise = _log_integrand(x, mean, curvature, pieces, i)
                 if value < log_top - 14.0:
                     break
-                width = min(1.5 / math.sqrt(1.0 + pieces[i, _BEND]), 3.5 / abs(rise))
+                width = min(1.5 / math.sqrt(curvature + pieces[i, _BEND]), 3.5 / abs(rise))
                 edge = i if direction > 0 else i - 1
                 ends = 0 <= edge < count and abs(nodes[edge] - x) <= width
                 step = nodes[edge] - x if ends else direction * width
                 for q in range(len(_NODES)):
                     point = x + step * _NODES[q]
-                    log_term = min(_log_integrand(point, mean, pieces, i)[0] - log_top, 300.0)
+                    log_term = min(
+                        _log_integrand(point, mean, curvature, pieces, i)[0] - log_top, 300.0
+                    )
                     term = abs(step) * _WEIGHTS[q] * math.exp(log_term)
                     mass, moment = mass + term, moment + term * point
                     u = (point - pieces[i, _START]) / pieces[i, _WIDTH] if 0 < i < count else 0.0
@@ -146,22 +164,53 @@ def _odds(mean: float, nodes: Array, pieces: Array, shares: Array) -> tuple[floa
 
 
 @kernel
-def _analyse(nodes: Array, pieces: Array, targets: Array, means: Array) -> tuple[Array, Array]:
+def _averaged_odds(
+    mean: float, nodes: Array, pieces: Array, shares: Array, scale: Scale, walk: Array
+) -> tuple[float, float, float]:
+    """`_odds`, averaged over the variance. Each node counts by its part in the derivative."""
+    derivative = mode = 0.0
+    own = np.empty(shares.shape)
+    flat, own_flat = shares.reshape(-1), own.reshape(-1)
+    flat[:] = 0.0
+    while walk[scale_average.PRECISION] > 0.0:
+        precision = walk[scale_average.PRECISION]
+        linear, curvature = scale_average.tilted(mean, precision, scale.origin, scale.share)
+        log_odds, slope, peak = _odds(linear, curvature, nodes, pieces, own)
+        share = scale_average.advance(walk, log_odds)
+        derivative += share * (slope * precision - derivative)
+        mode += share * (peak - mode)
+        for i in range(len(flat)):
+            flat[i] += share * (own_flat[i] - flat[i])
+    log_odds, gain = scale_average.finish(walk)
+    for i in range(len(flat)):
+        flat[i] *= gain
+    return log_odds, gain * derivative, mode
+
+
+@kernel
+def _analyse(
+    nodes: Array, pieces: Array, targets: Array, means: Array, scale: Scale, starts: Array
+) -> tuple[Array, Array]:
     n_rows = len(targets) + len(means)
     scalars, shares = np.empty((4, n_rows)), np.empty((n_rows, 2, 2, len(pieces)))
     mean = 0.0
     for row in range(n_rows):
-        solving = row < len(targets)
+        solving, walk = row < len(targets), scale_average.begin(scale.degrees_of_freedom)
         if not solving:
             mean = means[row - len(targets)]
+        elif len(starts):
+            mean = starts[row]
         left, right = -np.inf, np.inf
         log_odds = derivative = mode = 0.0
         for _ in range(100):
-            log_odds, derivative, mode = _odds(mean, nodes, pieces, shares[row])
+            log_odds, derivative, mode = _averaged_odds(
+                mean, nodes, pieces, shares[row], scale, walk
+            )
             if not solving:
                 break
             miss = log_odds - targets[row]
-            if abs(miss) < 1e-3:
+            # Newton's last step squares the miss.
+            if abs(miss) < (1e-3 if scale.degrees_of_freedom == np.inf else 2e-2):
                 mean -= miss / derivative
                 break
             mean, left, right = next_guess(mean, miss, derivative, left, right)
@@ -170,9 +219,14 @@ def _analyse(nodes: Array, pieces: Array, targets: Array, means: Array) -> tuple
     return scalars, shares
 
 
-def analyse(nodes: Array, pieces: Array, targets: Array, means: Array) -> Masses:
-    """Rows for the means at which the log odds meet each target, then for the given means."""
-    scalars, shares = _analyse(nodes, pieces, targets, means)
+def analyse(
+    nodes: Array, pieces: Array, targets: Array, means: Array, scale: Scale, starts: Array
+) -> Masses:
+    """Rows for the means at which the log odds meet each target, then for the given means.
+
+    ``starts`` has a guess for each target, or is empty.
+    """
+    scalars, shares = _analyse(nodes, pieces, targets, means, scale, starts)
     by_node = shares[:, 1, 1, :-1] - shares[:, 0, 1, :-1]
     return Masses(*scalars, by_piece=shares[:, 0, 0] + shares[:, 1, 0], by_node=by_node)  # type: ignore[misc]
 
