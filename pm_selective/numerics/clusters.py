@@ -17,6 +17,8 @@ def cluster_sums(values: Array, clusters: Labels | None) -> Array:
     """One row for each cluster. With None, each row is a cluster of its own."""
     if clusters is None:
         return values
+    if values.ndim == 1:
+        return np.asarray(np.bincount(clusters, values), dtype=float)
     n = len(clusters)
     return np.asarray(sparse.csc_array((np.ones(n), clusters, np.arange(n + 1))) @ values)
 

@@ -41,6 +41,32 @@ def column_norms(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
+def subset(matrix: Array, columns: NDArray[np.intp]) -> Array:
+    """Some columns, to multiply with."""
+    return matrix[:, columns]
+
+
+def rows(matrix: Array, positions: NDArray[np.intp]) -> Array:
+    """Some rows, in the matrix's own layout, which indexing would not keep."""
+    if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous:
+        return matrix.T.take(positions, axis=1).T
+    return matrix[positions]
+
+
+def less_outer(matrix: Array, left: Array, right: Array) -> Array:
+    """``matrix - left right'``, in the matrix's layout and without a temporary of its size."""
+    result = np.multiply(left[:, None], right, out=np.empty_like(matrix, dtype=float))
+    return np.subtract(matrix, result, out=result)
+
+
+def combination(matrix: Array, coefficients: Array) -> Array:
+    """``matrix @ coefficients``; where most coefficients are 0, their columns are not read."""
+    used = np.flatnonzero(coefficients if coefficients.ndim == 1 else coefficients.any(axis=1))
+    if 4 * len(used) > len(coefficients):
+        return matrix @ coefficients
+    return subset(matrix, used) @ coefficients[used]
+
+
 def dependent_columns(matrix: Array) -> NDArray[np.intp]:
     """The columns that take part in the matrix's nearest linear dependence."""
     norms = column_norms(matrix)

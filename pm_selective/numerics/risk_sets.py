@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective.numerics.clusters import Labels, cluster_sums
+from pm_selective.numerics.compile import kernel, plain
 from pm_selective.numerics.solvers.information import Information, by_row
 
 Array = NDArray[np.float64]
@@ -31,6 +32,26 @@ def _after(sums: Array) -> Array:
 
 def _inverse(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
+
+
+@kernel
+def _rooted(columns: Array, blocks: Labels, by_rows: Array, inverses: Array, out: Array) -> None:
+    """Each row's deviation from its block's mean, plus its share of the block's contrast."""
+    means, contrasts = np.empty(inverses.shape[1]), np.empty(inverses.shape[1])
+    for j in range(len(columns)):
+        for block in range(len(means)):
+            means[block] = 0.0
+        for i in range(len(blocks)):
+            means[blocks[i]] += by_rows[0, i] * columns[j, i]
+        before = 0.0
+        for block in range(len(means)):
+            total = means[block]
+            means[block] = total * inverses[0, block]
+            contrasts[block] = means[block] - before * inverses[1, block]
+            before += total
+        for i in range(len(blocks)):
+            inside = by_rows[1, i] * columns[j, i] - by_rows[2, i] * means[blocks[i]]
+            out[j, i] = inside + by_rows[3, i] * contrasts[blocks[i]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +146,16 @@ class RiskSetInformation(Information):
     def _deal(self, weights: Array, per_block: Array) -> Array:
         return by_row(weights, per_block) * per_block[self.blocks]
 
+    @cached_property
+    def _root_parts(self) -> tuple[Array, Array]:
+        by_rows = [self.risk / self.unit, self._inside / self.unit, self._inside, self._across]
+        return np.array(by_rows), np.array([1 / self._sums, _inverse(_before(self._sums))])
+
     def root_times(self, X: Array) -> Array:
-        totals = self._total(self.risk / self.unit, X)
-        means = totals / by_row(self._sums, X)
-        contrasts = means - _before(totals) * by_row(_inverse(_before(self._sums)), X)
-        inside = by_row(self._inside / self.unit, X) * X - self._deal(self._inside, means)
-        return inside + self._deal(self._across, contrasts)
+        columns = plain(np.atleast_2d(np.asarray(X).T))
+        rooted = np.empty(columns.shape)
+        _rooted(columns, self.blocks.astype(np.uintp), *self._root_parts, rooted)
+        return rooted.T.reshape(X.shape)
 
     def root_solve(self, rooted: Array) -> Array:
         contrasts = self._total(self._across, rooted) * by_row(_inverse(self.between), rooted)

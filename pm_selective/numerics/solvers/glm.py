@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective.numerics import linear
+from pm_selective.numerics.solvers.gram import Gram
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
 
@@ -44,44 +46,42 @@ def solve_glm(
     ridge: float = 0.0,
     positive: NDArray[np.bool_] | bool = False,
     linear_term: Array | float = 0.0,
-    start: PenalizedFit | None = None,
+    start: tuple[Array, float] | None = None,
     tolerance: float = 1e-9,
 ) -> PenalizedFit:
     """Minimise ``Σ deviance/2 - linear_term'b + ridge·|b|²/2 + Σ penalties_j |b_j|``.
 
     Proximal Newton steps, each solved exactly by `solve_lasso`. A full step that moves no linear
     predictor by ``tolerance`` ends the search: the optimality conditions then hold to the square
-    of that. Raises `NoMinimum`, or `NoUniqueSolution` for dependent columns.
+    of that. ``start`` holds coefficients and an intercept. Raises `NoMinimum`, or
+    `NoUniqueSolution` for dependent columns.
     """
 
     def objective(coefficients: Array, fitted: Array) -> float:
-        linear = float(penalties @ np.abs(coefficients) - np.sum(linear_term * coefficients))
-        return linear + (loss.deviance(fitted).sum() + ridge * np.sum(coefficients**2)) / 2
+        penalty = float(penalties @ np.abs(coefficients) - np.sum(linear_term * coefficients))
+        return penalty + (loss.deviance(fitted).sum() + ridge * np.sum(coefficients**2)) / 2
 
-    if start is None:
-        coefficients, intercept = np.zeros(X.shape[1]), loss.null_intercept
-    else:
-        coefficients, intercept = start.solution.coefficients, start.intercept
+    coefficients, intercept = start or (np.zeros(X.shape[1]), loss.null_intercept)
     if not np.isfinite(intercept):
         raise NoMinimum
-    fitted = intercept * loss.unit + X @ coefficients
+    fitted = intercept * loss.unit + linear.combination(X, coefficients)
     value = objective(coefficients, fitted)
     for iteration in range(100):
         curvature, residual = loss.curvature(fitted), loss.score(fitted)
         if not curvature.diagonal.max() > 1e-100:
             break
-        shifted, means = curvature.centred(X)
-        score = shifted.T @ (residual + curvature.times(shifted @ coefficients)) + linear_term
-        shifted = curvature.root_times(shifted)
+        gram = Gram(X, curvature)
+        score = gram.score(residual + curvature.times(fitted - intercept * loss.unit)) + linear_term
         try:
-            solution = solve_lasso(shifted, score, penalties, ridge, positive, coefficients)
+            solution = solve_lasso(gram, score, penalties, ridge, positive, coefficients)
         except NoUniqueSolution:
             if iteration == 0:
                 raise
             break  # the weights of too many rows have vanished
         step = solution.coefficients - coefficients
-        shift = float(curvature.intercept_weights() @ residual - means @ step)
-        change = shift * loss.unit + X @ step
+        change = linear.combination(X, step)
+        shift = float(curvature.intercept_weights() @ (residual - curvature.times(change)))
+        change += shift * loss.unit
         if np.abs(change / loss.unit).max() < tolerance:
             return PenalizedFit(solution, intercept + shift, fitted + change)
         # The terms of a deviance that cancel are about as large as the information.

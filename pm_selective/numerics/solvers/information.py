@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective.numerics import linear
+
 Array = NDArray[np.float64]
 
 
@@ -56,10 +58,12 @@ class Information(ABC):
 
     def centred(self, X: Array) -> tuple[Array, Array]:
         """``X`` less its weighted means, which profiles the intercept out; and those means."""
-        means = self.times(self.intercept_weights()) @ X
         if self.constant is None:
-            return X.copy(order="K"), means
-        return X - by_row(self.constant, X) * means, means
+            return X, np.zeros(X.shape[1:])
+        means = self.times(self.intercept_weights()) @ X
+        if X.ndim == 1:
+            return X - self.constant * means, means
+        return linear.less_outer(X, self.constant, means), means
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective.numerics import linear
-from pm_selective.numerics.compile import kernel, plain
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.solvers.descent import descend
+from pm_selective.numerics.solvers.gram import Gram
 
 Array = NDArray[np.float64]
 
@@ -26,29 +28,6 @@ class LassoSolution(NamedTuple):
 
     coefficients: Array
     subgradient: Array
-
-
-@kernel
-def descend(
-    gram: Array, penalties: Array, floors: Array, coefficients: Array, gradient: Array, goal: float
-) -> None:
-    """Coordinate descent in place, until no step gains more than ``goal``, or 300 sweeps."""
-    size = len(penalties)
-    for _ in range(300):
-        largest = 0.0
-        for j in range(size):
-            curvature = gram[j, j]
-            if curvature > 0.0:
-                pull = gradient[j] + curvature * coefficients[j]
-                shrunk = max(pull - penalties[j], 0.0) + min(pull + penalties[j], 0.0)
-                step = max(shrunk / curvature, floors[j]) - coefficients[j]
-                if step != 0.0:
-                    coefficients[j] += step
-                    largest = max(largest, curvature * step * step)
-                    for i in range(size):
-                        gradient[i] -= gram[j, i] * step
-        if largest <= goal:
-            break
 
 
 def _settle(
@@ -87,7 +66,7 @@ def _settle(
 
 
 def solve_lasso(
-    X: Array,
+    X: Array | Gram,
     score: Array,
     penalties: Array,
     ridge: float = 0.0,
@@ -98,7 +77,7 @@ def solve_lasso(
 
     Only a working set of columns, grown by the worst violators, ever has its Gram matrix formed.
     """
-    n_columns = len(score)
+    n_columns, hessian = len(score), X if isinstance(X, Gram) else Gram(X)
     floors = np.where(np.broadcast_to(positive, n_columns), 0.0, -np.inf)
     coefficients = np.zeros(n_columns) if start is None else start.copy()
     working = np.flatnonzero((coefficients != 0) | ((penalties == 0) & (floors < 0)))
@@ -106,7 +85,7 @@ def solve_lasso(
     for _ in range(500):
         subgradient = score - ridge * coefficients
         if len(working):
-            subgradient -= X.T @ (X[:, working] @ coefficients[working])
+            subgradient -= hessian.times(working, coefficients[working])
         excess = np.where(floors == 0, subgradient, np.abs(subgradient)) - penalties
         violators = np.flatnonzero(
             (excess > 1e-10 * (penalties + np.abs(score))) & (coefficients == 0)
@@ -116,8 +95,7 @@ def solve_lasso(
         n_new = max(50, 2 * np.count_nonzero(coefficients))
         working = np.union1d(working, violators[np.argsort(-excess[violators])[:n_new]])
 
-        columns = X[:, working]
-        gram = columns.T @ columns + ridge * np.eye(len(working))
+        gram = hessian.block(working) + ridge * np.eye(len(working))
         problem = plain(penalties[working]), floors[working]
         point, size = (
             coefficients[working],

@@ -1,106 +1,151 @@
 """The lasso along a decreasing grid of penalties, for cross-validation."""
 
-from functools import cached_property
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from pm_selective.numerics import linear
 from pm_selective.numerics.solvers import glm
+from pm_selective.numerics.solvers.descent import descend
+from pm_selective.numerics.solvers.gram import FormedGram, Gram
 from pm_selective.numerics.solvers.information import DiagonalInformation
-from pm_selective.numerics.solvers.lasso import NoUniqueSolution, descend, solve_lasso
+from pm_selective.numerics.solvers.lasso import NoUniqueSolution, solve_lasso
+from pm_selective.numerics.solvers.rough import RoughSolver, extrapolated
 
 Array = NDArray[np.float64]
 
 # Up to this many columns, one Gram matrix of them all is cheaper than working sets.
 _MOST_FOR_GRAM = 500
+# Up to this many rows times the square of the active columns, a rough fit would save little.
+_MOST_FOR_EXACT = 3e7
 
 
 class LassoPath:
     """Fits of one training set, at each row of ``penalties``, (L, p), on the scale of sums.
 
     They only score the penalties, so unlike a selection they need not be exact. Where a fit does
-    not exist, the path stops and keeps the last one; ``length`` counts those that do.
+    not exist, the path stops and keeps the last one; ``length`` counts those that do. Given a
+    ``tolerance`` for the deviance, large fits are only that good, and marked ``rough``.
     """
 
     def __init__(
-        self, loss: glm.Loss, X: Array, penalties: Array, ridge: float, positive: NDArray[np.bool_]
+        self,
+        loss: glm.Loss,
+        X: Array,
+        penalties: Array,
+        ridge: float,
+        positive: NDArray[np.bool_],
+        tolerance: float = 0.0,
     ) -> None:
         self._loss, self._ridge, zeros = loss, ridge, np.zeros(len(X))
+        self._penalties, self._positive, self._tolerance = penalties, positive, tolerance
+        self._floors = np.where(positive, 0.0, -np.inf)
         self._plain = DiagonalInformation(zeros + 1.0, loss.curvature(zeros).constant)
         self._X, self._means = self._plain.centred(X)
-        self._coefficients, self._intercepts = np.zeros(penalties.shape), np.zeros(len(penalties))
-        self.length = 0
+        self._coefficients = np.zeros(penalties.shape)
+        self._intercepts = np.full(len(penalties), loss.null_intercept)
+        self.length, self.rough = 0, np.zeros(len(penalties), dtype=bool)
+        # Rough fits go on until most columns are active, if the rows allow.
+        most = max(_MOST_FOR_GRAM, len(X) if tolerance else 0)
+        formed = loss.is_linear and X.shape[1] <= most and isinstance(X, np.ndarray)
+        self._gram = FormedGram(self._X) if formed else Gram(self._X)
+        if loss.is_linear:
+            self._y = loss.score(loss.null_intercept * loss.unit)
+            self._score = self._X.T @ self._y
         try:
-            if loss.is_linear:
-                self._intercepts[:] = loss.null_intercept
-                self._least_squares(
-                    loss.score(loss.null_intercept * loss.unit), penalties, positive
-                )
+            if isinstance(self._gram, FormedGram):
+                self._descend(self._gram.matrix + ridge * np.eye(X.shape[1]))
             else:
-                self._likelihood(penalties, positive)
+                self._on_working_sets()
         except (glm.NoMinimum, NoUniqueSolution):
             self._coefficients[self.length :] = self._coefficients[self.length - 1]
             self._intercepts[self.length :] = self._intercepts[self.length - 1]
 
-    @cached_property
-    def _gram(self) -> Array | None:
-        size = self._X.shape[1]
-        if not self._loss.is_linear or size > _MOST_FOR_GRAM:
-            return None
-        return self._X.T @ self._X + self._ridge * np.eye(size)
+    def _guess(self, index: int) -> Array:
+        if index < 2:
+            return self._coefficients[max(index - 1, 0)].copy()
+        recent = slice(index - 2, index + 1)
+        return extrapolated(self._coefficients[recent], self._penalties[recent])
 
-    def _least_squares(self, y: Array, penalties: Array, positive: NDArray[np.bool_]) -> None:
-        X, gram, score = self._X, self._gram, self._X.T @ y
-        point, gradient, floors = np.zeros(len(score)), score.copy(), np.where(positive, 0, -np.inf)
+    def _descend(self, gram: Array) -> None:
+        X, y, score = self._X, self._y, self._score
+        point, gradient = np.zeros(len(score)), score.copy()
         # Relative to the variance of one response, and so free of the units. Under a strong signal
         # the penalties say more of the noise than that variance does.
-        largest = np.sum(penalties[0] ** 2) / (np.vdot(X, X) or 1.0)
+        largest = np.sum(self._penalties[0] ** 2) / (np.sum(linear.column_norms(X) ** 2) or 1.0)
         goal = min(1e-5 * (y @ y) / len(y), 1e-6 * largest)
-        for index, l1 in enumerate(penalties):
-            if gram is None:
-                point = solve_lasso(X, score, l1, self._ridge, positive, point).coefficients
-            else:
-                descend(gram, l1, floors, point, gradient, goal)
-                excess = np.where(point != 0, gradient - l1 * np.sign(point), 0.0)
-                if np.any(excess**2 > 100 * goal * gram.diagonal()):  # nearly collinear columns
-                    point, gradient = solve_lasso(X, score, l1, self._ridge, positive, point)
+        if len(score) > _MOST_FOR_GRAM:
+            self.rough[:], goal = True, self._tolerance / len(score)
+        for index, l1 in enumerate(self._penalties):
+            if self.rough[index]:
+                point = self._guess(index)
+                gradient = score - gram @ point
+            descend(gram, l1, self._floors, point, gradient, goal)
+            excess = np.where(point != 0, gradient - l1 * np.sign(point), 0.0)
+            if np.any(excess**2 > 100 * goal * gram.diagonal()):  # nearly collinear columns
+                point, gradient = solve_lasso(
+                    self._gram, score, l1, self._ridge, self._positive, point
+                )
             self._coefficients[index], self.length = point, index + 1
 
-    def _likelihood(self, penalties: Array, positive: NDArray[np.bool_]) -> None:
-        problem, fit = (self._loss, self._X), None
-        for index, l1 in enumerate(penalties):
-            fit = glm.solve_glm(*problem, l1, self._ridge, positive, start=fit, tolerance=0.05)
-            self._coefficients[index], self._intercepts[index] = (
-                fit.solution.coefficients,
-                fit.intercept,
-            )
+    def _on_working_sets(self) -> None:
+        solver = RoughSolver(self._loss, self._X, self._ridge, self._floors, self._tolerance)
+        for index, l1 in enumerate(self._penalties):
+            last = max(index - 1, 0)
+            work = len(self._X) * np.count_nonzero(self._coefficients[last]) ** 2
+            if self._tolerance and work > _MOST_FOR_EXACT:
+                fit = solver.solve(l1, self._guess(index), self._intercepts[last])
+                self._coefficients[index], self._intercepts[index] = fit
+                self.rough[index] = True
+            else:
+                self._solve(index, last)
             self.length = index + 1
+
+    def _solve(self, index: int, start: int) -> None:
+        loss, point = self._loss, self._coefficients[start]
+        penalty = self._penalties[index], self._ridge, self._positive
+        if loss.is_linear:
+            solution = solve_lasso(self._gram, self._score, *penalty, point)
+        else:
+            guess = point, self._intercepts[start]
+            fit = glm.solve_glm(loss, self._X, *penalty, start=guess, tolerance=0.05)
+            solution, self._intercepts[index] = fit.solution, fit.intercept
+        self._coefficients[index] = solution.coefficients
+
+    def refine(self, index: int) -> None:
+        """Replace a rough fit by the exact one, if that exists."""
+        if self.rough[index]:
+            self.rough[index] = False
+            with suppress(glm.NoMinimum, NoUniqueSolution):
+                self._solve(index, index)
 
     def fitted(self, X: Array, unit: Array) -> Array:
         """The fitted values of new rows with this intercept's column; one column a penalty."""
-        return (X - np.outer(unit, self._means)) @ self._coefficients.T + np.outer(
-            unit, self._intercepts
-        )
+        levels = self._intercepts - self._coefficients @ self._means
+        return linear.combination(X, self._coefficients.T) + np.outer(unit, levels)
 
     def derivatives(self, X: Array, unit: Array, weights: Array, chosen: NDArray[np.intp]) -> Array:
         """Of ``weights[:, j] @ fitted(X, unit)[:, chosen[j]]``, in each training row's score."""
         totals = unit @ weights
         pulls = X.T @ weights - np.outer(self._means, totals)
-        if self._gram is not None:
+        if isinstance(self._gram, FormedGram):
             steps = np.zeros(pulls.shape)
             for column, index in enumerate(chosen):
                 active = np.flatnonzero(self._coefficients[index])
-                steps[active, column] = _solve(self._gram[active][:, active], pulls[active, column])
+                curvature = self._gram.block(active) + self._ridge * np.eye(len(active))
+                steps[active, column] = _solve(curvature, pulls[active, column])
             return self._X @ steps + np.outer(self._plain.intercept_weights(), totals)
         found = np.empty((len(self._X), len(chosen)))
         for column, index in enumerate(chosen):
             active = np.flatnonzero(self._coefficients[index])
-            columns = self._X[:, active]
+            columns = linear.subset(self._X, active)
             fitted = columns @ self._coefficients[index, active]
             information = self._loss.curvature(fitted + self._intercepts[index] * self._loss.unit)
             columns, means = information.centred(columns)
-            curvature = columns.T @ information.times(columns) + self._ridge * np.eye(len(active))
+            rooted = information.root_times(columns)
+            curvature = rooted.T @ rooted + self._ridge * np.eye(len(active))
             step = _solve(curvature, pulls[active, column] - means * totals[column])
             found[:, column] = columns @ step + information.intercept_weights() * totals[column]
         return found

@@ -61,15 +61,17 @@ class Tuning:
             )
         rows = np.arange(context.design.n) if randomized.rows is None else randomized.rows
         folds = make_folds(cv, context.design, rows, context.streams.rng(seeds.FOLDS))
-        self._context, self._grid, self._curve = context, grid, Curve(context, folds, grid, unit)
-
         mean_weight = context.design.total_weight / context.design.n
         dispersion = context.dispersion * (context.spread / context.sigma) ** 2 / mean_weight
+        self._context, self._grid = context, grid
+        self._curve = Curve(context, folds, grid, unit, dispersion * mean_weight)
+
         scale = dispersion * len(rows) ** -0.75
         draw = standard_draw(distribution, size, context.streams.rng(seeds.FREE_CURVE_NOISE))
         source = context.streams.name(seeds.FREE_CURVE_NOISE)
         self._noise = Noise(draw, _SECOND * scale, False, distribution, source=source)
         first = _FIRST * scale * context.streams.rng(seeds.HELD_CURVE_NOISE).standard_normal(size)
+        self._refine(first + _SECOND * scale * draw, scale, one_std_error, whole_curve)
         self._whole: Query | None
         second, self._whole = self._covering() if whole_curve else (_SECOND * scale * draw, None)
         self._noisy = noisy = self._curve.score + first + second
@@ -80,6 +82,19 @@ class Tuning:
         self._gaps = Bounded(noisy - noisy[self._best], np.zeros(size), np.full(size, np.inf))
         if one_std_error:
             self._gaps.lower[: self._chosen], self._gaps.upper[self._chosen] = margin, margin
+
+    def _refine(self, noise: Array, scale: float, one_std_error: bool, whole: bool) -> None:
+        """Make exact every score so near to deciding the choice that its error might."""
+        curve, rough = self._curve, self._curve.score
+        reach = np.inf if whole else 3 * _SECOND * scale
+        while True:
+            noisy = curve.score + noise
+            gaps = noisy - noisy.min()
+            margin = curve.std_error[noisy.argmin()] if one_std_error else 0.0
+            near = np.minimum(gaps, np.abs(gaps - margin)) <= reach
+            if not curve.refine(near):
+                return
+            reach = max(reach, 5 * np.abs(curve.score - rough).max())
 
     @property
     def penalty(self) -> float:

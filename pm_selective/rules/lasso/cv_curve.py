@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count
@@ -16,6 +17,8 @@ from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules.lasso.folds import Folds
 
 GRID_SIZE = 30
+# A rough fit ends with a step this small, as a deviance over the dispersion.
+_TOLERANCE = 0.005
 
 
 def make_grid(context: Context, grid: Any, weights: Array) -> Array:
@@ -41,42 +44,67 @@ def make_grid(context: Context, grid: Any, weights: Array) -> Array:
 
 
 class Curve:
-    """The test deviance at each penalty: the mean over the folds of the mean over their rows."""
+    """The test deviance at each penalty: the mean over the folds of the mean over their rows.
 
-    def __init__(self, context: Context, folds: Folds, grid: Array, unit: LassoProblem) -> None:
+    Large fits are rough until `refine` asks for them. ``dispersion`` is the deviance's unit.
+    """
+
+    def __init__(
+        self, context: Context, folds: Folds, grid: Array, unit: LassoProblem, dispersion: float
+    ) -> None:
         design, X = context.design, context.span.matrix
         self._X, self._folds, self._likelihood = X, folds, design.likelihood
-        self._fits: list[tuple[LassoPath, Likelihood, Array]] = []
-        self._shares, losses = np.zeros(design.n), np.zeros((design.n, len(grid)))
-        self.direct = np.zeros(losses.shape)
-        """The curve's derivatives in each response as a test row, but for a common term."""
+        self._clusters, self._size = design.clusters, len(grid)
+        self._paths: list[tuple[LassoPath, Likelihood]] = []
         for train, test in folds:
             trained, tested = self._likelihood.on(train), self._likelihood.on(test)
             total = trained.total_weight
             penalty = total * np.outer(grid, unit.l1), total * unit.l2, unit.positive
-            path = LassoPath(trained, X[train], *penalty)
+            path = LassoPath(trained, linear.rows(X, train), *penalty, _TOLERANCE * dispersion)
             if path.length == 0:
                 raise ValueError(
                     "A fold of cv has no fit even at the largest penalty of the grid: its "
                     "unpenalized columns are collinear or separate the response. Penalize them, "
                     "or pass a small positive ridge."
                 )
-            fitted = path.fitted(X[test], tested.unit)
+            self._paths.append((path, tested))
+        self._evaluate()
+
+    def _evaluate(self) -> None:
+        n, folds = len(self._X), self._folds
+        self._fitted: list[Array] = []
+        self._shares, losses = np.zeros(n), np.zeros((n, self._size))
+        self.direct = np.zeros(losses.shape)
+        """The curve's derivatives in each response as a test row, but for a common term."""
+        for (_, test), (path, tested) in zip(folds, self._paths, strict=True):
+            fitted = path.fitted(linear.rows(self._X, test), tested.unit)
             share = 1.0 / (len(folds) * tested.total_weight)
-            self._fits.append((path, tested, fitted))
+            self._fitted.append(fitted)
             self._shares[test] += share
             losses[test] += share * tested.deviance(fitted)
             self.direct[test] -= 2 * share * fitted
         self.score = losses.sum(axis=0)
         self._centred = losses - np.outer(self._shares * self._likelihood.unit**2, self.score)
-        self.std_error = linear.column_norms(cluster_sums(self._centred, design.clusters))
+        self.std_error = linear.column_norms(cluster_sums(self._centred, self._clusters))
+
+    def refine(self, wanted: NDArray[np.bool_]) -> bool:
+        """Make the scores at these penalties exact, and say whether any was rough."""
+        rough = [(path, j) for path, _ in self._paths for j in np.flatnonzero(wanted & path.rough)]
+        for path, index in rough:
+            path.refine(int(index))
+        if rough:
+            self._evaluate()
+        return bool(rough)
 
     def linearized(self, chosen: Indices) -> tuple[Array, Array]:
         """The derivatives in the response and the rows' influence, less their means over these."""
         training, residual = np.zeros((2, len(self._X), len(chosen)))
-        for (train, test), (path, tested, fitted) in zip(self._folds, self._fits, strict=True):
+        each = zip(self._folds, self._paths, self._fitted, strict=True)
+        for (train, test), (path, tested), fitted in each:
             errors = tested.score(fitted[:, chosen]) / (len(self._folds) * tested.total_weight)
-            training[train] -= 2 * path.derivatives(self._X[test], tested.unit, errors, chosen)
+            training[train] -= 2 * path.derivatives(
+                linear.rows(self._X, test), tested.unit, errors, chosen
+            )
             residual[test] += errors / self._shares[test, None]
         loadings = self.direct[:, chosen] + training
         influence = self._centred[:, chosen] + training * residual
