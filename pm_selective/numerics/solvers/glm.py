@@ -70,8 +70,8 @@ def solve_glm(
         curvature, residual = loss.curvature(fitted), loss.score(fitted)
         if not curvature.diagonal.max() > 1e-100:
             break
-        gram = Gram(X, curvature)
-        score = gram.score(residual + curvature.times(fitted - intercept * loss.unit)) + linear_term
+        gram, active = Gram(X, curvature), np.flatnonzero((coefficients != 0) | (penalties == 0))
+        score = gram.times(active, coefficients[active], residual) + linear_term
         try:
             solution = solve_lasso(gram, score, penalties, ridge, positive, coefficients)
         except NoUniqueSolution:
@@ -90,6 +90,8 @@ def solve_glm(
             trial = objective(coefficients + length * step, fitted + length * change)
             if trial <= value + rounding:
                 break
+        else:
+            break
         coefficients, intercept = coefficients + length * step, intercept + length * shift
         fitted, value = fitted + length * change, trial
     raise NoMinimum

@@ -15,11 +15,16 @@ class Gram:
 
     def __init__(self, X: Array, information: Information | None = None) -> None:
         self._X, self._information = X, information
-        self._working, self._columns = np.arange(X.shape[1]), X
+        self._working, self._columns = np.empty(0, dtype=np.intp), np.empty((len(X), 0))
 
     def _taken(self, working: Indices) -> Array:
+        """These columns, centred."""
         if not np.array_equal(working, self._working):
-            self._working, self._columns = working, linear.subset(self._X, working)
+            whole = len(working) == self._X.shape[1]
+            columns = self._X if whole else linear.subset(self._X, working)
+            if self._information is not None:
+                columns = self._information.centred(columns)[0]
+            self._working, self._columns = working, columns
         return self._columns
 
     def score(self, rows: Array) -> Array:
@@ -30,16 +35,22 @@ class Gram:
             rows = rows - shift * information.times(information.constant)
         return self._X.T @ rows
 
-    def times(self, working: Indices, coefficients: Array) -> Array:
-        """The product with a vector that is 0 outside ``working``."""
-        fitted = self._taken(working) @ coefficients
-        return self.score(fitted if self._information is None else self._information.times(fitted))
+    def times(self, working: Indices, coefficients: Array, rows: Array | float = 0.0) -> Array:
+        """The product with a vector that is 0 outside ``working``, plus the `score` of ``rows``."""
+        columns = self._taken(working)
+        if self._information is None:
+            return self.score(rows + columns @ coefficients)
+        rows = rows + self._information.times(columns @ coefficients)
+        found = self.score(rows) if len(working) < self._X.shape[1] else np.empty(len(working))
+        # Near separation a column's weighted spread is tiny, and only its centred form resolves it.
+        found[working] = columns.T @ rows
+        return found
 
     def block(self, working: Indices) -> Array:
         """These rows and columns."""
         columns = self._taken(working)
         if self._information is not None:
-            columns = self._information.root_times(self._information.centred(columns)[0])
+            columns = self._information.root_times(columns)
         return columns.T @ columns
 
 
@@ -50,8 +61,9 @@ class FormedGram(Gram):
         super().__init__(X)
         self.matrix = X.T @ X
 
-    def times(self, working: Indices, coefficients: Array) -> Array:
-        return coefficients @ self.matrix[working]
+    def times(self, working: Indices, coefficients: Array, rows: Array | float = 0.0) -> Array:
+        product = coefficients @ self.matrix[working]
+        return product + self.score(rows) if isinstance(rows, np.ndarray) else product
 
     def block(self, working: Indices) -> Array:
         return self.matrix[np.ix_(working, working)]

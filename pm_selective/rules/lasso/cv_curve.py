@@ -46,11 +46,17 @@ def make_grid(context: Context, grid: Any, weights: Array) -> Array:
 class Curve:
     """The test deviance at each penalty: the mean over the folds of the mean over their rows.
 
-    Large fits are rough until `refine` asks for them. ``dispersion`` is the deviance's unit.
+    Large fits are rough until `refine` asks for them. ``dispersion`` is the deviance's unit;
+    with 0, no fit is rough.
     """
 
     def __init__(
-        self, context: Context, folds: Folds, grid: Array, unit: LassoProblem, dispersion: float
+        self,
+        context: Context,
+        folds: Folds,
+        grid: Array,
+        unit: LassoProblem,
+        dispersion: float = 0.0,
     ) -> None:
         design, X = context.design, context.span.matrix
         self._X, self._folds, self._likelihood = X, folds, design.likelihood
