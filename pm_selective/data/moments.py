@@ -10,6 +10,7 @@ from pm_selective._typing import Array
 from pm_selective.data.bookkeeping import warn_of_row_numbers
 from pm_selective.data.containers import Table, read_table, read_vector
 from pm_selective.data.kinds import describe, read_column
+from pm_selective.data.row_arguments import read_row_arguments
 from pm_selective.data.rows import check_length, paired
 from pm_selective.errors import quoted
 
@@ -18,9 +19,13 @@ _FAN_IN = 8
 
 
 class Moments(NamedTuple):
-    """Of the columns ``names``, and last the response. ``dropped`` counts incomplete rows."""
+    """Of the columns ``names``, and last the response. ``dropped`` counts incomplete rows.
+
+    Means and cross-products are under the rows' weights, which add up to ``weight``.
+    """
 
     n: int
+    weight: float
     mean: Array
     cross: Array
     names: tuple[Hashable, ...]
@@ -50,12 +55,13 @@ def merged(first: Moments, second: Moments) -> Moments:
             f"The parts have different responses: {quoted(responses)}. Give them the same one, "
             "under the same name."
         )
-    n, gap = first.n + second.n, second.mean - first.mean
-    share = second.n / max(n, 1)
+    weight, gap = first.weight + second.weight, second.mean - first.mean
+    share = second.weight / (weight or 1.0)
     return Moments(
-        n,
+        first.n + second.n,
+        weight,
         first.mean + share * gap,
-        first.cross + second.cross + (first.n * share) * np.outer(gap, gap),
+        first.cross + second.cross + (first.weight * share) * np.outer(gap, gap),
         first.names,
         responses[0] if responses else None,
         first.dropped + second.dropped,
@@ -75,9 +81,13 @@ def _numbers(values: Any, subject: str) -> Array:
     return column
 
 
-def _of_block(block: Array, names: tuple[Hashable, ...], missing: str) -> Moments:
+def _of_block(block: Array, weights: Array, names: tuple[Hashable, ...], missing: str) -> Moments:
     """``block`` is overwritten."""
-    n_given = len(block)
+    if np.isnan(weights).any() and missing == "raise":
+        raise ValueError('sample_weight has missing values. Fill them in, or pass missing="drop".')
+    n_given = int(np.sum(weights != 0))
+    if not np.all(weights > 0):
+        block, weights = block[weights > 0], weights[weights > 0]
     if not np.isfinite(block).all():
         gaps = np.isnan(block)
         complete = ~gaps.any(axis=1)
@@ -88,14 +98,18 @@ def _of_block(block: Array, names: tuple[Hashable, ...], missing: str) -> Moment
                 f"The data have missing (NaN) or infinite values in {quoted(where)}. Replace them "
                 'with finite numbers, or pass missing="drop" to leave out the rows with NaN.'
             )
-        block = block[complete]
-    mean = np.zeros(block.shape[1])
+        block, weights = block[complete], weights[complete]
+    mean, total = np.zeros(block.shape[1]), float(weights.sum())
     with np.errstate(all="ignore"):  # an overflow is refused once all rows are in
         for _ in range(2):  # the second pass removes the first one's rounding error
-            shift = block.sum(axis=0) / max(len(block), 1)
+            shift = weights @ block / (total or 1.0)
             block -= shift
             mean += shift
-        return Moments(len(block), mean, block.T @ block, names, dropped=n_given - len(block))
+        if np.any(weights != 1):
+            block *= np.sqrt(weights)[:, None]
+        return Moments(
+            len(block), total, mean, block.T @ block, names, dropped=n_given - len(block)
+        )
 
 
 def _response(table: Table, y: Any) -> tuple[list[int], Any, Hashable]:
@@ -114,13 +128,14 @@ def _response(table: Table, y: Any) -> tuple[list[int], Any, Hashable]:
     return features, values, name
 
 
-def of_rows(X: Any, y: Any, missing: str) -> Moments:
+def of_rows(X: Any, y: Any, missing: str, sample_weight: object = None) -> Moments:
     """From data in memory or mapped to it. Only a block of rows is copied at a time."""
-    table = read_table(X, y)
+    table, per_row = read_row_arguments(read_table(X, y), None, {"sample_weight": sample_weight})
+    weights = per_row.get("sample_weight")
     features, response, response_name = _response(table, y)
     names, width = tuple(table.names[j] for j in features), len(features) + 1
     warn_of_row_numbers(table, names)
-    total = Moments(0, np.zeros(width), np.zeros((width, width)), names, response_name)
+    total = Moments(0, 0.0, np.zeros(width), np.zeros((width, width)), names, response_name)
     height = max(_BLOCK_ENTRIES // width, width)
     for start in range(0, len(response), height):
         rows = slice(start, start + height)
@@ -133,7 +148,8 @@ def of_rows(X: Any, y: Any, missing: str) -> Moments:
         else:
             for place, j in enumerate(features):
                 block[:, place] = _numbers(table.data.iloc[rows, j], describe(table.names[j]))
-        total = merged(total, _of_block(block, names, missing))
+        own = np.ones(len(block)) if weights is None else weights[rows]
+        total = merged(total, _of_block(block, own, names, missing))
     return total
 
 
@@ -142,22 +158,22 @@ def is_dask(values: Any) -> bool:
     return hasattr(type(values), "to_delayed")
 
 
-def _paired_parts(X: Any, y: Any) -> list[tuple[Any, Any]]:
+def _paired_parts(X: Any, y: Any, argument: str) -> list[tuple[Any, Any]]:
     if hasattr(X, "rechunk") and X.ndim == 2:
         X = X.rechunk({1: -1})
         if not np.isnan(X.shape[0]) and (is_dask(y) or np.ndim(y)):
             import dask.array as da
 
             y = y.to_dask_array(lengths=True) if hasattr(y, "to_dask_array") else da.asarray(y)
-            check_length(y.shape[0], X.shape[0], "y")
+            check_length(y.shape[0], X.shape[0], argument)
             y = y.rechunk({0: X.chunks[0]})
     parts = _parts(X)
     if not is_dask(y) and (isinstance(y, tuple) or not np.ndim(y)):
         return [(part, y) for part in parts]
     if not is_dask(y) or len(responses := _parts(y)) != len(parts):
         raise ValueError(
-            "y must be the name of a column of X, or a Dask collection whose rows are divided "
-            "as those of X are."
+            f"{argument} must be the name of a column of X, or a Dask collection whose rows are "
+            "divided as those of X are."
         )
     return list(zip(parts, responses, strict=True))
 
@@ -167,11 +183,14 @@ def _parts(collection: Any) -> list[Any]:
     return list(parts.ravel() if isinstance(parts, np.ndarray) else parts)
 
 
-def of_dask(X: Any, y: Any, missing: str) -> Moments:
+def of_dask(X: Any, y: Any, missing: str, sample_weight: object = None) -> Moments:
     """From a Dask collection, on its scheduler. The order of the sums is fixed."""
     from dask import delayed
 
-    level = [delayed(of_rows)(part, response, missing) for part, response in _paired_parts(X, y)]
+    pairs = zip(
+        _paired_parts(X, y, "y"), _paired_parts(X, sample_weight, "sample_weight"), strict=True
+    )
+    level = [delayed(of_rows)(part, response, missing, w) for (part, response), (_, w) in pairs]
     while len(level) > 1:
         groups = (level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN))
         level = [delayed(reduce)(merged, group) for group in groups]

@@ -55,13 +55,13 @@ def pseudo_data(moments: Moments, *, intercept: bool, standardize: bool) -> Desi
     Without an intercept, a first row holds the means. The rows are those of the data after a
     rotation, so independent normal noise on them gives the score the law that it has from the data.
     """
-    n, mean, names = moments.n, moments.mean, moments.names
+    n, weight, mean, names = moments.n, moments.weight, moments.mean, moments.names
     check_enough_rows(n)
-    spread = np.sqrt(moments.cross.diagonal() / n)
+    spread = np.sqrt(moments.cross.diagonal() / weight)
     spread[spread <= ROUNDING * np.abs(mean)] = 0.0
     if spread[-1] == 0:
         raise ValueError(f"y is constant at {mean[-1]:g}. Check that it is the right column.")
-    length = np.where(spread > 0, spread * np.sqrt(n), np.inf)
+    length = np.where(spread > 0, spread * np.sqrt(weight), np.inf)
     correlation = moments.cross / length / length[:, None]
     if len(copies := np.flatnonzero(np.abs(correlation[-1, :-1]) > 1 - _RESOLUTION)):
         raise ValueError(
@@ -70,9 +70,9 @@ def pseudo_data(moments: Moments, *, intercept: bool, standardize: bool) -> Desi
 
     kept = _useful(moments, spread, correlation, intercept)
     used = np.append(kept, len(names))
-    rows = _root(correlation[np.ix_(used, used)], n) * (spread[used] * np.sqrt(n))
+    rows = _root(correlation[np.ix_(used, used)], n) * (spread[used] * np.sqrt(weight))
     if not intercept:
-        rows = np.vstack([np.sqrt(n) * mean[used], rows])
+        rows = np.vstack([np.sqrt(weight) * mean[used], rows])
     scale = np.where(spread > 0, spread, np.abs(mean))[kept] if standardize else np.ones(len(kept))
     center = mean[kept] if intercept else np.zeros(len(kept))
     matrix, response = np.asfortranarray(rows[:, :-1] / scale), rows[:, -1].copy()
@@ -90,4 +90,5 @@ def pseudo_data(moments: Moments, *, intercept: bool, standardize: bool) -> Desi
         has_rows=False,
         columns=None if len(kept) == len(names) else Columns(names, names, every, kept),
         response_name=moments.response_name,
+        weights=None if weight == n else np.array([weight]),  # a stand-in keeps only their sum
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, RowValues
 from pm_selective.data.containers import plain, refuse_repeated_names
 from pm_selective.data.design import Design
 from pm_selective.data.moments import Moments, is_dask, merged, of_dask, of_rows
@@ -49,6 +49,8 @@ class SufficientStatistics:
         Of the features; by default their positions.
     response_name
         Of the response, if it has one.
+    total_weight : float or None
+        The sum of the rows' weights, if they had any. Means and cross-products are then weighted.
 
     Examples
     --------
@@ -68,6 +70,7 @@ class SufficientStatistics:
     centered_yty: float
     names: Sequence[Hashable] = ()
     response_name: Hashable = None
+    total_weight: float | None = None
 
     def __post_init__(self) -> None:
         names = tuple(map(plain, self.names)) or tuple(range(np.size(self.x_mean)))
@@ -81,6 +84,8 @@ class SufficientStatistics:
         for name in ("y_mean", "centered_yty"):
             checked[name] = float(_frozen(getattr(self, name), name, ()))
         check_positive("centered_yty", checked["centered_yty"], zero=True)
+        if self.total_weight is not None:
+            checked["total_weight"] = check_positive("total_weight", self.total_weight)
         gram = checked["centered_xtx"]
         lengths = np.sqrt(np.abs(gram.diagonal()))
         if gram.diagonal().min() < 0 or np.any(
@@ -91,7 +96,9 @@ class SufficientStatistics:
             object.__setattr__(self, name, value)
 
     @classmethod
-    def from_data(cls, X: Any, y: Any, *, missing: str = "raise") -> "SufficientStatistics":
+    def from_data(
+        cls, X: Any, y: Any, *, sample_weight: RowValues = None, missing: str = "raise"
+    ) -> "SufficientStatistics":
         """From rows in memory, a memory map, or a Dask array or data frame.
 
         Parameters
@@ -100,38 +107,45 @@ class SufficientStatistics:
             The features, all numbers. A Dask collection is reduced on its own scheduler.
         y
             The response, or the name of a column of ``X``.
+        sample_weight
+            Precisions, as in `lasso`: one a row, or the name of a column.
         missing
             "raise", or "drop" to leave out the rows with missing values.
         """
-        return cls.from_chunks([(X, y)], missing=missing)
+        return cls.from_chunks([(X, y, sample_weight)], missing=missing)
 
     @classmethod
     def from_chunks(
-        cls, chunks: Iterable[Any], y: Hashable = None, *, missing: str = "raise"
+        cls,
+        chunks: Iterable[Any],
+        y: Hashable = None,
+        *,
+        sample_weight: Hashable = None,
+        missing: str = "raise",
     ) -> "SufficientStatistics":
         """From chunks of rows, of which only one is held at a time.
 
         Parameters
         ----------
         chunks
-            Pairs ``(X, y)`` as in `from_data`; or data frames, such as those of
+            Tuples ``(X, y)`` or ``(X, y, sample_weight)``, as in `from_data`; or the frames of
             ``pandas.read_csv(path, chunksize=100_000)``.
-        y
-            For data frames, the name of the response's column.
+        y, sample_weight
+            For data frames, the names of those columns.
         missing
             "raise", or "drop" to leave out the rows with missing values.
         """
         check_choice("missing", missing, ("raise", "drop"))
         total = None
         for chunk in chunks:
-            is_pair = isinstance(chunk, tuple | list) and len(chunk) == 2
+            is_pair = isinstance(chunk, tuple | list) and len(chunk) in (2, 3)
             if is_pair != (y is None) or isinstance(chunk, str):
                 raise ValueError(
                     "chunks must yield pairs (X, y), or else data frames together with y, the name "
                     f"of the response; got a {type(chunk).__name__} and y={y!r:.40}."
                 )
-            features, response = chunk if is_pair else (chunk, y)
-            part = (of_dask if is_dask(features) else of_rows)(features, response, missing)
+            features, response, weights = (*(chunk if is_pair else (chunk, y)), sample_weight)[:3]
+            part = (of_dask if is_dask(features) else of_rows)(features, response, missing, weights)
             total = part if total is None else merged(total, part)
         if total is None:
             raise ValueError("chunks is empty. A generator can be read only once: make it anew.")
@@ -150,6 +164,7 @@ class SufficientStatistics:
             centered_yty=moments.cross[-1, -1],
             names=moments.names,
             response_name=moments.response_name,
+            total_weight=None if moments.weight == moments.n else moments.weight,
         )
 
     @property
@@ -157,7 +172,9 @@ class SufficientStatistics:
         edge = self.centered_xty[:, None]
         cross = np.block([[self.centered_xtx, edge], [edge.T, self.centered_yty]])
         mean = np.append(self.x_mean, self.y_mean)
-        return Moments(self.n, mean, cross, tuple(self.names), self.response_name)
+        return Moments(
+            self.n, self.total_weight or self.n, mean, cross, tuple(self.names), self.response_name
+        )
 
     def _as_design(self, *, intercept: bool, standardize: bool) -> Design:
         return pseudo_data(self._moments, intercept=intercept, standardize=standardize)

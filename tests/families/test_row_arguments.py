@@ -243,3 +243,16 @@ def test_residual_noise_keeps_the_bound_that_other_noise_breaks():
         pms.lasso(X, y, covariance="sandwich", random_seed=1).summary()
     table = pms.lasso(X, y, randomization=pms.ResidualNoise(0.8), random_seed=1).summary()
     assert np.all((table["upper"] - table["lower"]) / table["naive_std_error"] < 3.92 * 5**0.5)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_sufficient_statistics_take_weights(data, intercept):
+    X, extra = data
+    frame = X.assign(y=extra["gaussian"], w=extra["w"] * (np.arange(N) % 9 > 0) / 3)
+    first = pms.SufficientStatistics.from_data(
+        X[:50], frame["y"][:50], sample_weight=frame["w"][:50]
+    )
+    rest = pms.SufficientStatistics.from_chunks([frame[50:90], frame[90:]], "y", sample_weight="w")
+    shared = {"penalty": 0.1, "randomization": pms.GradientNoise(), "intercept": intercept}
+    expected = pms.lasso(frame, "y", sample_weight="w", **shared, random_seed=0)
+    assert_same(pms.lasso(first + rest, **shared, random_seed=0), expected, rtol=1e-7)
