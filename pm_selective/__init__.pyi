@@ -11,6 +11,7 @@ from .errors import UnsupportedError as UnsupportedError
 from .events.event import SelectionEvent as SelectionEvent
 from .events.held_out import HeldOut as HeldOut
 from .families.cox import Cox as Cox
+from .inference.forward_stop import forward_stop as forward_stop
 from .loading import load as load
 from .randomization.gradient import GradientNoise as GradientNoise
 from .randomization.residual import ResidualNoise as ResidualNoise
@@ -20,6 +21,7 @@ from .rules.best_model.rule import best_model as best_model
 from .rules.combine import combine as combine
 from .rules.from_sklearn.rule import from_sklearn as from_sklearn
 from .rules.holdout.rule import holdout as holdout
+from .rules.lar.rule import lar as lar
 from .rules.lasso.rule import lasso as lasso
 from .rules.polyhedral import polyhedral as polyhedral
 from .rules.screen import screen as screen

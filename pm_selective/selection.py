@@ -15,7 +15,7 @@ from pm_selective.events.build import build_event
 from pm_selective.events.event import Event, SelectionEvent, coordinates
 from pm_selective.events.record import Record
 from pm_selective.events.targets.intercept import including_intercept
-from pm_selective.inference.table import make_request, summarize
+from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
 from pm_selective.tables.facts import facts, quantity
 from pm_selective.tables.frame import Summary
@@ -66,6 +66,15 @@ class Selection:
         """The penalty that was used; None for a rule without one."""
         penalty = self._record.penalty
         return penalty if penalty is None or isinstance(penalty, float | int) else penalty.copy()
+
+    @property
+    def lasso_coefficients(self) -> pd.Series | None:
+        """The penalized fit on the selected columns, in the data's units; None after other rules.
+
+        It is shrunken, and has the randomization in it. For inference, use `summary`.
+        """
+        values = self._record.details.get("coefficients")
+        return None if values is None else pd.Series(values, labels(self.selected), copy=True)
 
     @property
     def ridge(self) -> float | None:
@@ -153,7 +162,9 @@ class Selection:
             The intervals' coverage.
         target
             "selected": the coefficients of the unpenalized fit on the selected columns. "full":
-            the same features' coefficients in the fit on all columns. "loco": the growth in
+            the same features' coefficients in the fit on all columns; with more columns than rows
+            they are debiased, which is approximate. "sequential", after `lar` or `stepwise`: each
+            entrant's in the fit at its step, given the steps so far. "loco": the growth in
             prediction error without each. A list of columns: the fit on those. Or contrasts, one
             a row: a matrix over the selected coefficients (over the full model's if it has a
             column for every feature), or a DataFrame or mapping that names them and "Intercept".

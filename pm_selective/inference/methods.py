@@ -1,10 +1,14 @@
 """Which methods there are, and which of them serve an event."""
 
+from functools import partial
+
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import Event
+from pm_selective.events.sequential import StackedEvent
 from pm_selective.inference import approx_mle, exact, holdout, mcmc, mle, naive, separable, sov
 from pm_selective.inference.result import Method
+from pm_selective.inference.stacked import stacked
 
 METHODS = {
     module.METHOD.name: module.METHOD
@@ -15,6 +19,8 @@ _PREFERENCE = ("sov", "exact", "mcmc", "holdout")
 
 def _method(name: str, event: Event) -> Method:
     """Independent estimates have simpler forms of some methods."""
+    if isinstance(event, StackedEvent):
+        return stacked(event, partial(_method, name))
     simpler = separable.METHODS if isinstance(event, SeparableEvent) else {}
     return simpler.get(name, METHODS[name])
 

@@ -1,19 +1,26 @@
 """A rule of the user's own, whose event is a set of linear inequalities in the response."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import sparse
 
 from pm_selective._typing import Array, RowValues, Seed
+from pm_selective.data.estimates import read_estimates
 from pm_selective.errors import quoted
 from pm_selective.events.query import Query, Slack, no_variables
+from pm_selective.events.record import Call, Record
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument, checked
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core.context import begin, shared
 from pm_selective.rules._core.randomized_data import randomize
+from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
 
@@ -49,6 +56,24 @@ def _inequalities(A: Any, b: Any, response: Array, noisy: bool) -> tuple[Array, 
     return matrix[keep], slack
 
 
+def _check_noise(chosen: Randomization, past: bool, has_scale: bool) -> None:
+    if not (chosen is UNRANDOMIZED or chosen._on_response):
+        raise ValueError(
+            "The constraints are on y, so randomization must be ResponseNoise or None."
+        )
+    if past and chosen._on_response and not (chosen._replays and has_scale):
+        raise ValueError(
+            "A look that is past has used its noise already: pass ResponseNoise(fraction, draw=z) "
+            "and the sigma that scaled it. To have the noise drawn, pass a rule instead of A and b."
+        )
+
+
+def _returned(returned: Any) -> tuple[Any, Any, Any]:
+    if not (isinstance(returned, tuple) and len(returned) == 3):
+        raise ValueError(f"rule must return (selected, A, b), got {returned!r:.60}.")
+    return returned
+
+
 def polyhedral(
     X: Any,
     y: Any = None,
@@ -56,7 +81,8 @@ def polyhedral(
     b: Any = None,
     *,
     selected: Any = None,
-    rule: Callable[[Any, Array], tuple[Any, Any, Any]] | None = None,
+    rule: Callable[..., tuple[Any, Any, Any]] | None = None,
+    cov: Any = None,
     sample_weight: RowValues = None,
     offset: RowValues = None,
     clusters: RowValues = None,
@@ -86,6 +112,10 @@ def polyhedral(
     rule
         A function of ``X``, as a DataFrame, and the noisy response, as an array, that returns
         ``(selected, A, b)``.
+    cov
+        For a bare normal vector, its covariance. ``X`` is then that vector, ``y`` is left out, the
+        constraints are ``A @ X <= b``, and ``selected`` names entries. A rule gets the noisy
+        vector alone, as a Series. Pass contrasts as the ``target`` of the table.
     sample_weight, offset, clusters
         As in `lasso`.
     randomization
@@ -102,29 +132,22 @@ def polyhedral(
     past = rule is None
     if not (past or callable(rule)):
         raise TypeError(f"rule must be a function (X, y) -> (selected, A, b), got {rule!r:.60}.")
+    if cov is not None:
+        _refuse_regression_arguments(locals())
     given = [part is not None for part in (A, b, selected)]
     if not all(given[:2]) if past else any(given):
         raise ValueError("Give either A and b, with selected, or a rule that returns all three.")
+    arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
+    if cov is not None:
+        return _of_vector(X, cov, randomization, as_seed(random_seed), **arguments)
     context = begin(X, y, **shared(locals()))
     chosen = context.randomization([UNRANDOMIZED if past else ResponseNoise()])
-    if not (chosen is UNRANDOMIZED or chosen._on_response):
-        raise ValueError(
-            "The constraints are on y, so randomization must be ResponseNoise or None."
-        )
-    if past and chosen._on_response and (not chosen._replays or sigma is None):
-        raise ValueError(
-            "A look that is past has used its noise already: pass ResponseNoise(fraction, draw=z) "
-            "and the sigma that scaled it. To have the noise drawn, pass a rule instead of A and b."
-        )
-    arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
+    _check_noise(chosen, past, sigma is not None)
     design, randomized = context.design, randomize(context, chosen)
     offered, noise = design.frame(context.columns), randomized.noise()
     response = design.response + (0.0 if noise is None else noise.values / design.likelihood.unit)
     if rule is not None:
-        returned = rule(offered, response.copy())
-        if not (isinstance(returned, tuple) and len(returned) == 3):
-            raise ValueError(f"rule must return (selected, A, b), got {returned!r:.60}.")
-        selected, A, b = returned
+        selected, A, b = _returned(rule(offered, response.copy()))
     matrix, slack = _inequalities(A, b, response, noise is not None)
 
     positions = context.columns if selected is None else design.positions(selected, "selected")
@@ -140,3 +163,47 @@ def polyhedral(
         slack,
     )
     return context.finish("polyhedral", arguments, [query], active, signs, chosen)
+
+
+def _refuse_regression_arguments(given: dict[str, Any]) -> None:
+    names = ("y", "sample_weight", "offset", "clusters", "sigma", "after")
+    extra = [name for name in names if given[name] is not None]
+    if extra := extra + ["covariance"] * (given["covariance"] != "parametric"):
+        raise ValueError(
+            f"With cov the first argument is a normal vector, which takes no {quoted(extra)}. "
+            "Give the constraints by name: polyhedral(z, A=A, b=b, cov=cov)."
+        )
+
+
+def _of_vector(
+    vector: Any, cov: Any, randomization: RandomizationArgument, seed: int, **arguments: Any
+) -> Selection:
+    """The response is the vector's independent coordinates, as for `winners`."""
+    data, cov = read_estimates(vector, "cov", cov)
+    size, rule = len(data.values), arguments["rule"]
+    root = np.eye(size) if data.root is None else data.root
+    chosen = checked(randomization) or (UNRANDOMIZED if rule is None else ResponseNoise())
+    _check_noise(chosen, rule is None, True)
+    noise = chosen._on_vector(size, 1.0, Streams(seed), "entries")
+    seen = data.values + (0.0 if noise is None else data.std_errors * (root @ noise.values))
+    selected, A, b = (arguments[name] for name in ("selected", "A", "b"))
+    if rule is not None:
+        labels = pd.Index(data.names, tupleize_cols=False)
+        selected, A, b = _returned(rule(pd.Series(seen, labels, copy=True)))
+    matrix, slack = _inequalities(A, b, seen, noise is not None)
+    names = data.names if selected is None else selected
+    positions = np.sort(data.positions(names if is_list_like(names) else [names], "selected"))
+    loadings = Span(root @ (matrix * data.std_errors).T)
+    query = Query(loadings, np.empty((len(matrix), 0)), no_variables(), noise, slack)
+    return Selection(
+        Record(
+            Call("polyhedral", arguments | {"cov": cov, "randomization": randomization}, shown=()),
+            replace(data, root=root),
+            (query,),
+            positions,
+            np.where(seen[positions] < 0, -1.0, 1.0),
+            seed,
+            randomization=None if noise is None else chosen,
+            signed=np.zeros(len(positions), dtype=bool),
+        )
+    )

@@ -21,12 +21,18 @@ MIGRATIONS: dict[int, Callable[[Records], Records]] = {}
 
 # The only classes that a file can have built. They are imported when they are needed.
 CLASSES = {
+    "angle_event": "rules.lar.queries.AngleEvent",
+    "angle_path": "rules.lar.path.AnglePath",
     "bounded": "events.query.Bounded",
     "columns": "data.columns.Columns",
     "cox_family": "families.cox.Cox",
     "cuts": "events.record.SelectionRegions",
     "design": "data.design.Design",
+    "entries": "events.sequential.Entries",
     "estimates": "data.estimates.Estimates",
+    "forward_event": "rules.stepwise.forward_queries.ForwardEvent",
+    "forward_path": "rules.stepwise.forward.ForwardPath",
+    "forward_step": "rules.stepwise.forward.Step",
     "gradient_noise": "randomization.gradient.GradientNoise",
     "negative_binomial_family": "families.negative_binomial.NegativeBinomial",
     "noise": "randomization.noise.Noise",

@@ -25,7 +25,7 @@ def replay(call: Call, design: Design | Estimates, seed: int, **changes: Any) ->
         arguments["randomization"] = used._fresh(design if isinstance(design, Design) else None)
     if isinstance(design, Estimates):
         estimates = pd.Series(design.values, pd.Index(design.names, tupleize_cols=False))
-        return pm_selective.winners(estimates, **arguments, random_seed=seed)
+        return getattr(pm_selective, call.rule)(estimates, **arguments, random_seed=seed)
     if call.after is not None:
         arguments["after"] = replay(call.after, design, seed, **changes)
     return getattr(pm_selective, call.rule)(X=design, y=None, **arguments, random_seed=seed)

@@ -195,6 +195,9 @@ RULES = {
     "screen_wide": _screen({"top": 2}, GAUSSIAN, UNSPLIT, covariances=PARAMETRIC, shape=WIDE),
     "stepwise": _stepwise({"steps": 3}),
     "stepwise_aic": _stepwise(covariances=PARAMETRIC),
+    "stepwise_scores": _stepwise({"steps": 3}, families=("binomial", "poisson"), event="other"),
+    "lar": Rule(pms.lar, {"steps": 4}, GAUSSIAN),
+    "lar_wide": Rule(pms.lar, {"steps": 4}, GAUSSIAN, UNSPLIT, covariances=PARAMETRIC, shape=WIDE),
     "best_model": _best({"candidates": MODELS}, event="secant"),
     "best_two": _best({"candidates": MODELS, "top": 2, "criterion": "bic"}, event="secant"),
     "polyhedral": Rule(_without("family", pms.polyhedral), {"rule": _signs_of_two}, GAUSSIAN, ("response", "none")),  # noqa: E501

@@ -241,7 +241,7 @@ def test_collinear_columns_and_too_few_rows():
     with pytest.raises(ValueError, match="0, 1, 'total' that it selects are collinear"):
         pms.lasso(X, y, penalty_weights={0: 0, 1: 0, "total": 0})
     with pytest.raises(ValueError, match="more rows than columns"):
-        pms.lasso(*weak_data(n=30, p=30), **FIXED).summary(target="full")
+        pms.lasso(*weak_data(n=30, p=30), **FIXED).summary(target=list(range(30)))
 
 
 def test_a_rare_feature_that_the_held_out_rows_lack():

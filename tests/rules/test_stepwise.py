@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pm_selective as pms
-from pm_selective.rules.stepwise import forward_queries
+from pm_selective.rules._core import queries
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, calibrated_pivots
 from tests.support import correlated_design, weak_data, weak_mean
@@ -229,6 +229,6 @@ def test_bad_input(arguments, message):
 
 
 def test_an_event_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(forward_queries, "_MOST_ENTRIES", 1000)
+    monkeypatch.setattr(queries, "_MOST_ENTRIES", 1000)
     with pytest.raises(ValueError, match="Use ResponseNoise or Split"):
         pms.stepwise(*weak_data(), randomization=None)

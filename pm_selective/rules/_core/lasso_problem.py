@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,16 @@ def naming_collinear(context: Context) -> Iterator[None]:
             "collinear. Remove one that the others determine, such as the last indicator of a "
             "category; or, with more columns than rows, raise the penalty or the ridge."
         ) from None
+
+
+def fit_details(
+    context: Context, active: Indices, coefficients: Array, intercept: float
+) -> dict[str, Any]:
+    """A penalized fit in the data's units. Sufficient statistics leave its intercept unknown."""
+    design, columns = context.design, context.columns[active]
+    slopes = coefficients[active] / design.scale[columns]
+    level = float(intercept - design.center[columns] @ slopes) * design.family.has_intercept
+    return {"coefficients": slopes, "intercept": level if design.has_rows else None}
 
 
 @dataclass(frozen=True, eq=False)

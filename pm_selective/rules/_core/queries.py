@@ -7,6 +7,27 @@ from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import Noise
 
+# A gigabyte of loadings.
+_MOST_ENTRIES = 2**27
+
+
+def require_room(entries: int, steps: int, columns: int, cure: str) -> None:
+    """Refuse a path whose loadings would have this many entries."""
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"The event of {steps} steps among {columns} columns would take "
+            f"{entries / 2**27:.1f} GB with this randomization. {cure}"
+        )
+
+
+def require_steps(asked: int, taken: int, cure: str, kind: str = "independent columns") -> None:
+    """Refuse more steps than the rank allows."""
+    if taken < asked:
+        raise ValueError(
+            f"steps={asked} is too many: the rows that selection sees have only {taken} {kind}. "
+            f"{cure}"
+        )
+
 
 def smallest(
     noisy: Array,

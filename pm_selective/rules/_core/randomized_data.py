@@ -38,6 +38,18 @@ class RandomizedData:
         """The rows of a split; None if the rule sees all."""
         return None if self.drawn is None else self.drawn.seen_rows
 
+    def intercept(self, coefficients: Array) -> float:
+        """That of least squares on what the rule sees, beside these coefficients of its columns."""
+        likelihood = self.context.design.likelihood
+        if not likelihood.intercept:
+            return 0.0
+        rest = -self.context.span.matrix @ coefficients
+        if self.rows is not None:
+            likelihood, rest = likelihood.on(self.rows), rest[self.rows]
+        else:
+            rest += self.y
+        return float(likelihood.null_intercept + likelihood.unit @ rest / likelihood.total_weight)
+
     def noise(self, coefficients: Array | None = None) -> Noise | None:
         """The query's noise. That of a split depends on the rule's linear fit, by default none."""
         context = self.context

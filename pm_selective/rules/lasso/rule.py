@@ -8,20 +8,19 @@ import numpy as np
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.query import Query
-from pm_selective.events.record import SelectionRegions
-from pm_selective.events.targets.refit import least_squares_weights
+from pm_selective.events.targets import debiased
 from pm_selective.families.base import Family
-from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers.glm import NoMinimum
-from pm_selective.numerics.solvers.lasso import LassoSolution, solve_lasso
+from pm_selective.numerics.solvers.lasso import LassoSolution
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.rules._core.context import Context, begin, shared
-from pm_selective.rules._core.lasso_problem import LassoProblem
+from pm_selective.rules._core.lasso_problem import LassoProblem, fit_details
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso import cross_validation, linearized
 from pm_selective.rules.lasso.cv_curve import make_grid
 from pm_selective.rules.lasso.folds import storable
+from pm_selective.rules.lasso.own_regions import own_regions
 from pm_selective.selection import Selection
 
 _TUNED = ("cv", "cv_1se")
@@ -202,16 +201,19 @@ def lasso(
     spare_ridge = (
         n * _small_ridge(context) * (ridge is None and (chosen._on_score or chosen._on_response))
     )
-    problem, solution, query = _select(
+    problem, solution, level, query = _select(
         asked, randomized, condition_on == "subgradient", spare_ridge
     )
-    active, queries, details = problem.active(solution), [query], {}
+    active, queries = problem.active(solution), [query]
+    details = fit_details(context, active, solution.coefficients, level)
     caveats = [] if problem is asked else [_RIDGE_CAVEAT]
     if tuning is not None:
         counts = int(np.sum(weights[active] > 0)), int(np.sum(weights > 0))
         tuning.check_ends(np.ndim(grid) > 0, *counts)
-        queries, details = tuning.queries(query, active), {"curve": tuning.columns}
+        queries, details["curve"] = tuning.queries(query, active), tuning.columns
         caveats.append(cross_validation.CAVEAT)
+    if condition_on == "variable" and debiased.needs_debiasing(context.design):
+        caveats.append(debiased.CAVEAT)
     return context.finish(
         "lasso",
         arguments,
@@ -223,20 +225,21 @@ def lasso(
         caveats=tuple(caveats),
         penalty=float(penalty),
         ridge=float(unit.l2 if problem is asked else problem.l2 / n),
-        regions=_own_regions(context, problem, solution) if condition_on == "variable" else None,
+        regions=own_regions(context, problem, solution) if condition_on == "variable" else None,
         details=details,
     )
 
 
 def _select(
     problem: LassoProblem, randomized: RandomizedData, held: bool, spare_ridge: float
-) -> tuple[LassoProblem, LassoSolution, Query]:
-    """The problem, with the spare ridge if it needs one, and its solution and query."""
+) -> tuple[LassoProblem, LassoSolution, float, Query]:
+    """The problem, with the spare ridge if it needs one, and its solution, intercept and query."""
     context = randomized.context
     if context.design.family.is_linear:
         solution = problem.solve(context, randomized.X, randomized.score)
         noise = randomized.noise(solution.coefficients)
-        return problem, solution, problem.query(context.span, solution, noise, held=held)
+        query = problem.query(context.span, solution, noise, held=held)
+        return problem, solution, randomized.intercept(solution.coefficients), query
     try:
         return problem, *linearized.select(problem, randomized, held=held)
     except NoMinimum:
@@ -271,29 +274,3 @@ def _small_ridge(context: Context) -> float:
     design = context.design
     mean_square = float(np.sum(context.span.norms**2)) / max(len(context.columns), 1)
     return design.likelihood.null_variance * mean_square / design.total_weight / design.n**0.5
-
-
-def _own_regions(
-    context: Context, problem: LassoProblem, solution: LassoSolution
-) -> SelectionRegions:
-    """Liu, Markovic and Tibshirani (2018): where each full-model estimate selects its column.
-
-    Moving that estimate alone leaves the lasso on the other columns as it is, and the column
-    enters once its score at that fit passes its penalty.
-    """
-    design, active = context.design, problem.active(solution)
-    weights = least_squares_weights(design, context.columns, active)
-    estimate, rates = weights.T @ design.y, 1.0 / column_norms(weights) ** 2
-    score, lower, upper = design.X.T @ design.y, np.empty(len(active)), np.empty(len(active))
-    for index, column in enumerate(active):
-        barred, start = problem.l1.copy(), solution.coefficients.copy()
-        barred[column], start[column] = 1e300, 0.0
-        pull = solve_lasso(
-            design.X, score, barred, problem.l2, problem.positive, start
-        ).subgradient[column]
-        lower[index] = -np.inf if problem.positive[column] else -problem.l1[column] - pull
-        upper[index] = problem.l1[column] - pull
-    scale = design.scale[active]
-    return SelectionRegions(
-        (estimate + lower / rates) / scale, (estimate + upper / rates) / scale, True
-    )

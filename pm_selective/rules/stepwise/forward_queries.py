@@ -1,7 +1,7 @@
-"""The event of a forward path, in three forms. Each is linear in the response, and exact."""
+"""The event of a forward path, in three forms. For least squares each is exact."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,27 +9,51 @@ from pm_selective._typing import Array
 from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import Noise
-from pm_selective.rules._core.queries import inequalities, positive
-from pm_selective.rules._core.randomized_data import RandomizedData
-from pm_selective.rules.stepwise.box_partition import cell_around
+from pm_selective.rules._core.box_partition import cell_around
+from pm_selective.rules._core.queries import inequalities, positive, require_room
 from pm_selective.rules.stepwise.forward import ForwardPath
 
-# A gigabyte of loadings.
-_MOST_ENTRIES = 2**27
+
+@dataclass(frozen=True, eq=False)
+class ForwardEvent:
+    """A path among the columns of ``span``, with what its queries need.
+
+    Attributes
+    ----------
+    noise
+        On the rows; or, yet to be drawn, that on each step's scores.
+    score
+        ``X'y`` as the steps saw it.
+    """
+
+    path: ForwardPath
+    span: Span
+    threshold: float
+    noise: Noise | None
+    score: Array
+    sigma: float
+
+    def queries(self, steps: int | None = None) -> list[Query]:
+        """Of the first steps; by default of all, and of the stop."""
+        path, noise = self.path if steps is None else self.path.first(steps), self.noise
+        if noise is not None and not noise.on_rows:
+            if path.stages:
+                return step_by_step(path, self.span.matrix, self.threshold, noise)
+            noise = None
+        if noise is None or path.gradients is not None:
+            return [polyhedron(path, self.span.matrix, self.threshold, noise)]
+        return [box(replace(self, path=path))]
 
 
 def _require_room(path: ForwardPath, X: Array, copies: int) -> None:
     entries = copies * len(X) * sum(len(step.columns) for step in path.stages)
-    if entries > _MOST_ENTRIES:
-        raise ValueError(
-            f"The event of {len(path.steps)} steps among {X.shape[1]} columns would take "
-            f"{entries / 2**27:.1f} GB with this randomization. Use ResponseNoise or Split, or "
-            'take fewer steps with steps= or criterion="bic".'
-        )
+    cure = "Use ResponseNoise or Split, or take" if path.gradients is None else "Take"
+    cure += ' fewer steps with steps= or criterion="bic".'
+    require_room(entries, len(path.steps), X.shape[1], cure)
 
 
-def polyhedron(path: ForwardPath, X: Array, threshold: float) -> Query:
-    """Without noise: each entering score beat its rivals and the threshold; no later one did."""
+def polyhedron(path: ForwardPath, X: Array, threshold: float, noise: Noise | None) -> Query:
+    """Each entering score beat its rivals and the threshold; no later one did."""
     _require_room(path, X, 2)
     columns, values = [np.empty((len(X), 0))], [np.empty(0)]
     for step, loadings in zip(path.stages, path.loadings(X), strict=True):
@@ -41,7 +65,7 @@ def polyhedron(path: ForwardPath, X: Array, threshold: float) -> Query:
         rivals, scores = loadings[:, step.others], step.scores[step.others]
         columns += [best, best + rivals, best - rivals]
         values += [np.array([step.size - threshold]), step.size + scores, step.size - scores]
-    return inequalities(np.hstack(columns), positive(np.concatenate(values)), None)
+    return inequalities(np.hstack(columns), positive(np.concatenate(values)), noise)
 
 
 def step_by_step(path: ForwardPath, X: Array, threshold: float, noise: Noise) -> list[Query]:
@@ -65,33 +89,30 @@ def step_by_step(path: ForwardPath, X: Array, threshold: float, noise: Noise) ->
     return queries
 
 
-def box(path: ForwardPath, randomized: RandomizedData, threshold: float) -> Query:
+def box(event: ForwardEvent) -> Query:
     """With noise on the rows: a box of the polyhedron, in each step's lead over the next entrant.
 
     As for the lasso, the other columns' scores at the final fit are held. What is left of the
     polyhedron is an orthant in the leads if the columns are orthogonal; in general inference
     conditions on a cell of it.
     """
-    span, order, count = randomized.context.span, path.order, len(path.steps)
-    sizes = np.array([step.size for step in path.steps])
-    rest = randomized.score - sizes @ path.coordinates
+    path, span = event.path, event.span
+    order, count, sizes = path.order, len(path.steps), path.sizes
+    rest = event.score - sizes @ path.coordinates
     rest[order] = 0.0
     to_leads = np.eye(count)
     for index, following in enumerate(path.steps[1:]):
         along = following.sign * path.coordinates[index : index + 2, following.column]
         to_leads[index, index : index + 2] -= along / np.hypot(*along)
     from_leads = np.linalg.inv(to_leads)
-    floors = _floors(path, from_leads, rest, threshold)
-    variables = cell_around(to_leads @ sizes, floors, randomized.context.sigma)
+    floors = _floors(path, from_leads, rest, event.threshold)
+    variables = cell_around(to_leads @ sizes, floors, event.sigma)
 
-    coefficients = np.zeros(len(rest))
-    coefficients[order] = np.linalg.solve(path.coordinates[:, order], sizes)
     preimage = path.basis(span.matrix) @ from_leads
     others = np.setdiff1d(np.arange(len(rest)), order)
     # The cell depends on the held scores, so they have no room to move.
     slack = Slack(others, rest[others], rest[others], rest[others])
-    noise = randomized.noise(coefficients)
-    return Query(span, span.matrix.T @ preimage, variables, noise, slack, preimage)
+    return Query(span, span.matrix.T @ preimage, variables, event.noise, slack, preimage)
 
 
 def _floors(

@@ -7,16 +7,20 @@ import numpy as np
 
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.errors import check_choice, check_count
-from pm_selective.families import family_of
+from pm_selective.events.sequential import Entries
 from pm_selective.families.base import Family
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
 from pm_selective.randomization.noise import Noise, standard_draw
+from pm_selective.randomization.response import ResponseNoise
+from pm_selective.randomization.split import Split
 from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
+from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules._core.randomized_data import randomize
-from pm_selective.rules.stepwise import forward_queries
+from pm_selective.rules.stepwise import score_steps
 from pm_selective.rules.stepwise.forward import ForwardPath, walk
+from pm_selective.rules.stepwise.forward_queries import ForwardEvent
 from pm_selective.selection import Selection
 
 
@@ -44,7 +48,8 @@ def stepwise(
 
     Each step adds the column that lowers the residual sum of squares most. The order of entry,
     the signs and the stop are linear inequalities in ``y``, so with a given ``sigma`` and normal
-    errors inference is exact, except after a `Split`. `Selection.curve` has the order.
+    errors inference is exact, except after a `Split`. `Selection.curve` has the order, and
+    ``summary(target="sequential")`` tests each step given those up to it.
 
     Parameters
     ----------
@@ -57,13 +62,16 @@ def stepwise(
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
         as selection sees them, whose variance includes the noise.
     family
-        Only "gaussian".
+        "gaussian", or "binomial", "poisson" or "quasipoisson". In those, each step adds the column
+        with the largest score statistic, whose square stands for the fall in ``RSS / σ²``, and
+        inference is asymptotic.
     sample_weight, offset, trials, clusters
         As in `lasso`.
     randomization
-        "auto" is ``ResponseNoise(0.8)``. `Split` takes the steps on some rows. `GradientNoise`
-        adds fresh noise to the scores of each step, so each step spends information again and
-        late entrants get long intervals. None is plain forward selection.
+        "auto" is ``ResponseNoise(0.8)``; in the other families ``Split(0.8)``, which takes the
+        steps on some rows; and with clusters ``ResidualNoise(0.8)``. `GradientNoise` adds fresh
+        noise to the scores of each step, so each step spends information again and late entrants
+        get long intervals. None is plain forward selection.
     sigma, covariance, intercept, missing, after, random_seed
         As in `lasso`.
     standardize
@@ -84,40 +92,39 @@ def stepwise(
     else:
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
-    family_of(family).require_linear("stepwise")
     context = begin(X, y, **shared(locals()))
-    chosen = context.randomization()
+    linear = context.design.family.is_linear
+    chosen = context.randomization([ResponseNoise(), Split()])
     fresh = _step_noise(context, chosen) if chosen._on_score else None
     randomized = randomize(context, UNRANDOMIZED if fresh else chosen)
     seen = Criterion.seen(criterion, randomized, chosen.fraction)
     most, threshold = (
         (len(context.columns), seen.threshold) if isinstance(steps, str) else (steps, 0)
     )
-    noise = partial(_draw, fresh, context.streams.rng()) if fresh else None
-    path = walk(randomized.X, randomized.y, most, threshold, noise)
-    # What an earlier look kept is not known in advance, so too few columns are no mistake then.
-    if steps != "auto" and len(path.steps) < most and after is None:
-        raise ValueError(
-            f"steps={steps} is too many: the rows that selection sees have only "
-            f'{len(path.steps)} independent columns. Pass fewer steps, or steps="auto".'
-        )
-
-    if fresh and path.stages:
-        queries = forward_queries.step_by_step(path, context.span.matrix, threshold, fresh)
-    elif randomized.drawn is None:
-        queries = [forward_queries.polyhedron(path, context.span.matrix, threshold)]
+    draw = partial(_draw, fresh, context.streams.rng()) if fresh else None
+    if linear:
+        path = walk(randomized.X, randomized.y, most, threshold, draw)
+        noise = randomized.noise(path.coefficients)
     else:
-        queries = [forward_queries.box(path, randomized, threshold)]
+        path, noise = score_steps.walk(randomized, most, threshold, draw)
+    # What an earlier stage kept is not known in advance, so too few columns are no mistake then.
+    if steps != "auto" and after is None:
+        require_steps(most, len(path.steps), 'Pass fewer steps, or steps="auto".')
+
+    event = ForwardEvent(
+        path, context.span, threshold, fresh or noise, randomized.score, context.sigma
+    )
+    entries = Entries.of(event, context.columns[path.order, None], context.earlier)
     return context.finish(
         "stepwise",
         {"steps": steps, "criterion": criterion},
-        queries,
+        event.queries(),
         path.order,
         np.array([step.sign for step in path.steps]),
         chosen,
         signed=True,
         shown=("steps", "criterion"),
-        details={"curve": _curve(context, path, criterion, seen)},
+        details={"curve": _curve(context, path, criterion, seen), "entries": entries},
     )
 
 
@@ -140,9 +147,12 @@ def _curve(context: Context, path: ForwardPath, criterion: str, seen: Criterion)
     design, y = context.design, context.design.y
     entered = context.columns[[step.column for step in path.stages]]
     sizes = np.arange(len(entered) + 1)
-    gains = (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
+    if design.family.is_linear:
+        total, gains = float(y @ y), (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
+    else:
+        total, gains = score_steps.gains(context, np.searchsorted(context.columns, entered))
     score = Criterion.of(criterion, context.sigma, design.n).score(
-        y @ y - np.cumsum([0.0, *gains]), sizes
+        total - np.cumsum([0.0, *gains]), sizes
     )
     seen_gains = np.cumsum([0.0, *(step.size**2 for step in path.stages)])
     return {

@@ -31,7 +31,7 @@ from pm_selective.inference.table import make_request, run
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
 from pm_selective.studies.calibrate.experiments import Experiment, OwnRule, of_selection
-from pm_selective.studies.calibrate.truth import directions, true_values
+from pm_selective.studies.calibrate.truth import directions, require_known_truth, true_values
 from pm_selective.studies.engine import Engine, attempt
 from pm_selective.studies.measures import measures, uniformity
 from pm_selective.studies.report import Calibration
@@ -130,6 +130,7 @@ def calibrate(
         if rule is not None or (family is not None and family_of(family) != own):
             raise ValueError("A selection brings its own rule and family. Leave them out.")
         event = build_event(X._record, target)
+        require_known_truth(event, X._record)
         for name in methods:
             choose(name, event)
         experiment = of_selection(X._record, mean, errors, sigma, known_sigma)

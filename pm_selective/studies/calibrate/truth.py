@@ -8,14 +8,26 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
+from pm_selective.events.event import Event
 from pm_selective.events.record import Record
+from pm_selective.events.targets import debiased
 from pm_selective.events.targets.refit import Refit
 
 
 def fitted_mean(record: Record) -> Array:
     """The mean of the response under the unpenalized fit on the selected columns."""
     return record.data.likelihood.mean(Refit.of(record.data, record.selected).fitted)
+
+
+def require_known_truth(event: Event, record: Record) -> None:
+    """Refuse a target whose true value does not follow from the true mean."""
+    if debiased.CAVEAT in (*record.caveats, *event.caveats):
+        raise UnsupportedError(
+            "With more columns than rows the true mean does not determine the full model's "
+            'coefficients. Calibrate target="selected", or simulate from coefficients of your own.'
+        )
 
 
 def true_values(record: Record, mean: Array, target: Any, *, held_out: bool) -> Array:
@@ -26,6 +38,7 @@ def true_values(record: Record, mean: Array, target: Any, *, held_out: bool) -> 
     data = record.data
     data = replace(data, response=mean) if isinstance(data, Design) else replace(data, values=mean)
     event = build_event(replace(record, data=data, covariance="parametric"), target)
+    require_known_truth(event, record)
     return event.held_out().estimate if held_out else event.estimate
 
 

@@ -20,28 +20,47 @@ _COARSEST, _FIRST_CUT, _REFINEMENT = 16.0, 8.0, 0.25
 _FINEST = 1e-9
 
 
-def cell_around(point: Array, floors: Iterable[tuple[Array, Array]], scale: float) -> Bounded:
-    """The box that holds the point. ``floors`` are ``(offsets, slopes)``, last coordinate first."""
+def cell_around(
+    point: Array,
+    floors: Iterable[tuple[Array, Array]],
+    scale: float,
+    ceilings: Iterable[tuple[Array, Array]] | None = None,
+) -> Bounded:
+    """The box that holds the point. ``floors`` are ``(offsets, slopes)``, last coordinate first.
+
+    So are ``ceilings``, which bound ``-g[l]`` from below in the same way, and may be empty.
+    """
     lower, upper = np.full(len(point), -np.inf), np.full(len(point), np.inf)
-    for index, (offsets, slopes) in zip(reversed(range(len(point))), floors, strict=True):
-        later = slice(index + 1, None)
-        allowed = _COARSEST * scale
-        while True:
-            least, most = _extremes(slopes, lower[later], upper[later])
-            least, most = offsets + least, offsets + most
-            worst = np.argmax(most)
-            variation = most[worst] - least.max()
-            if variation > allowed:
-                _halve(point[later], lower[later], upper[later], slopes[worst], scale)
-                live = most >= least.max()
-                offsets, slopes = offsets[live], slopes[live]
-            elif point[index] >= most[worst] or allowed < _FINEST * scale:
-                lower[index] = min(most[worst], point[index])
-                break
-            else:
-                upper[index] = min(upper[index], most[worst])
-                allowed *= _REFINEMENT
+    above = iter(ceilings or ())
+    for index, floor in zip(reversed(range(len(point))), floors, strict=True):
+        later = point[index + 1 :], lower[index + 1 :], upper[index + 1 :]
+        low, high = _interval(point[index], *floor, later, scale)
+        if (ceiling := next(above, None)) is not None and len(ceiling[0]):
+            least, most = _interval(-point[index], *ceiling, later, scale)
+            low, high = max(low, -most), min(high, -least)
+        lower[index], upper[index] = low, high
     return Bounded(point, lower, upper)
+
+
+def _interval(
+    value: float, offsets: Array, slopes: Array, later: tuple[Array, Array, Array], scale: float
+) -> tuple[float, float]:
+    """The limits of one coordinate above its floors. The ``later`` box is narrowed in place."""
+    allowed, high = _COARSEST * scale, np.inf
+    while True:
+        least, most = _extremes(slopes, *later[1:])
+        least, most = offsets + least, offsets + most
+        worst = np.argmax(most)
+        variation = most[worst] - least.max()
+        if variation > allowed:
+            _halve(*later, slopes[worst], scale)
+            live = most >= least.max()
+            offsets, slopes = offsets[live], slopes[live]
+        elif value >= most[worst] or allowed < _FINEST * scale:
+            return min(most[worst], value), high
+        else:
+            high = min(high, most[worst])
+            allowed *= _REFINEMENT
 
 
 def _extremes(slopes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -1,0 +1,102 @@
+"""The sequential target of a path: each step's entrant in the model so far, given those steps.
+
+Tibshirani, Taylor, Lockhart and Tibshirani (2016).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from pm_selective._typing import Array, Indices
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.event import Event, HeldOutEstimates
+from pm_selective.events.query import Query
+from pm_selective.events.record import Record
+from pm_selective.events.univariate import Standardization, UnivariateLaws
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """As a target: those of some of the selected columns, in the fit on all the selected."""
+
+    columns: Indices
+
+
+class Path(Protocol):
+    """What a rule keeps of its steps."""
+
+    def queries(self, steps: int) -> list[Query]:
+        """What the first steps say of the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A path, the design's columns that each step added, and the queries of earlier stages."""
+
+    path: Path
+    columns: tuple[Indices, ...]
+    earlier: tuple[Query, ...]
+
+    @classmethod
+    def of(
+        cls, path: Path, columns: Sequence[Indices] | Indices, earlier: Record | None
+    ) -> "Entries":
+        """For a rule that followed the selection ``earlier``."""
+        return cls(path, tuple(columns), () if earlier is None else earlier.queries)
+
+    def first(self, record: Record, steps: int) -> Record:
+        """The record, had the rule stopped after this many steps."""
+        kept = np.isin(record.selected, np.concatenate(self.columns[:steps]))
+        return replace(
+            record,
+            queries=(*self.earlier, *self.path.queries(steps)),
+            selected=record.selected[kept],
+            signs=record.signs[kept],
+            signed=None if record.signed is None else record.signed[kept],
+        )
+
+
+class StackedEvent(Event):
+    """Blocks of estimates, each with an event of its own. A method treats them one by one."""
+
+    def __init__(self, parts: list[Event]) -> None:
+        super().__init__(
+            tuple(name for part in parts for name in part.names),
+            np.concatenate([part.estimate for part in parts]),
+            np.concatenate([part.std_error for part in parts]),
+        )
+        self.parts = parts
+        self.promised_length = parts[0].promised_length
+
+    def univariate_laws(self) -> UnivariateLaws:
+        laws = [part.univariate_laws() for part in self.parts]
+        axes = zip(*(vars(each.axes).values() for each in laws), strict=True)
+        pieces: list[Array] = [
+            each.pieces_of(row) for each in laws for row in range(len(each.limits))
+        ]
+        limits = np.vstack([each.limits for each in laws])
+        return UnivariateLaws.of(Standardization(*map(np.concatenate, axes)), limits, pieces)
+
+    def held_out(self) -> HeldOutEstimates:
+        parts = [part.held_out() for part in self.parts]
+        return HeldOutEstimates(
+            np.concatenate([each.estimate for each in parts]),
+            np.concatenate([each.std_error for each in parts]),
+            min(each.degrees_of_freedom for each in parts),
+        )
+
+
+def sequential_event(record: Record, build: Callable[[Record, Coefficients], Event]) -> Event:
+    """``build`` gives the event of a target."""
+    entries: Entries | None = record.details.get("entries")
+    if entries is None:
+        raise UnsupportedError(
+            'target="sequential" needs the steps of lar or stepwise, as the last stage, with '
+            'inference that conditions on their order. Use target="selected".'
+        )
+    if not entries.columns:
+        return build(record, Coefficients(record.selected))
+    steps = enumerate(map(Coefficients, entries.columns), 1)
+    return StackedEvent([build(entries.first(record, count), added) for count, added in steps])
