@@ -163,7 +163,10 @@ def test_the_confidence_curve_is_the_tables_p_value(ax, method):
     selection.plot_confidence_curve(feature, method, ax=ax)
     values, heights = line(ax, method)
     ends = selection.summary(method).loc[feature, ["lower", "estimate", "upper"]]
-    np.testing.assert_allclose(np.interp(ends, values, heights), [0.05, 1, 0.05], atol=2e-3)
+    below, peak, above = np.interp(ends, values, heights)
+    np.testing.assert_allclose([below, above], 0.05, atol=2e-3)
+    # A likelihood's maximum is that at the estimated sigma, and not the averaged pivot's median.
+    assert method == "approx_mle" or peak == pytest.approx(1, abs=2e-3)
     expected = selection.summary(method, null=values[80]).loc[feature, "p_value"]
     assert heights[80] == pytest.approx(expected, abs=2e-3)
 
