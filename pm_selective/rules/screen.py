@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Indices, RowValues, Seed
+from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.randomization.choice import RandomizationArgument
-from pm_selective.randomization.noise import Noise
+from pm_selective.randomization.noise import Noise, noise_ratio
 from pm_selective.rules._core.context import begin, shared
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.thresholding import Cutoff, the_one_given
@@ -80,16 +80,8 @@ def screen(
     cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
     chosen = context.randomization(needs_full_rank=True)
     randomized = randomize(context, chosen)
-    noise = randomized.drawn
-    spread = 0.0 if noise is None else noise.scale
-    if noise is not None and noise.on_rows:
-        spread = (
-            noise.scale * context.span.norms
-            if noise.is_isotropic
-            else column_norms(noise.reach(context.span.matrix))
-        )
-    names = [context.design.names[j] for j in context.columns]
-    ranking = cutoff.apply(randomized.score, context.score_errors, spread, names)
+    noise, names = randomized.drawn, [context.design.names[j] for j in context.columns]
+    ranking = cutoff.apply(randomized.score, context.score_errors, _noise_errors(randomized), names)
     if randomized.rows is not None:
         noise = _split_noise(randomized, context.columns[ranking.selected])
     query = ranking.query(context.span, noise)
@@ -103,6 +95,18 @@ def screen(
         signed=True,
         shown=(kind,),
     )
+
+
+def _noise_errors(randomized: RandomizedData) -> Array | float:
+    """The standard deviation of the noise in each column's score."""
+    context, noise = randomized.context, randomized.drawn
+    if noise is None or not noise.on_rows:
+        return 0.0 if noise is None else noise.scale
+    if noise.seen_rows is not None:
+        return noise_ratio(len(noise.seen_rows) / context.design.n) * context.score_errors
+    if noise.is_isotropic:
+        return noise.scale * context.span.norms
+    return column_norms(noise.reach(context.span.matrix))
 
 
 def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:

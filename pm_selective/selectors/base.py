@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_selective import seeds
 from pm_selective._typing import Array, Seed
+from pm_selective.errors import UnsupportedError
 from pm_selective.numerics.linear import column_norms
 from pm_selective.seeds import as_seed, stream
 
@@ -38,6 +39,12 @@ class Selector(ABC):
         """The mask of the selected columns of the numeric matrix or data frame ``X``."""
         from sklearn.utils import check_X_y
 
+        if np.ndim(y) == 1 and np.asarray(y).dtype.names:
+            raise UnsupportedError(
+                f"{type(self).__name__} fits least squares, and cannot take survival times. Use "
+                'pms.lasso(family="cox"), or give holdout a selector for survival, such as '
+                "scikit-survival's CoxnetSurvivalAnalysis."
+            )
         X, y = check_X_y(X, y, accept_sparse=True, dtype=float, y_numeric=True)
         X = unit_columns(X if isinstance(X, np.ndarray) else X.toarray())
         y, mask = unit_columns(y.astype(float)[:, None])[:, 0], X.any(axis=0)

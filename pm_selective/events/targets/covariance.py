@@ -23,6 +23,8 @@ from pm_selective.seeds import stream
 REPLICATES = 2000
 # A variance that rests on fewer rows than this has a relative error of a half or more.
 _FEWEST_ROWS = 8
+# What a cluster fits by itself leaves no residual, and with this few that is much of the variance.
+_FEWEST_CLUSTERS = 4
 _CURE = 'Select fewer or less sparse columns, or pass covariance="parametric".'
 
 
@@ -141,7 +143,15 @@ def check_estimate(
             f"determine them exactly, so their residuals say nothing of the noise. {_CURE}"
         )
     few = 1.0 / np.sum(shares**2, axis=0) < _FEWEST_ROWS
-    if leverage.mean() > 0.5:
+    lone = 1.0 / np.sum(cluster_sums(shares, clusters) ** 2, axis=0) < _FEWEST_CLUSTERS
+    if clusters is not None and lone.any():
+        which = [name for name, bad in zip(names, lone, strict=True) if bad]
+        warn(
+            f"The variance of {quoted(which)} rests in effect on fewer than {_FEWEST_CLUSTERS} "
+            "clusters, as for an indicator of one cluster, so their intervals may be far too "
+            "short. Do not interpret them; after a Split, hold out more clusters."
+        )
+    elif leverage.mean() > 0.5:
         warn(
             f"The {kind} covariance is noisy: the model has {leverage.sum():.0f} coefficients for "
             f"{len(leverage)} rows, so the intervals may be off their level. {_CURE}"

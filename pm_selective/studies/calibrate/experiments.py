@@ -212,6 +212,11 @@ class OwnRule:
                 f"rule fits the {design.family} family to {self.sampler.family} responses. Pass "
                 "the same family to calibrate and to the rule."
             )
+        if design.trials is not None:
+            raise TypeError(
+                "rule has trials, and is given responses of one trial each. Select once, and pass "
+                "that selection: calibrate(selection, mean) simulates with its trials."
+            )
         rows = slice(None) if design.kept_rows is None else design.kept_rows
         if design.n_given != len(response) or not np.array_equal(design.response, response[rows]):
             raise TypeError(

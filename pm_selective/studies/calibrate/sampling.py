@@ -116,7 +116,8 @@ class Sampler:
             "" if self.clusters is None else f" (correlation {self.correlation:.2f} in clusters)"
         )
         if not self.family.is_linear:
-            return f"{self.family} responses{within}"
+            spread = self.family.description.removeprefix(self.family.name)
+            return f"{self.family} responses{spread}{within}"
         return f"{describe_errors(self.errors)}{within} with sigma = {self.sigma:.4g}"
 
 

@@ -17,7 +17,7 @@ from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.containers import read_table
 from pm_selective.data.prepare import prepare
-from pm_selective.data.row_arguments import ROW_ARGUMENTS
+from pm_selective.data.row_arguments import ROW_ARGUMENTS, read_row_arguments
 from pm_selective.errors import check_count, check_positive, quoted, warn
 from pm_selective.families import family_of
 from pm_selective.rules.lasso.rule import lasso
@@ -154,6 +154,9 @@ def _rehearse(
         trial["penalty"] = "theory"
     family = family_of(trial["family"])
     noise = family.placeholder(n, rng)
+    if trial["trials"] is not None:  # a row without trials has no success
+        counts = read_row_arguments(read_table(X), None, {"trials": trial["trials"]})[1]["trials"]
+        noise = np.fmin(noise, counts)
     if family.is_linear and trial["sigma"] is not None:
         noise *= check_positive("sigma", trial["sigma"])
     shared = {
