@@ -15,6 +15,7 @@ from pm_selective.data.response import encode_response, read_response, refuse_re
 from pm_selective.data.row_arguments import RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
 from pm_selective.data.scaling import ROUNDING
+from pm_selective.data.spreads import is_default
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families import GAUSSIAN, family_of
 from pm_selective.families.base import Family
@@ -222,6 +223,11 @@ class Design:
         chosen = np.asarray(read_vector(rows, argument)[0])
         if chosen.dtype.kind == "b":
             return np.flatnonzero(self.per_row(rows, argument))
+        if isinstance(rows, pd.Index) and not (self._index is None or is_default(self._index)):
+            raise ValueError(
+                f"{argument} takes positions, and got an index, whose labels are not the positions "
+                "of X's rows. Pass X.index.get_indexer(labels), or the mask X.index.isin(labels)."
+            )
         cure = f"Give distinct positions from 0 to {self.n_given - 1}, or a mask of the rows."
         if chosen.dtype.kind not in "iu" and len(chosen):
             raise ValueError(f"{argument} must hold integers, got {chosen.dtype} values. {cure}")

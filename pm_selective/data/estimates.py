@@ -1,15 +1,16 @@
 """Estimates with their standard errors or covariance, in place of the data behind them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import plain, read_vector, refuse_repeated_names
-from pm_selective.errors import quoted
+from pm_selective.data.containers import plain, refuse_repeated_names
+from pm_selective.data.spreads import READERS, as_index, is_default, order, vector
+from pm_selective.errors import check_choice, quoted, warn
 
 _LEAST_REPLICATES = 20
 # On the scale of correlations; it lets a matrix pass that was kept in single precision.
@@ -44,104 +45,79 @@ class Estimates:
         """The positions of the estimates that the user names, in the order named."""
         asked = [plain(name) for name in names]
         refuse_repeated_names(asked, argument)
-        found = _as_index(self.names).get_indexer(_as_index(asked))
+        found = as_index(self.names).get_indexer(as_index(asked))
         if np.any(found < 0):
             unknown = [name for name, place in zip(asked, found, strict=True) if place < 0]
             raise ValueError(f"{argument} names {quoted(unknown)}, which no estimate is called.")
         return found
 
 
-def _as_index(names: Any) -> pd.Index:
-    return pd.Index(names, tupleize_cols=False)
+class Given(NamedTuple):
+    """How the estimates came: their labels, and which were complete."""
+
+    labels: pd.Index | None
+    kept: np.ndarray
+
+    def in_use(self, values: Any, argument: str) -> Array:
+        """One number for each estimate that was kept, from those for the estimates as given."""
+        numbers, index = vector(values, argument)
+        if len(numbers) != len(self.kept):
+            raise ValueError(
+                f"{argument} has {len(numbers)} values for {len(self.kept)} estimates. Give one "
+                "for each."
+            )
+        return numbers[order(index, self.labels, argument)][self.kept]
 
 
-def _numbers(values: Any, argument: str) -> Array:
-    """A read-only copy."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        array = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError):
-        raise ValueError(f"{argument} must hold real numbers, got {values!r:.60}.") from None
-    if not np.all(np.isfinite(array)):
-        raise ValueError(
-            f"{argument} has missing (NaN) or infinite values: {np.sum(~np.isfinite(array))} of "
-            f"{array.size}. Leave out what has no finite value."
-        )
+def _frozen(array: Array) -> Array:
     array.setflags(write=False)
     return array
 
 
-def _vector(values: Any, argument: str) -> tuple[Array, pd.Index | None]:
-    if isinstance(values, Mapping):
-        values = pd.Series(list(values.values()), index=_as_index(list(values)))
-    if np.isscalar(values) or getattr(values, "ndim", 1) == 0:
-        values = [values]
-    column, _, index = read_vector(values, argument)
-    return _numbers(column, argument), index
-
-
-def _order(index: pd.Index | None, labels: pd.Index | None, argument: str) -> Indices | slice:
-    """What puts values with this index in the order of the estimates."""
-    if index is None or labels is None or index.equals(labels):
-        return slice(None)
-    if _is_default(index) and not pd.api.types.is_integer_dtype(labels):
-        return slice(None)
-    order = index.get_indexer(labels) if index.is_unique else np.full(len(labels), -1)
-    if np.any(order < 0):
+def _refuse(bad: np.ndarray, names: pd.Index, argument: str, what: str, cure: str) -> None:
+    if bad.any():
         raise ValueError(
-            f"The labels of {argument} differ from those of estimates: it needs one entry each for "
-            f"{quoted(labels[order < 0][:100].tolist(), 5)}. Give both the same index, or pass an "
-            "array to match them by position."
+            f"{argument} has {what} values for {bad.sum()} of the {len(bad)} estimates: "
+            f"{quoted(names[bad][:5].tolist())}{' and more' * int(bad.sum() > 5)}. {cure}"
         )
-    return order
 
 
-def _is_default(index: pd.Index) -> bool:
-    return bool(index.equals(pd.RangeIndex(len(index))))
+def _complete(
+    values: Array, spread: Array, names: pd.Index, argument: str, missing: str
+) -> tuple[np.ndarray, Array]:
+    """A mask of the estimates to keep, and their spread. Infinity is never taken for missing."""
+    gaps, drop = np.isnan(spread), 'Fill them in, or pass missing="drop" to leave them out.'
+    if missing == "raise":
+        _refuse(np.isnan(values), names, "estimates", "missing (NaN)", drop)
+    own = gaps.diagonal() if argument == "cov" else np.atleast_2d(gaps).all(axis=0)
+    if missing == "raise":
+        _refuse(own, names, argument, "missing (NaN)", drop)
+    kept = ~(np.isnan(values) | own)
+    if not kept.any():
+        raise ValueError(f"Every estimate is missing, or its entry in {argument} is.")
+    if not kept.all():
+        listed = quoted(names[~kept][:5].tolist())
+        warn(f"Dropped {(~kept).sum()} of {len(kept)} estimates with missing values: {listed}.")
+        spread = spread[np.ix_(kept, kept)] if argument == "cov" else spread[..., kept]
+    if argument == "bootstrap" and missing == "drop" and np.isnan(spread).any():
+        whole = ~np.isnan(spread).any(axis=1)
+        warn(f"Dropped {(~whole).sum()} of {len(whole)} replicates with missing values.")
+        spread = spread[whole]
+    names, cure = names[kept], "Give finite numbers, or leave those estimates out."
+    _refuse(np.isinf(values[kept]), names, "estimates", "infinite", cure)
+    _refuse(np.isinf(np.atleast_2d(spread)).any(axis=0), names, argument, "infinite", cure)
+    cure = drop if argument == "bootstrap" else cure
+    _refuse(np.isnan(np.atleast_2d(spread)).any(axis=0), names, argument, "missing (NaN)", cure)
+    return kept, _frozen(spread)
 
 
-def _std_errors(given: Any, size: int, labels: pd.Index | None) -> Array:
-    values, index = _vector(given, "std_errors")
-    if np.isscalar(given) or getattr(given, "ndim", 1) == 0:
-        return _numbers(np.full(size, values[0]), "std_errors")
-    if len(values) != size:
+def _check_replicates(count: int, size: int) -> None:
+    if count < (least := max(_LEAST_REPLICATES, size + 1)):
         raise ValueError(
-            f"std_errors has {len(values)} values for {size} estimates. Give one for each, or a "
-            "single number for all."
-        )
-    return _numbers(values[_order(index, labels, "std_errors")], "std_errors")
-
-
-def _cov(given: Any, size: int, labels: pd.Index | None) -> Array:
-    cov = _numbers(given, "cov")
-    if cov.shape != (size, size):
-        raise ValueError(
-            f"cov must have shape ({size}, {size}) for {size} estimates, got {cov.shape}. For "
-            "independent estimates pass std_errors."
-        )
-    if isinstance(given, pd.DataFrame):
-        cov = cov[_order(given.index, labels, "cov")][:, _order(given.columns, labels, "cov")]
-    return _numbers(cov, "cov")
-
-
-def _replicates(given: Any, size: int, labels: pd.Index | None) -> Array:
-    replicates = _numbers(given, "bootstrap")
-    if replicates.ndim != 2 or replicates.shape[1] != size:
-        raise ValueError(
-            f"bootstrap must have one replicate a row, and a column for each of the {size} "
-            f"estimates; got shape {replicates.shape}."
-        )
-    least = max(_LEAST_REPLICATES, size + 1)
-    if len(replicates) < least:
-        raise ValueError(
-            f"bootstrap has too few replicates: {len(replicates)}. The covariance of {size} "
+            f"bootstrap has too few replicates: {count}. The covariance of {size} "
             f"estimates needs at least {least}, and many more to be accurate. Draw more, or pass "
             "std_errors if the estimates are independent."
         )
-    if isinstance(given, pd.DataFrame):
-        replicates = replicates[:, _order(given.columns, labels, "bootstrap")]
-    return _numbers(replicates, "bootstrap")
 
 
 def _root(correlation: Array) -> Array | None:
@@ -157,21 +133,29 @@ def _root(correlation: Array) -> Array | None:
         )
     # An eigenvalue that rounding took below 0 shows how far it may have lifted the others.
     values[values < max(1e-11 * values[-1], -10 * values[0])] = 0.0
-    return _numbers((vectors * np.sqrt(values)) @ vectors.T, "cov")
+    return _frozen((vectors * np.sqrt(values)) @ vectors.T)
 
 
-def read_estimates(estimates: Any, argument: str, spread: Any) -> tuple[Estimates, Array]:
+def read_estimates(
+    estimates: Any, argument: str, spread: Any, missing: str
+) -> tuple[Estimates, Array, Given]:
     """Check the estimates and their ``spread``, which was given as this argument.
 
     That is "std_errors", "cov" or "bootstrap". It is returned too, in the order of the estimates.
     """
-    values, index = _vector(estimates, "estimates")
+    check_choice("missing", missing, ("raise", "drop"))
+    values, index = vector(estimates, "estimates")
     if len(values) == 0:
         raise ValueError("estimates is empty. Pass at least one.")
-    labels = None if index is None or _is_default(index) else tuple(index.tolist())
-    refuse_repeated_names(labels or (), "estimates")
-    reader = {"std_errors": _std_errors, "cov": _cov, "bootstrap": _replicates}[argument]
-    spread = reader(spread, len(values), index)
+    names = pd.RangeIndex(len(values)) if index is None else index
+    if not names.is_unique:
+        refuse_repeated_names(names.tolist(), "estimates")
+    spread = READERS[argument](spread, len(values), index)
+    kept, spread = _complete(values, spread, names, argument, missing)
+    values, names, given = _frozen(values[kept]), names[kept], Given(index, kept)
+    labels = None if is_default(names) else tuple(names.tolist())
+    if argument == "bootstrap":
+        _check_replicates(*spread.shape)
 
     cov, sizes = None, spread
     if argument != "std_errors":
@@ -186,7 +170,7 @@ def read_estimates(estimates: Any, argument: str, spread: Any) -> tuple[Estimate
             "not. Correct it, or leave that estimate out."
         )
     if cov is None:
-        return Estimates(values, spread, labels), spread
-    std_errors = _numbers(np.sqrt(sizes), argument)
+        return Estimates(values, spread, labels), spread, given
+    std_errors = _frozen(np.sqrt(sizes))
     root = _root(cov / std_errors / std_errors[:, None])
-    return Estimates(values, std_errors, labels, root), spread
+    return Estimates(values, std_errors, labels, root), spread, given

@@ -1,13 +1,16 @@
 """What a randomization does. The classes are public, so these members have private names."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pm_selective._typing import Array, Indices
+from pm_selective.data.containers import container_of
 from pm_selective.data.design import Design
 from pm_selective.errors import check_share
 from pm_selective.numerics.linear import Span
@@ -75,6 +78,35 @@ class Randomization(ABC):
     def _apply(self, stage: Stage) -> Seen:
         """Draw it, or replay the draw that it was given."""
 
+    def _keep(self, name: str, values: np.ndarray) -> None:
+        """Store a field as this array. Labels are needed only until they meet the data's."""
+        given = getattr(self, name)
+        if container_of(given) in ("pandas", "xarray"):
+            object.__setattr__(self, "_labelled", {name: given.copy()})
+        values.setflags(write=False)
+        object.__setattr__(self, name, values)
+
+    def _as_given(self, name: str, design: Design | None = None) -> Any:
+        """A field with any labels that it came with.
+
+        Positions that pandas put in as labels count only where the design's rows have those too.
+        """
+        given = getattr(self, "_labelled", {}).get(name, getattr(self, name))
+        labels = None if design is None else design._index
+        if labels is not None and isinstance(given, pd.Series | pd.DataFrame):
+            positions = pd.RangeIndex(len(given))
+            if given.index.equals(positions) and not positions.isin(labels.to_flat_index()).all():
+                return getattr(self, name)
+        return given
+
+    def _matched(self, in_use: Callable[[Any, str], Array]) -> Self:
+        """With any given draw passed through ``in_use(draw, "draw")``."""
+        return self
+
+    def _doubt(self, design: Design) -> str | None:
+        """Why its use suggests that the data break an assumption, with the cure."""
+        return None
+
     def _refusal(self, design: Design) -> str | None:
         """Why it cannot be applied to these data, with the cure."""
         return None
@@ -122,9 +154,7 @@ class Unrandomized(Randomization):
         return Seen(stage.span.matrix, stage.design.y, 0.0, None)
 
 
-def _frozen_draw(draw: ArrayLike | None) -> Array | None:
-    if draw is None:
-        return None
+def _checked_draw(draw: ArrayLike) -> Array:
     try:
         array = np.array(draw, dtype=float)
     except (TypeError, ValueError):
@@ -136,7 +166,6 @@ def _frozen_draw(draw: ArrayLike | None) -> Array | None:
             "draw must be a vector of finite numbers, of mean 0 and variance 1. Leave it out to "
             "have one drawn."
         )
-    array.setflags(write=False)
     return array
 
 
@@ -147,7 +176,14 @@ class AddedNoise(Randomization):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "draw", _frozen_draw(self.draw))
+        if self.draw is not None:
+            self._keep("draw", _checked_draw(self.draw))
+
+    def _matched(self, in_use: Callable[[Any, str], Array]) -> Self:
+        if self.draw is None:
+            return self
+        changes: dict[str, Any] = {"draw": in_use(self._as_given("draw"), "draw")}
+        return replace(self, **changes)
 
     @property
     def _replays(self) -> bool:

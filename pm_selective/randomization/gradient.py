@@ -48,7 +48,8 @@ class GradientNoise(AddedNoise):
 
     def _apply(self, stage: Stage) -> Seen:
         design, span, size = stage.design, stage.span, len(stage.columns)
-        given = None if self.draw is None else design.per_column(self.draw, "draw")[stage.columns]
+        draw = self._as_given("draw")
+        given = None if draw is None else design.per_column(draw, "draw")[stage.columns]
         length = float(np.sqrt(np.mean(span.norms**2))) if size else 1.0
         noise = self._noise(size, stage.spread * length, stage.streams, given)
         return Seen(span.matrix, design.y, noise.scale * noise.draw, noise)

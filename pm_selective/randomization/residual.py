@@ -46,7 +46,9 @@ class ResidualNoise(AddedNoise):
 
     def _apply(self, stage: Stage) -> Seen:
         design, residuals = stage.design, stage.residuals
-        given = None if self.draw is None else design.per_row(self.draw, "draw")
+        given = (
+            None if self.draw is None else design.per_row(self._as_given("draw", design), "draw")
+        )
         # The rows' own share grows as the clusters become too few to span the columns' scores.
         size = len(design.names)
         share = 1e-4 if design.clusters is None else size / (size + design.n_units) / 2

@@ -40,6 +40,8 @@ class ResponseNoise(AddedNoise):
 
     def _apply(self, stage: Stage) -> Seen:
         design, X = stage.design, stage.span.matrix
-        given = None if self.draw is None else design.per_row(self.draw, "draw")
+        given = (
+            None if self.draw is None else design.per_row(self._as_given("draw", design), "draw")
+        )
         noise = self._noise(len(X), stage.spread, stage.streams, given)
         return Seen(X, design.y + noise.values, 0.0, noise)

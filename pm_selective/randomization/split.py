@@ -8,6 +8,7 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.data.text import warn_of_spellings
 from pm_selective.numerics.duplex import duplex
 from pm_selective.randomization.base import Randomization, Seen, Stage
 from pm_selective.randomization.noise import Noise, noise_ratio
@@ -35,8 +36,8 @@ class Split(Randomization):
         among the held-out rows, so the interval for the intercept is no longer to be trusted.
     groups
         One label a row: rows with the same label stay together, and the share is met as nearly as
-        whole groups allow. Standard errors still take the rows to be independent: for dependent
-        ones, pass ``clusters`` to the rule instead, and the split goes by them.
+        whole groups allow. Standard errors still take the rows to be independent, and a warning
+        says so: pass ``clusters`` to the rule instead, and the split goes by them.
     duplex
         Whether to split by Snee's DUPLEX, which spreads both parts over the range of ``X``. It is
         random only in how it breaks ties, so it cannot be carved: "holdout" serves it.
@@ -69,8 +70,7 @@ class Split(Randomization):
                     f"{name} must hold one label a row, such as data['site']{other}; got "
                     f"{getattr(self, name)!r:.60}."
                 )
-            values.setflags(write=False)
-            object.__setattr__(self, name, values)
+            self._keep(name, values)
 
     @property
     def _by_class(self) -> bool:
@@ -109,6 +109,15 @@ class Split(Randomization):
             return None
         return "Split needs the rows of the data, and these are sufficient statistics."
 
+    def _doubt(self, design: Design) -> str | None:
+        if self.groups is None or design.clusters is not None:
+            return None
+        return (
+            "Split(groups=...) keeps the groups whole, but the standard errors still take their "
+            "rows to be independent, and are far too small if they are not. Pass the same labels "
+            "to the rule as clusters=."
+        )
+
     def _fresh(self, design: Design | None) -> Self:
         if self.rows is None or design is None:
             return self
@@ -142,10 +151,12 @@ class Split(Randomization):
     def _seen_rows(self, design: Design, rng: np.random.Generator) -> Indices:
         """The sorted positions of the rows that selection sees."""
         if self.rows is not None:
-            return design.row_positions(self.rows, "rows")
+            return design.row_positions(self._as_given("rows", design), "rows")
         count = round(self.fraction * design.n)
         if self.groups is not None:
-            return _whole_groups(_codes(self.groups, design, "groups"), count, rng)
+            return _whole_groups(
+                _codes(self._as_given("groups", design), design, "groups"), count, rng
+            )
         if design.clusters is not None and not self.duplex:
             return self._seen_clusters(design, design.clusters, rng)
         order = rng.permutation(design.n)
@@ -173,7 +184,7 @@ class Split(Randomization):
 
     def _strata(self, design: Design) -> Indices:
         if not self._by_class:
-            return _codes(self.strata, design, "strata")
+            return _codes(self._as_given("strata", design), design, "strata")
         if (strata := design.family.strata(design.response)) is None:
             raise ValueError(
                 f'strata="response" serves only family="binomial", and this is {design.family}. '
@@ -226,7 +237,9 @@ def _codes(labels: Any, design: Design, argument: str) -> Indices:
             f"{argument} holds the response, and a split that depends on it voids the inference. "
             "Give labels that do not depend on y."
         )
-    return pd.factorize(values)[0]
+    codes, levels = pd.factorize(values)
+    warn_of_spellings(levels, argument, declared=True)
+    return codes
 
 
 def _from_each(strata: Indices, count: int, rng: np.random.Generator) -> Indices:

@@ -7,27 +7,8 @@ import numpy as np
 from pm_selective.data.design import Design
 from pm_selective.events.record import Call, Record
 from pm_selective.rules._core.context import require_independent
+from pm_selective.rules._core.same_model import Model, check_same_data, warn_of_other_model
 from pm_selective.selection import Selection
-
-
-def _check_same_model(first: Record, other: Record) -> None:
-    if not first.data.same_data(other.data):
-        raise ValueError(
-            "combine needs selections made on the same data, and these differ in X, y or family. "
-            "Give every rule the same X, with all its columns, and the same y."
-        )
-    settings = {
-        "intercept": (first.data.intercept, other.data.intercept),
-        "covariance": (first.covariance, other.covariance),
-    }
-    if first.sigma and other.sigma and not np.isclose(first.sigma, other.sigma, 1e-6, 0):
-        settings["sigma"] = (first.sigma, other.sigma)
-    for name, (one, another) in settings.items():
-        if one != another:
-            raise ValueError(
-                f"combine needs one model of the data, but the selections have {name}={one!r} "
-                f"and {name}={another!r}. Give every rule the same {name}."
-            )
 
 
 def combine(*selections: Selection) -> Selection:
@@ -39,8 +20,8 @@ def combine(*selections: Selection) -> Selection:
     Parameters
     ----------
     *selections
-        Made on the same ``X`` and ``y``, with the same ``sigma``, each with noise of its own:
-        use different seeds.
+        Made on the same ``X`` and ``y``, with the same family, each with noise of its own: use
+        different seeds. Another ``sigma``, ``intercept`` or ``covariance`` draws a warning.
 
     Returns
     -------
@@ -56,8 +37,13 @@ def combine(*selections: Selection) -> Selection:
             'nor those with condition_on="variable".'
         )
     first = records[0]
+    # If any stage doubted the parametric covariance, inference does.
+    robust = (each.covariance for each in records if each.covariance != "parametric")
+    used = Model(first.data, next(robust, "parametric"), first.sigma)
     for other in records[1:]:
-        _check_same_model(first, other)
+        check_same_data(first.data, other.data, "combine")
+    for other in records:
+        warn_of_other_model(used, Model.of(other), "combine")
     for one, other in combinations(records, 2):
         require_independent(one.queries, other.queries)
     selected, where = np.unique(np.concatenate([o.selected for o in records]), return_index=True)
@@ -72,7 +58,7 @@ def combine(*selections: Selection) -> Selection:
             first.seed,
             sigma=first.sigma,
             sigma_source=sources[0] if sources else "given",
-            covariance=first.covariance,
+            covariance=used.covariance,
             details={"randomizations": tuple(each.randomization for each in selections)},
             signed=np.concatenate([each.fixed_signs for each in records])[where] != 0,
             caveats=tuple(dict.fromkeys(caveat for each in records for caveat in each.caveats)),

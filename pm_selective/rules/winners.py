@@ -41,6 +41,7 @@ def winners(
     penalty: float | None = None,
     two_sided: bool = True,
     randomization: ResponseNoise | GradientNoise | None = None,
+    missing: str = "raise",
     random_seed: Seed = None,
 ) -> Selection:
     """Select the most significant of many normal estimates, and correct for having done so.
@@ -61,7 +62,7 @@ def winners(
         Replicates of the estimates, one a row, which give the covariance. It needs at least 20,
         and more than there are estimates.
     threshold
-        Keep those with ``|z|`` above it.
+        Keep those with ``|z|`` above it. It is no p-value: 5e-8 corresponds to 5.45.
     top
         Keep this many, with the largest ``|z|``.
     fdr
@@ -78,6 +79,9 @@ def winners(
         ``γ²·cov``; with ``bootstrap`` and ``penalty`` that is γ times the deviation of a random
         replicate. `GradientNoise` adds independent noise of variance γ² to each z; with
         ``penalty``, to the gradient, as in `lasso`. A ``draw`` has one entry an estimate.
+    missing
+        "raise", or "drop" to leave out the estimates whose value or spread is missing, and then
+        the incomplete replicates.
     random_seed
         For the randomization.
 
@@ -105,7 +109,8 @@ def winners(
     if penalty is not None:
         penalty = check_positive("penalty", penalty, cure="It is on the scale of z, as in 1.96.")
     seed, two_sided = as_seed(random_seed), bool(two_sided)
-    data, spreads[source] = read_estimates(estimates, source, spreads[source])
+    data, spreads[source], given = read_estimates(estimates, source, spreads[source], missing)
+    chosen = chosen._matched(given.in_use)
     noise = chosen._on_vector(len(data.values), 1.0, Streams(seed), "estimates")  # as z-scores
     caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
 
@@ -121,9 +126,10 @@ def winners(
         selected, signs, query = _penalized(data, whitening, penalty, two_sided, noise)
         queries.append(query)
     else:
-        cutoff = Cutoff.checked(
-            kind if penalty is None else "threshold", rules[kind], len(data.values), two_sided
-        )
+        if penalty is None:
+            cutoff = Cutoff.checked(kind, rules[kind], len(data.values), two_sided)
+        else:
+            cutoff = Cutoff("threshold", penalty, two_sided)
         ranking = _rank(data, cutoff, noise)
         selected, signs = ranking.selected, ranking.signs
         details = {"cutoff": ranking.level, "sizes": ranking.sizes}

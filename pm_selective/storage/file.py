@@ -98,8 +98,15 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, destination)
+    except PermissionError as error:
+        raise PermissionError(
+            f"path {str(path)!r} cannot be written: the file or its folder is read-only, or "
+            "another program holds it open. Make it writable, or save under another name."
+        ) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        if temporary.exists():
+            temporary.chmod(0o600)  # Windows does not remove a read-only file
+            temporary.unlink()
 
 
 def _damaged(path: Path, cause: object) -> ValueError:
@@ -116,20 +123,48 @@ def _foreign(path: Path, cause: str) -> ValueError:
     )
 
 
-def _has_broken_seal(file: BinaryIO) -> bool:
+def _seal_holds(file: BinaryIO) -> bool | None:
+    """None for a file without one."""
     start = file.seek(max(file.seek(0, os.SEEK_END) - _SEAL_SIZE, 0))
     before, found, seal = file.read().partition(_SEAL)
     if not found:
-        return False
+        return None
     digest, size = hashlib.sha256(), start + len(before)
     file.seek(0)
     while block := file.read(min(size - file.tell(), 2**20)):
         digest.update(block)
-    return seal != digest.hexdigest().encode()
+    return seal == digest.hexdigest().encode()
 
 
-def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The attributes, and for a file of ours the variables."""
+def _unreadable_here(path: Path, cause: Exception) -> RuntimeError:
+    return RuntimeError(
+        f"{str(path)!r} cannot be read with the libraries that are installed "
+        f"({type(cause).__name__}: {cause}). Nothing points to damage, so keep the file. Run "
+        "`pip install --upgrade pm_selective xarray h5netcdf h5py`."
+    )
+
+
+def _variables(file: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as dataset:
+        ours = str(dataset.attrs.get("format")) == FORMAT
+        names = list(dataset.variables) if ours else []
+        return dict(dataset.attrs), {name: dataset[name].to_numpy() for name in names}
+
+
+def _libraries_work() -> bool:
+    """Whether a file that is known to be good can be read."""
+    buffer = io.BytesIO()
+    try:
+        xr.Dataset({"a": ("axis", [0])}, attrs={"format": FORMAT}).to_netcdf(
+            buffer, engine="h5netcdf"
+        )
+        return "a" in _variables(io.BytesIO(buffer.getvalue()))[1]
+    except Exception:
+        return False
+
+
+def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray], bool]:
+    """The attributes, for a file of ours the variables, and whether a seal vouches for them."""
     # An open file, not its name: xarray would cache the handle, and take a URL for a server's.
     with open(path, "rb") as file:
         start = file.read(len(_HDF5_SIGNATURE))
@@ -137,26 +172,23 @@ def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise _foreign(path, "it is not a netCDF-4 file")
         if start != _HDF5_SIGNATURE:
             raise _damaged(path, f"it has {len(start)} bytes")
-        if _has_broken_seal(file):
+        if (sealed := _seal_holds(file)) is False:
             raise _damaged(path, "its bytes do not match its checksum")
         file.seek(0)
         try:
-            with xr.open_dataset(
-                file, engine="h5netcdf", decode_cf=False, phony_dims="access"
-            ) as dataset:
-                ours = str(dataset.attrs.get("format")) == FORMAT
-                names = list(dataset.variables) if ours else []
-                return dict(dataset.attrs), {name: dataset[name].to_numpy() for name in names}
+            return (*_variables(file), bool(sealed))
         except MemoryError:
             raise
         except Exception as error:  # h5py reports damage under many types
+            if sealed or isinstance(error, ImportError) or not _libraries_work():
+                raise _unreadable_here(path, error) from error
             raise _damaged(path, error) from error
 
 
 def read(path: str | os.PathLike[str]) -> Record:
     """The outcome in a file of this or any earlier format version."""
     path = _checked_path(path)
-    attributes, arrays = _contents(path)
+    attributes, arrays, sealed = _contents(path)
     if str(attributes.get("format")) != FORMAT:
         raise _foreign(path, "it is a netCDF or HDF5 file of something else")
     version = attributes.get("format_version")
@@ -178,4 +210,4 @@ def read(path: str | os.PathLike[str]) -> Record:
             f"{newer}: it holds {error.args[0]!r}, which this release does not know. {_UPGRADE}"
         ) from None
     except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise _damaged(path, error) from error
+        raise (_unreadable_here if sealed else _damaged)(path, error) from error

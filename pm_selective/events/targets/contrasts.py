@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array
+from pm_selective.data.containers import container_of, read_table
 from pm_selective.errors import quoted
 
 INTERCEPT = "Intercept"
@@ -56,6 +57,11 @@ def as_contrasts(target: Any) -> Contrasts:
         target = pd.DataFrame(rows, index=list(target) if nested else None).fillna(0.0)
     elif isinstance(target, pd.Series):
         target = target.to_frame().T
+    elif container_of(target) == "xarray" and target.dims and target.dims[-1] in target.indexes:
+        return as_contrasts(target.to_pandas())
+    elif container_of(target) in ("polars", "pyarrow") and hasattr(target, "columns"):
+        table = read_table(target, argument="target")
+        target = pd.DataFrame(table.data, index=table.index, columns=table.names)
     try:
         matrix = np.atleast_2d(np.array(target, dtype=float))
     except (TypeError, ValueError):

@@ -22,8 +22,9 @@ from pm_selective.numerics.linear import Span
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import ANY_SCORE, UNRANDOMIZED, checked, resolve
 from pm_selective.randomization.noise import Noise
-from pm_selective.rules._core.diagnostics import check_errors
+from pm_selective.rules._core.diagnostics import check_dispersion, check_errors, check_split
 from pm_selective.rules._core.pilot import pilot_fit, score_root, with_dispersion
+from pm_selective.rules._core.same_model import Model, check_same_data, warn_of_other_model
 from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
@@ -167,6 +168,9 @@ class Context:
             if warn_of_sigma and self.sigma_source != "given" and earlier is None:
                 check_sigma(self.design)
             check_errors(self.design, self.columns[selected[order]])
+        if len(selected) and self.covariance == "parametric":
+            check_dispersion(self.design, self.columns[selected[order]])
+        check_split(self.design, randomization, len(self.columns), tuned="cv" in arguments)
         return Selection(
             Record(
                 Call(
@@ -222,11 +226,7 @@ def _earlier_record(after: Any, design: Design) -> Record | None:
     if not isinstance(after, Selection) or not isinstance(after._record.data, Design):
         raise TypeError(f"after must be a Selection among the columns of X, got {after!r:.60}.")
     earlier = after._record
-    if not design.same_data(earlier.data):
-        raise ValueError(
-            "after= holds a selection made on other data. Pass the same X, with all its columns, "
-            "and the same y, family and missing."
-        )
+    check_same_data(design, earlier.data, "after=")
     if earlier.regions is not None:
         raise ValueError('A selection with condition_on="variable" cannot be followed by another.')
     return earlier
@@ -250,8 +250,11 @@ def shared(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in _SHARED if name in arguments}
 
 
-def begin(X: Any, y: Any, **given: Any) -> Context:
-    """Check the data, and those of the shared arguments that the rule has."""
+def begin(X: Any, y: Any, any_response: bool = False, /, **given: Any) -> Context:
+    """Check the data, and those of the shared arguments that the rule has.
+
+    ``any_response`` is as in `prepare`.
+    """
     arguments = _SHARED | given
     family = family_of(arguments["family"])
     covariance = check_choice("covariance", arguments["covariance"], COVARIANCES)
@@ -259,7 +262,7 @@ def begin(X: Any, y: Any, **given: Any) -> Context:
     settings = {
         name: arguments[name] for name in ("intercept", "standardize", "missing", *ROW_ARGUMENTS)
     }
-    design = prepare(X, y, family=family, **settings)
+    design = prepare(X, y, family=family, any_response=any_response, **settings)
     if not design.has_rows and covariance != "parametric":
         raise ValueError(
             f"covariance={covariance!r} needs the rows of the data, and these are sufficient "
@@ -270,7 +273,7 @@ def begin(X: Any, y: Any, **given: Any) -> Context:
     earlier = _earlier_record(arguments["after"], design)
     if design.family.has_dispersion:
         design = with_dispersion(design)
-    return Context(
+    context = Context(
         design,
         np.arange(len(design.names)) if earlier is None else earlier.selected,
         *_noise_level(design, arguments["sigma"], earlier),
@@ -283,3 +286,6 @@ def begin(X: Any, y: Any, **given: Any) -> Context:
             if name not in ("after", "random_seed", *ROW_ARGUMENTS)
         },
     )
+    if earlier is not None:
+        warn_of_other_model(Model(design, covariance, context.sigma), Model.of(earlier), "after=")
+    return context

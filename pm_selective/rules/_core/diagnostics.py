@@ -3,13 +3,19 @@
 They read the data and change no result. The study behind the limits is tests/studies/validity.py.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 from scipy import special
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
+from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics import linear
+from pm_selective.randomization.base import Randomization
+from pm_selective.rules._core.pilot import pilot_fit
 
 _FEWEST_ROWS = 10
 # With this many times the variance that it assumes, a 90% interval covers 82%.
@@ -18,6 +24,56 @@ _MOST_INFLATION = 1.5
 _CLEAR_TREND = 4.5
 # Jarque and Bera's statistic passes this in about one normal sample of a thousand.
 _FAR_FROM_NORMAL = 30.0
+# With this dispersion, a 90% interval covers 86%.
+_MOST_DISPERSION = 1.25
+# In standard errors. The statistic is skewed, so this is passed by chance once in a thousand.
+_CLEAR_DISPERSION = 4.0
+
+
+def check_split(design: Design, used: Randomization, n_columns: int, *, tuned: bool) -> None:
+    """Warn of the uses of a randomization under which coverage is known to fall short."""
+    if doubt := used._doubt(design):
+        warn(doubt)
+    if tuned and used._splits_rows and n_columns >= design.n:
+        warn(
+            "With more columns than rows and a cross-validated penalty, intervals that carve a "
+            'Split are too short. Use summary("holdout"), or select with the default randomization.'
+        )
+
+
+def _fits(design: Design, selected: Indices) -> Iterator[tuple[Array, int]]:
+    """Fitted values and their number of columns, from the cheapest fit to the fullest."""
+    yield design.likelihood.null_fitted, 0
+    with suppress(ValueError):
+        yield Refit.of(design, selected).fitted, len(selected)
+    columns, model = pilot_fit(design)
+    yield model.fitted, len(columns)
+
+
+def check_dispersion(design: Design, selected: Indices) -> None:
+    """Warn if counts vary more than their family allows, around every fit that is tried."""
+    family, likelihood = design.family, design.likelihood
+    if family.is_linear or family.has_times or family.has_dispersion:
+        return
+    if family.has_classes and (design.trials is None or design.trials.max() == 1):
+        return
+    lowest = np.inf
+    for fitted, size in _fits(design, selected):
+        spare = design.n - design.intercept - size
+        variances = likelihood.information(fitted).diagonal
+        # A ratio of sums, as Pearson's sum of ratios is ruled by the rows with the least means.
+        ratio = np.sum(likelihood.score(fitted) ** 2) / variances.sum() * design.n / max(spare, 1)
+        spread = (
+            np.sum(2 * variances**2 + variances / likelihood.unit**2) * design.n / max(spare, 1)
+        )
+        if ratio < max(_MOST_DISPERSION, 1 + _CLEAR_DISPERSION * spread**0.5 / variances.sum()):
+            return
+        lowest = min(lowest, ratio)
+    others = "" if family.has_classes else ', or family="quasipoisson" or "negative_binomial"'
+    warn(
+        f'The counts in y vary {lowest:.1f} times as much as family="{family}" allows '
+        f'(overdispersion), so the intervals are too short. Pass covariance="sandwich"{others}.'
+    )
 
 
 def check_errors(design: Design, selected: Indices) -> None:

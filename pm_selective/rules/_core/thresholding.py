@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import check_count, check_positive, check_share, quoted
+from pm_selective.errors import check_count, check_positive, check_share, quoted, warn
 from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
@@ -18,6 +18,8 @@ from pm_selective.randomization.noise import Noise
 
 # Entries in the loadings of all comparisons of a winner with a loser; they take 64 MB at most.
 _MOST_ENTRIES = 2**23
+# The largest p-value that anyone selects by. As a z it keeps 84% of pure noise.
+_LIKE_A_P_VALUE = 0.2
 
 
 def the_one_given(**options: Any) -> str:
@@ -54,6 +56,13 @@ class Cutoff:
             isinstance(value, numbers.Real) and math.isfinite(value)
         ):
             raise ValueError(f"{kind} must be a finite number, such as 1.645; got {value!r}.")
+        if kind == "threshold" and 0 < value <= _LIKE_A_P_VALUE:
+            scale, sides = ("|z|", "two") if two_sided else ("z", "one")
+            warn(
+                f"threshold={value:g} is compared with {scale}, and is no p-value: it keeps most "
+                f"of pure noise, and corrects next to nothing. For a {sides}-sided p-value below "
+                f"{value:g}, pass threshold={-special.ndtri(value / (1 + two_sided)):.4f}."
+            )
         return cls(kind, float(value), two_sided)
 
     def apply(

@@ -1,5 +1,6 @@
 """The folds of a cross-validation, from the user's ``cv`` argument."""
 
+import copy
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -9,12 +10,29 @@ import numpy as np
 
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
+from pm_selective.data.rows import check_length
 from pm_selective.errors import check_count
 
 Folds = list[tuple[Indices, Indices]]
 
 
-def storable(cv: Any, design: Design) -> int | Folds:
+def _seeded(splitter: Any, rng: np.random.Generator) -> Any:
+    """A copy that shuffles by our seed unless it has its own, whose state is then left alone."""
+    if not hasattr(splitter, "random_state"):
+        return splitter
+    splitter = copy.deepcopy(splitter)
+    if splitter.random_state is None:
+        splitter.random_state = int(rng.integers(2**32))
+    return splitter
+
+
+def _predefined(splitter: Any, design: Design) -> Folds:
+    """Such a splitter ignores ``X``: it has a fold for each of the rows as given."""
+    check_length(len(splitter.test_fold), design.n_given, "The test_fold of cv")
+    return list(splitter.split())
+
+
+def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
     """The number of folds, or the training and test rows of each among the rows as given."""
     if not design.has_rows:
         raise ValueError(
@@ -23,7 +41,10 @@ def storable(cv: Any, design: Design) -> int | Folds:
         )
     if isinstance(cv, numbers.Number):
         return check_count("cv", cv, 2)
+    if hasattr(cv, "test_fold") and len(cv.test_fold) != design.n:
+        return _predefined(cv, design)
     if hasattr(cv, "get_n_splits"):
+        cv = _seeded(cv, rng)
         given = (
             np.arange(design.n) if design.kept_rows is None else np.flatnonzero(design.kept_rows)
         )
@@ -39,15 +60,17 @@ def storable(cv: Any, design: Design) -> int | Folds:
             ) from None
     try:
         pairs = list(cv) if isinstance(cv, Iterable) and not isinstance(cv, str) else []
-        folds = [(np.array(train), np.array(test)) for train, test in pairs]
+        pairs = [(train, test) for train, test in pairs]
     except (TypeError, ValueError):
-        folds = []
-    if not folds:
+        pairs = []
+    if not pairs:
         raise ValueError(
             "cv must be a number of folds, a scikit-learn splitter, or pairs of training and test "
             f"rows; got {cv!r:.60}."
         )
-    return folds
+    for part in (part for pair in pairs for part in pair):
+        design.row_positions(part, "cv")  # while it has its labels
+    return [(np.array(train), np.array(test)) for train, test in pairs]
 
 
 def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Generator) -> Folds:

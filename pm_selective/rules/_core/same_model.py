@@ -1,0 +1,56 @@
+"""Stages that are joined, by ``after=`` or by `combine`, must rest on one model of one data set."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_selective.data.design import Design
+from pm_selective.errors import warn
+from pm_selective.events.record import Record
+
+
+class Model(NamedTuple):
+    """What a stage assumed."""
+
+    design: Design
+    covariance: str
+    sigma: float | None
+
+    @classmethod
+    def of(cls, record: Record) -> "Model":
+        """That of a selection among columns."""
+        return cls(record.data, record.covariance, record.sigma)
+
+
+def check_same_data(used: Design, other: Design, joiner: str) -> None:
+    """Refuse another family, or other data."""
+    first, second = used.family, other.family
+    # A parameter of spread is estimated, and not chosen.
+    if first != second and not (first.has_dispersion and type(first) is type(second)):
+        raise ValueError(
+            f"{joiner} needs one family, but the selections have {second.description} and "
+            f"{first.description}. Give every rule the same family."
+        )
+    if not used.same_data(other):
+        raise ValueError(
+            f"{joiner} needs selections made on the same data, and one was made on other data. "
+            "Give every rule the same X, with all its columns, and the same y, missing, "
+            "sample_weight, offset, trials and clusters."
+        )
+
+
+def warn_of_other_model(used: Model, other: Model, joiner: str) -> None:
+    """Each stage's event holds whatever it assumed, and inference assumes what ``used`` did."""
+    settings: dict[str, tuple[object, object]] = {
+        "intercept": (used.design.intercept, other.design.intercept),
+        "covariance": (used.covariance, other.covariance),
+    }
+    linear = used.design.family.is_linear
+    if linear and used.sigma and other.sigma and not np.isclose(used.sigma, other.sigma, 1e-6, 0):
+        settings["sigma"] = (float(used.sigma), float(other.sigma))
+    for name, (ours, theirs) in settings.items():
+        if ours != theirs:
+            warn(
+                f"The selections that {joiner} joins have {name}={theirs!r} and {name}={ours!r}. "
+                f"Inference takes {name}={ours!r}. Give every rule the same {name}."
+            )
