@@ -42,7 +42,7 @@ def test_groups_stay_whole_and_both_parts_get_some(fraction):
         assert abs(mask.sum() - 60 * fraction) <= 20
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.filterwarnings("ignore:Dropped", "ignore:Split.groups")
 def test_labels_follow_dropped_rows():
     gaps = np.where(np.arange(60) % 7 == 0, np.nan, y)
     split = pms.Split(0.5, groups=LABELS)

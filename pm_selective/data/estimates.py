@@ -10,7 +10,7 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import plain, refuse_repeated_names
 from pm_selective.data.spreads import READERS, as_index, is_default, order, vector
-from pm_selective.errors import check_choice, quoted, warn
+from pm_selective.errors import quoted, warn
 
 _LEAST_REPLICATES = 20
 # On the scale of correlations; it lets a matrix pass that was kept in single precision.
@@ -83,14 +83,15 @@ def _refuse(bad: np.ndarray, names: pd.Index, argument: str, what: str, cure: st
 
 
 def _complete(
-    values: Array, spread: Array, names: pd.Index, argument: str, missing: str
+    values: Array, spread: Array, names: pd.Index, argument: str, missing: str | None
 ) -> tuple[np.ndarray, Array]:
     """A mask of the estimates to keep, and their spread. Infinity is never taken for missing."""
-    gaps, drop = np.isnan(spread), 'Fill them in, or pass missing="drop" to leave them out.'
-    if missing == "raise":
-        _refuse(np.isnan(values), names, "estimates", "missing (NaN)", drop)
+    gaps, drop = np.isnan(spread), "Fill them in."
+    if missing is not None:
+        drop = 'Fill them in, or pass missing="drop" to leave them out.'
     own = gaps.diagonal() if argument == "cov" else np.atleast_2d(gaps).all(axis=0)
-    if missing == "raise":
+    if missing != "drop":
+        _refuse(np.isnan(values), names, "estimates", "missing (NaN)", drop)
         _refuse(own, names, argument, "missing (NaN)", drop)
     kept = ~(np.isnan(values) | own)
     if not kept.any():
@@ -137,13 +138,13 @@ def _root(correlation: Array) -> Array | None:
 
 
 def read_estimates(
-    estimates: Any, argument: str, spread: Any, missing: str
+    estimates: Any, argument: str, spread: Any, missing: str | None
 ) -> tuple[Estimates, Array, Given]:
     """Check the estimates and their ``spread``, which was given as this argument.
 
     That is "std_errors", "cov" or "bootstrap". It is returned too, in the order of the estimates.
+    ``missing`` is None for a caller that cannot drop any.
     """
-    check_choice("missing", missing, ("raise", "drop"))
     values, index = vector(estimates, "estimates")
     if len(values) == 0:
         raise ValueError("estimates is empty. Pass at least one.")

@@ -79,6 +79,28 @@ def order(index: pd.Index | None, labels: pd.Index | None, argument: str) -> Ind
     return found
 
 
+def axis_labels(values: Any) -> list[pd.Index | None]:
+    """For each axis its labels, if the container has any; otherwise empty."""
+    container = container_of(values)
+    if container == "xarray" and hasattr(values, "dims"):
+        return [values.indexes.get(dim) for dim in values.dims]
+    if container in ("polars", "pyarrow") and hasattr(values, "columns"):
+        return [None, as_index(read_table(values).names)]
+    return list(getattr(values, "axes", ())) if container == "pandas" else []
+
+
+def refuse_other_order(index: pd.Index | None, wanted: pd.Index | None, what: str) -> None:
+    """For values that are paired by position."""
+    if index is None or wanted is None or index.equals(wanted):
+        return
+    if len(index) == len(wanted) and set(index) == set(wanted):
+        raise ValueError(
+            f"The labels of {what} are in another order than {quoted(wanted[:5].tolist())}..., "
+            "and would be paired by position. Put them in that order, as with .loc, or pass an "
+            "array if the positions are right."
+        )
+
+
 def _std_errors(given: Any, size: int, labels: pd.Index | None) -> Array:
     values, index = vector(given, "std_errors")
     if _is_single(given):

@@ -11,6 +11,7 @@ from pm_selective.data.containers import plain, refuse_repeated_names
 from pm_selective.data.design import Design
 from pm_selective.data.moments import Moments, is_dask, merged, of_dask, of_rows
 from pm_selective.data.pseudo_data import pseudo_data
+from pm_selective.data.spreads import as_index, axis_labels, refuse_other_order
 from pm_selective.errors import check_choice, check_count, check_positive, warn
 
 
@@ -78,6 +79,10 @@ class SufficientStatistics:
         if not (p := len(names)):
             raise ValueError("There are no columns beside the response. Give some features.")
         shapes = {"x_mean": (p,), "centered_xtx": (p, p), "centered_xty": (p,)}
+        axes = [(name, each) for name in shapes for each in axis_labels(getattr(self, name))]
+        labelled = [as_index(names)] * bool(len(self.names)) + [each for _, each in axes]
+        for name, each in axes:
+            refuse_other_order(each, next((it for it in labelled if it is not None), None), name)
         checked: dict[str, Any] = {"n": check_count("n", self.n, 0), "names": names}
         for name, shape in shapes.items():
             checked[name] = _frozen(getattr(self, name), name, shape)

@@ -9,6 +9,7 @@ from scipy import special
 
 from pm_selective._typing import Array, Seed
 from pm_selective._work import interruptible
+from pm_selective.data.spreads import axis_labels
 from pm_selective.errors import check_choice, check_positive, check_share, quoted, warn
 from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose
@@ -23,6 +24,8 @@ def labels(names: Sequence[Hashable]) -> pd.Index:
 
 def per_estimate(values: Any, names: Sequence[Hashable], argument: str) -> Array:
     """One finite number per estimate, from a number, a sequence, or values by name."""
+    if len(axes := axis_labels(values)) == 1 and axes[0] is not None:
+        values = pd.Series(np.asarray(values), axes[0])
     if isinstance(values, pd.Series | Mapping):
         by_name = dict(values.items())
         absent = [name for name in names if name not in by_name]

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.data.estimates import read_estimates
+from pm_selective.data.spreads import axis_labels, refuse_other_order
 from pm_selective.errors import quoted
 from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.events.record import Call, Record
@@ -24,8 +25,13 @@ from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
 
-def _inequalities(A: Any, b: Any, response: Array, noisy: bool) -> tuple[Array, Slack]:
+def _inequalities(
+    A: Any, b: Any, response: Array, labels: pd.Index, noisy: bool
+) -> tuple[Array, Slack]:
     """The rows of A that say something, and their values and bounds; checked against the data."""
+    *_, constraints, entries = None, None, *axis_labels(A)
+    refuse_other_order(entries, labels, "A's columns")
+    refuse_other_order(next(iter(axis_labels(b)), None), constraints, "b")
     try:
         matrix = np.atleast_2d(np.array(A.toarray() if sparse.issparse(A) else A, dtype=float))
         bounds = np.array(np.broadcast_to(np.asarray(b, dtype=float), matrix.shape[:1]))
@@ -140,7 +146,7 @@ def polyhedral(
     arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
     if cov is not None:
         return _of_vector(X, cov, randomization, as_seed(random_seed), **arguments)
-    context = begin(X, y, **shared(locals()))
+    context = begin(X, y, sigma is not None, **shared(locals()))
     chosen = context.randomization([UNRANDOMIZED if past else ResponseNoise()])
     _check_noise(chosen, past, sigma is not None)
     design, randomized = context.design, randomize(context, chosen)
@@ -148,7 +154,7 @@ def polyhedral(
     response = design.response + (0.0 if noise is None else noise.values / design.likelihood.unit)
     if rule is not None:
         selected, A, b = _returned(rule(offered, response.copy()))
-    matrix, slack = _inequalities(A, b, response, noise is not None)
+    matrix, slack = _inequalities(A, b, response, offered.index, noise is not None)
 
     positions = context.columns if selected is None else design.positions(selected, "selected")
     if not np.all(np.isin(positions, context.columns)):
@@ -179,18 +185,18 @@ def _of_vector(
     vector: Any, cov: Any, randomization: RandomizationArgument, seed: int, **arguments: Any
 ) -> Selection:
     """The response is the vector's independent coordinates, as for `winners`."""
-    data, cov = read_estimates(vector, "cov", cov)
+    data, cov, given = read_estimates(vector, "cov", cov, None)
     size, rule = len(data.values), arguments["rule"]
     root = np.eye(size) if data.root is None else data.root
     chosen = checked(randomization) or (UNRANDOMIZED if rule is None else ResponseNoise())
     _check_noise(chosen, rule is None, True)
-    noise = chosen._on_vector(size, 1.0, Streams(seed), "entries")
+    noise = chosen._matched(given.in_use)._on_vector(size, 1.0, Streams(seed), "entries")
     seen = data.values + (0.0 if noise is None else data.std_errors * (root @ noise.values))
     selected, A, b = (arguments[name] for name in ("selected", "A", "b"))
+    labels = pd.Index(data.names, tupleize_cols=False)
     if rule is not None:
-        labels = pd.Index(data.names, tupleize_cols=False)
         selected, A, b = _returned(rule(pd.Series(seen, labels, copy=True)))
-    matrix, slack = _inequalities(A, b, seen, noise is not None)
+    matrix, slack = _inequalities(A, b, seen, labels, noise is not None)
     names = data.names if selected is None else selected
     positions = np.sort(data.positions(names if is_list_like(names) else [names], "selected"))
     loadings = Span(root @ (matrix * data.std_errors).T)

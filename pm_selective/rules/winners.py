@@ -8,7 +8,7 @@ import numpy as np
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.estimates import Estimates, read_estimates
-from pm_selective.errors import UnsupportedError, check_positive, warn
+from pm_selective.errors import UnsupportedError, check_choice, check_positive, warn
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record, SelectionRegions
@@ -108,6 +108,7 @@ def winners(
         )
     if penalty is not None:
         penalty = check_positive("penalty", penalty, cure="It is on the scale of z, as in 1.96.")
+    check_choice("missing", missing, ("raise", "drop"))
     seed, two_sided = as_seed(random_seed), bool(two_sided)
     data, spreads[source], given = read_estimates(estimates, source, spreads[source], missing)
     chosen = chosen._matched(given.in_use)

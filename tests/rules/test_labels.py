@@ -129,3 +129,25 @@ def test_dropped_estimates_keep_their_positions_as_names():
         assert pms.winners([np.nan, 0, 5], std_errors=1, top=1, missing="drop").selected == [2]
     with pytest.raises(ValueError, match=r"infinite.*: 1\."):
         pms.winners([0, np.inf, 5], std_errors=1, top=1, missing="drop")
+
+
+def test_what_is_paired_by_position_refuses_another_order():
+    A = pd.DataFrame(np.eye(3), list("uvw"), ESTIMATES.index)
+    b = pd.Series([4.0, 5.0, 6.0], A.index)
+    pms.polyhedral(ESTIMATES, A=A, b=b, cov=COV)
+    moments = {"n": 9, "y_mean": 0, "centered_yty": 99, "centered_xtx": COV, "x_mean": ESTIMATES}
+    pms.SufficientStatistics(**moments, centered_xty=ESTIMATES)
+    for call in (
+        lambda: pms.polyhedral(ESTIMATES, A=A[TURNED], b=b, cov=COV),
+        lambda: pms.polyhedral(ESTIMATES, A=A, b=b[::-1], cov=COV),
+        lambda: pms.polyhedral(FRAME, SERIES, DRAW[ORDER], 1e3),
+        lambda: pms.SufficientStatistics(**moments, centered_xty=ESTIMATES[TURNED]),
+    ):
+        with pytest.raises(ValueError, match="another order"):
+            call()
+
+
+def test_null_values():
+    selection = pms.winners(ESTIMATES, std_errors=1.0, threshold=2)
+    null = xr.DataArray(pd.Series({"c": -3.0, "a": 1.0}))
+    assert_allclose(selection.summary(null=null), selection.summary(null=[1.0, -3.0]))

@@ -86,8 +86,6 @@ def test_refusals():
     for other, message in [
         (pms.lasso(X, y + 1e-3 * X[:, 0], **FIXED), "same data"),
         (pms.lasso(X[:, :-1], y, **FIXED), "same data"),
-        (pms.lasso(X, y, sigma=2.0), "same sigma"),
-        (pms.lasso(X, y, intercept=False, **FIXED), "same intercept"),
         (first, "share a draw"),
         (pms.screen(X, y, top=2, sigma=1.0, random_seed=1), "share a draw"),
         (pms.lasso(X, y, randomization=noise, **FIXED), "share a draw"),

@@ -35,7 +35,9 @@ def test_another_family_is_an_error(how):
 
 
 @pytest.mark.parametrize("how", ["after", "combine"])
-@pytest.mark.parametrize("other", [{"sigma": 2.0}, {"intercept": False}, {"covariance": "sandwich"}])
+@pytest.mark.parametrize(
+    "other", [{"sigma": 2.0}, {"intercept": False}, {"covariance": "sandwich"}]
+)
 def test_another_model_draws_a_warning(how, other):
     first = pms.screen(X, Y, top=3, sigma=1.0, random_seed=1)
     with pytest.warns(pms.SelectiveWarning, match=f"same {next(iter(other))}"):
@@ -45,7 +47,8 @@ def test_another_model_draws_a_warning(how, other):
 
 
 @pytest.mark.parametrize(
-    "cure", [{"covariance": "sandwich"}, {"family": "quasipoisson"}, {"family": "negative_binomial"}]
+    "cure",
+    [{"covariance": "sandwich"}, {"family": "quasipoisson"}, {"family": "negative_binomial"}],
 )
 def test_counts_that_vary_too_much(cure):
     with pytest.warns(pms.SelectiveWarning, match=f"overdispersion.*{next(iter(cure.values()))}"):
@@ -98,9 +101,14 @@ def test_a_p_value_for_a_threshold(two_sided):
         pms.screen(X, Y, threshold=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The minimum")
 @pytest.mark.parametrize(
     "cv",
-    [KFold(3, shuffle=True), ShuffleSplit(3), ShuffleSplit(3, random_state=np.random.RandomState(0))],
+    [
+        KFold(3, shuffle=True),
+        ShuffleSplit(3),
+        ShuffleSplit(3, random_state=np.random.RandomState(0)),
+    ],
 )
 def test_the_seed_reaches_a_splitter(cv):
     curves = [pms.lasso(X, Y, penalty="cv", cv=cv, random_seed=1).curve for _ in range(2)]
@@ -112,14 +120,18 @@ def test_predefined_folds_refer_to_the_rows_as_given():
     folds, options = np.arange(60) % 4, {"penalty": "cv", "random_seed": 1}
     with pytest.warns(pms.SelectiveWarning, match="Dropped 1"):
         gaps = pms.lasso(X, [np.nan, *Y[1:]], cv=PredefinedSplit(folds), missing="drop", **options)
-    assert gaps.curve.equals(pms.lasso(X[1:], Y[1:], cv=PredefinedSplit(folds[1:]), **options).curve)
+    assert gaps.curve.equals(
+        pms.lasso(X[1:], Y[1:], cv=PredefinedSplit(folds[1:]), **options).curve
+    )
     with pytest.raises(ValueError, match="59 values but X has 60 rows"):
         pms.lasso(X, Y, cv=PredefinedSplit(folds[1:]), **options)
 
 
 @pytest.mark.parametrize("penalty", ["cv", "theory"])
 def test_a_numpy_integer_for_the_folds(penalty):
-    first, second = (pms.lasso(X, Y, penalty=penalty, cv=k, random_seed=1) for k in (5, np.int64(5)))
+    first, second = (
+        pms.lasso(X, Y, penalty=penalty, cv=k, random_seed=1) for k in (5, np.int64(5))
+    )
     assert first.penalty == second.penalty
 
 

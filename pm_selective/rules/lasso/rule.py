@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective import seeds
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.errors import check_choice, check_positive
 from pm_selective.events.query import Query
@@ -107,7 +108,8 @@ def lasso(
         units either way.
     penalty_weights
         One per column, or a mapping from names, in which the others have 1. A weight of 0 forces
-        a column in.
+        a column in. They must not depend on ``y``: with weights from a first fit, as in the
+        adaptive lasso, intervals are too short. Pass both steps, as one function, to `select`.
     positive
         Whether the coefficients of the penalized columns must be positive.
     condition_on
@@ -157,7 +159,7 @@ def lasso(
         check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
     check_choice("condition_on", condition_on, ("subgradient", "signs", "variable"))
     tuned = isinstance(penalty, str) and penalty in _TUNED
-    if not tuned and (grid is not None or condition_on_curve or not (type(cv) is int and cv == 5)):
+    if not tuned and (grid is not None or condition_on_curve or not (np.isscalar(cv) and cv == 5)):
         raise ValueError(
             f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
         )
@@ -182,7 +184,8 @@ def lasso(
     if tuned and len(weights):
         if not weights.any():
             raise ValueError("All penalty_weights are 0, so there is no penalty to cross-validate.")
-        penalties, cv = make_grid(context, grid, weights), storable(cv, context.design)
+        penalties = make_grid(context, grid, weights)
+        cv = storable(cv, context.design, context.streams.rng(seeds.FOLDS))
         tuning = cross_validation.Tuning(
             randomized,
             unit,
