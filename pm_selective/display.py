@@ -36,7 +36,7 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
     estimated = has_sigma(record) and record.sigma_source != "given"
     if isinstance(record.data, Design) and not record.data.family.is_linear:
         reasons.append(f"the {record.data.family} fit is only approximately normal")
-    elif record.covariance != "parametric":
+    if record.covariance != "parametric":
         reasons.append(f"the covariance is a {record.covariance} estimate")
     elif estimated and not unseen_only:
         reasons.append("sigma is estimated")

@@ -47,6 +47,9 @@ class Event:
     promised_length: float = np.inf
     """Over the naive length. Longer intervals show that the noise does not suit the variances."""
 
+    is_determined: bool = True
+    """False if the data put no bounds on the parameters. Every interval is then the whole line."""
+
     caveats: tuple[str, ...] = ()
     """Why this target makes the guarantee asymptotic: phrases that follow "because"."""
 

@@ -41,7 +41,7 @@ class QueryEvent(Event):
     ) -> None:
         super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))
         self._target, self._queries, self._on_unseen_rows = target, queries, on_unseen_rows
-        self._variance = target.cov.diagonal()
+        self._variance, self.is_determined = target.cov.diagonal(), target.is_determined
         self._block_cache: dict[int, Block | None] = {}
 
     @property
@@ -185,7 +185,7 @@ class QueryEvent(Event):
     def held_out(self) -> HeldOutEstimates:
         if self._on_unseen_rows is not None:
             target = self._on_unseen_rows()
-            std_error = np.sqrt(target.cov.diagonal())
+            std_error = np.sqrt(target.cov.diagonal()) + (0.0 if target.is_determined else np.inf)
             own = target.degrees_of_freedom  # finite if these rows estimate their own scale
             freedom = own if own < np.inf else self.degrees_of_freedom
             return HeldOutEstimates(target.estimate, std_error, freedom)

@@ -79,10 +79,10 @@ def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
     """The method that was used, and its result, which holds no NaN."""
     chosen = choose(method, event)
     method = chosen.name
-    if not event.names:
-        empty = np.empty(0)
-        columns = dict.fromkeys(chosen.columns, empty)
-        return method, Result(empty, empty, empty, empty, columns)
+    if not (event.names and event.is_determined):
+        far, zeros = np.full(len(event.names), np.inf), np.zeros(len(event.names))
+        columns = {name: far if name == "std_error" else zeros for name in chosen.columns}
+        return method, Result(event.estimate, -far, far, zeros, columns)
     with interruptible():
         result = chosen.infer(event, request)
     broken = np.isnan([result.estimate, result.lower, result.upper, result.log_odds]).any(axis=0)

@@ -48,3 +48,23 @@ def test_the_other_columns_keep_their_intervals():
     rest = pms.lasso(X[X[:, 2] == 0, :2], y[X[:, 2] == 0], **shared)
     expected = rest.summary("naive", target=list(found.index.drop(2))).loc[0]
     assert abs(found.loc[0, "naive_estimate"] - expected["estimate"]) < 0.2 * expected["std_error"]
+
+
+@pytest.mark.parametrize("method", ["auto", "mle", "holdout"])
+def test_complete_separation_gives_the_whole_line(method):
+    X = np.random.default_rng(0).standard_normal((80, 3))
+    selection = pms.lasso(X, X[:, 0] + X[:, 1] > 0, family="binomial", random_seed=0)
+    found, message = table(selection, method)
+    assert "whole line" in message
+    assert np.all(found[["lower", "upper", "p_value"]] == [-np.inf, np.inf, 1.0])
+    assert np.isfinite(selection.summary(method, target=[0])["upper"]).all()
+
+
+def test_separation_in_the_held_out_rows_alone():
+    X = np.linspace(-1, 1, 100)
+    y = (X > 0) ^ np.isin(np.arange(100), [20, 41, 60, 81])
+    split = pms.Split(rows=np.arange(100) % 4 < 2)
+    found, _ = table(
+        pms.holdout(lambda X, y: [0], X, y, family="binomial", randomization=split), "auto"
+    )
+    assert np.all(found[["lower", "upper", "p_value"]] == [-np.inf, np.inf, 1.0])

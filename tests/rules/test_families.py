@@ -169,10 +169,7 @@ def test_separation_names_the_column(case):
     marker = (y == 0) & (np.arange(200) < 80)
     X = pd.DataFrame(X).assign(marker=y + 0.01 * X[:, 1] if case == "complete" else marker * 1.0)
     selection = pms.lasso(X, y, family=family, randomization=None)
-    expect = pytest.raises if case == "complete" else pytest.warns
-    with expect(
-        (ValueError, Warning)[case != "complete"], match=r"Separation: .*'marker' separate"
-    ):
+    with pytest.warns(pms.SelectiveWarning, match=r"Separation: .*'marker' separate"):
         selection.summary()
     assert len(selection.summary(target=[0, 3])) == 2
     with pytest.raises(ValueError, match="no solution: the columns separate"):

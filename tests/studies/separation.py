@@ -12,6 +12,7 @@ from scipy import special
 
 import pm_selective as pms
 from pm_selective.events.targets.refit import Refit
+from pm_selective.inference.table import make_request, summarize
 from pm_selective.studies.calibrate.truth import true_values
 from tests.support import rate
 
@@ -49,10 +50,10 @@ def coverage(setting, repeats):
         separation = Refit.of(record.data, record.selected, reduce_bias=True).separation
         if separation is not None:
             separated = np.flatnonzero(separation.unbounded)
-            truth, table = (
-                true_values(record, mean, "selected", held_out=False),
-                selection.summary(level=0.9),
-            )
+            truth = true_values(record, mean, "selected", held_out=False)
+            event = selection._event("selected")
+            event.is_determined = True  # to measure the intervals that the table withholds
+            table = summarize(event, "auto", make_request(event, level=0.9))
             hits = ((table["lower"] < truth) & (truth < table["upper"])).to_numpy()
             covered["complete" if separation.is_complete else "separating"].append(hits[separated])
             covered["others"].append(np.delete(hits, separated))

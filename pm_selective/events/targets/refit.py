@@ -164,9 +164,8 @@ def fit(
     """
     chosen, model = columns[reported], Refit.of(design, columns, reduce_bias=True)
     if model.separation is not None:
-        if model.separation.is_complete:
-            Refit.of(design, columns)
         warn_of(model.separation, design, columns)
+    determined = model.separation is None or not model.separation.is_complete
     names = tuple(design.names[position] for position in chosen)
     scale, information = design.scale[chosen], model.information
     weights = np.empty((len(design.X), 0))  # a change δy moves the estimates by weights' δy
@@ -186,7 +185,7 @@ def fit(
     standardized = information.root_times(weights)
     spare = design.n - design.intercept - len(columns)
     held_out = design is not record.data and model.solution is None and spare > 0
-    if record.covariance != "parametric" and names:
+    if record.covariance != "parametric" and names and determined:
         shared = record.noise_residuals if design is record.data else None
         scores = model.row_scores(model.left_out if shared is None else shared)
         cov, covariation, influence = from_influence(
@@ -211,4 +210,5 @@ def fit(
         dispersion * (standardized.T @ standardized),
         dispersion * information.times(weights),
         degrees_of_freedom=freedom,
+        is_determined=determined,
     )

@@ -23,6 +23,8 @@ class Target:
         For ``t = contrasts @ base``. The likelihood methods then fit all of ``base``.
     degrees_of_freedom
         Of the noise level, where it was estimated from residuals independent of all selection.
+    is_determined
+        False if the data put no bounds on the parameters, as under complete separation.
     """
 
     names: tuple[Hashable, ...]
@@ -33,6 +35,7 @@ class Target:
     base: "Target | None" = None
     contrasts: Array | None = None
     degrees_of_freedom: float = np.inf
+    is_determined: bool = True
 
     def combined(self, contrasts: Array, names: tuple[Hashable, ...]) -> "Target":
         """The linear combinations ``contrasts @ t``, which keep this target as their base."""
@@ -45,4 +48,5 @@ class Target:
             self,
             contrasts,
             self.degrees_of_freedom,
+            self.is_determined,
         )
