@@ -1,7 +1,9 @@
 from . import ops as ops
 from .data.sufficient import SufficientStatistics as SufficientStatistics
+from .distributions.adjust import adjust as adjust
 from .distributions.mv_normal import SelectiveMvNormal as SelectiveMvNormal
 from .distributions.normal import SelectiveNormal as SelectiveNormal
+from .distributions.selective import Selective as Selective
 from .distributions.soft_truncated import SoftTruncatedNormal as SoftTruncatedNormal
 from .distributions.steps import HitAndRun as HitAndRun
 from .distributions.steps import ProjectedLangevin as ProjectedLangevin
@@ -13,6 +15,7 @@ from .events.held_out import HeldOut as HeldOut
 from .families.cox import Cox as Cox
 from .inference.forward_stop import forward_stop as forward_stop
 from .loading import load as load
+from .plots.posterior import plot_posteriors as plot_posteriors
 from .randomization.gradient import GradientNoise as GradientNoise
 from .randomization.residual import ResidualNoise as ResidualNoise
 from .randomization.response import ResponseNoise as ResponseNoise

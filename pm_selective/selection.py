@@ -262,6 +262,16 @@ class Selection:
     def _event(self, target: Any, intercept: bool = False) -> Event:
         return build_event(self._record, including_intercept(self._record, target, intercept))
 
+    def to_formula(self) -> tuple[str, pd.DataFrame]:
+        """The selected model as a formula and its data: ``bambi.Model(*selection.to_formula())``.
+
+        Columns get names that a formula can hold, such as ``site_west`` for ``site[T.west]``, and
+        keep the rows' index. Trials and an offset are in the formula; weights are not.
+        """
+        from pm_selective.distributions.formula import formula_and_data
+
+        return formula_and_data(self._record)
+
     def model(self, target: Any = "selected", *, normalizer: str = "sov") -> "pm.Model":
         """A PyMC model with a flat prior on "beta", dims "feature", and the selective likelihood.
 

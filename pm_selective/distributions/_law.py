@@ -1,6 +1,9 @@
-"""What the two selective distributions share: a random vector that carries its own law."""
+"""What the selective distributions share: a random vector that carries its own law."""
 
+import sys
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -12,13 +15,15 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
+from pm_selective.distributions._new_rows import unguarded, with_length
 from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
+from pm_selective.errors import warn
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep
 from pm_selective.numerics.sov.box import Box
 from pm_selective.numerics.sov.sobol import round_up, sobol_points
 from pm_selective.ops.box import ordered_log_probability
-from pm_selective.ops.graph import as_double, constant_value
+from pm_selective.ops.graph import as_double, constant_value, is_data
 
 N_POINTS = 128
 """The default number of points in a normaliser."""
@@ -26,15 +31,48 @@ N_POINTS = 128
 DATA_POINTS = 32
 """How many times more points a probability gets that depends on the data alone."""
 
+NOT_POINTWISE = (
+    "Selection makes the rows dependent, so this log likelihood is one number a draw, and az.loo "
+    "and az.compare would take the data for a single observation. Their results would mean "
+    "nothing. For a pointwise log likelihood, select with pms.holdout and model independent rows."
+)
+
+
+def called_from(module: str, function: str | None = None) -> bool:
+    """Whether this module of PyMC is among the callers.
+
+    PyMC asks for a log density in one way for all purposes, and ``pm.observe`` and
+    ``pm.compute_log_likelihood`` offer a distribution no other hook.
+    """
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == module and function in (None, frame.f_code.co_name):
+            return True
+        frame = frame.f_back
+    return False
+
 
 class Law(ABC):
-    """The law of a vector given a selection. Its parameters are a mean vector, then scalars.
+    """The law of a vector given a selection. Its first parameter is a vector as long.
 
     `logp` gets each constant as an array, so that what depends only on the data is computed
     once, in NumPy, and never enters the graph.
+
+    Attributes
+    ----------
+    signature
+        The core axes of the parameters, as for a `RandomVariable`.
+    is_pointwise
+        Whether `logp` gives independent terms along a last axis, and not their sum.
     """
 
     observed: Array
+    signature: str = "(k)->(k)"
+    is_pointwise = False
+
+    def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
+        """``logp`` at the value on which a model conditions, once that is checked."""
+        return logp(value)
 
     @abstractmethod
     def logp(self, value: Any, *parameters: Any) -> Any:
@@ -52,7 +90,7 @@ class LawRV(PythonRandomVariable):
     dtype = "float64"
 
     def __init__(self, law: Law, **properties: Any) -> None:
-        super().__init__(**properties)
+        super().__init__(**{"signature": law.signature} | properties)
         self.law = law
 
     def variable(self, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -60,56 +98,91 @@ class LawRV(PythonRandomVariable):
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         return self.make_node(rng, size, *parameters).default_output()
 
-    def rng_fn(self, rng: np.random.Generator, mu: Array, *arguments: Any) -> Array:
-        *scalars, size = arguments
-        length = len(self.law.observed)
-        batch = np.broadcast_shapes(mu.shape[:-1], *map(np.shape, scalars))
-        shape = batch if size is None else tuple(size)
-        means = np.broadcast_to(mu, (*batch, length)).reshape(-1, length)
-        columns = [np.broadcast_to(scalar, batch).ravel() for scalar in scalars]
-        if not (np.isfinite(means).all() and all(np.all((c > 0) & (c < np.inf)) for c in columns)):
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        *given, size = arguments
+        length, cores = len(self.law.observed), self.ndims_params
+        arrays = [np.asarray(each, np.float64) for each in given]
+        if not all(np.isfinite(each).all() for each in arrays):
             raise ValueError("Draws need a finite mu, and any sigma finite and above 0.")
-        draws = np.empty((int(np.prod(shape)), length))
-        for rows, *parameters in zip(rows_by_batch(batch, shape), means, *columns, strict=False):
+        batch = np.broadcast_shapes(
+            *(each.shape[: each.ndim - core] for each, core in zip(arrays, cores, strict=True))
+        )
+        shape = batch if size is None else tuple(size)
+        columns = [
+            np.broadcast_to(each, batch + (length,) * core).reshape((-1,) + (length,) * core)
+            for each, core in zip(arrays, cores, strict=True)
+        ]
+        draws = np.empty((int(np.prod(shape)), length), self.dtype)
+        for rows, *parameters in zip(rows_by_batch(batch, shape), *columns, strict=False):
             draws[rows] = self.law.draw(rng, len(rows), *parameters)
         return draws.reshape(*shape, length)
 
 
-def as_vectors(values: Any, length: int, argument: str, each: str) -> TensorVariable:
-    """A tensor with this many entries on its last axis. A single number is repeated."""
+def as_vectors(
+    values: Any, length: int, argument: str, each: str, *, declare: bool = True
+) -> TensorVariable:
+    """A tensor with this many entries on its last axis. A single number is repeated.
+
+    Without ``declare``, a length that is not known yet is left for a later check.
+    """
     tensor = as_double(values)
     known = constant_value(tensor)
     if tensor.type.shape in ((), (1,)):
         if known is not None:
             return pt.constant(np.full(length, known.item()))
         return pt.broadcast_to(tensor, (length,))
+    if tensor.type.shape[-1] == 1 and tensor.type.shape[-2] != length:
+        return pt.broadcast_to(tensor, (*tuple(tensor.shape)[:-1], length))
     if tensor.type.shape[-1] not in (None, length):
         raise ValueError(
             f"{argument} has shape {tensor.type.shape}, but its last axis must have {length} "
             f"entries, one for each {each}."
         )
-    if tensor.type.shape[-1] is None:
-        return pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), length))
-    return tensor
+    return with_length(tensor, length) if declare else tensor
 
 
 def _array_if_constant(variable: TensorVariable) -> Any:
+    variable = unguarded(variable)
     known = constant_value(variable)
     return as_double(variable) if known is None else known
+
+
+def model_logp(
+    value: TensorVariable,
+    logp: Callable[[TensorVariable], Any],
+    observed_logp: Callable[[TensorVariable, Any], TensorVariable],
+    *,
+    is_pointwise: bool,
+) -> TensorVariable:
+    """A log density, with what only a model needs: a check of its data, and the rows' terms."""
+    in_model = called_from("pymc.model.core")
+    terms = as_double(observed_logp(value, logp) if in_model and is_data(value) else logp(value))
+    if is_pointwise:
+        return terms if in_model else terms.sum(axis=-1)
+    if called_from("pymc.stats.log_density", "compute_log_likelihood") or called_from(
+        "pymc.sampling.jax", "_get_log_likelihood"
+    ):
+        warn(NOT_POINTWISE)
+    return terms
 
 
 @_logprob.register(LawRV)
 def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
     """The law's log density, in the form that PyMC dispatches to."""
-    value = as_vectors(values[0], len(op.law.observed), "The value", "entry of mu")
-    return as_double(op.law.logp(*map(_array_if_constant, (value, *parameters))))
+    law = op.law
+
+    def logp(value: TensorVariable) -> Any:
+        value = as_vectors(value, len(law.observed), "The value", "entry of mu")
+        return law.logp(*map(_array_if_constant, (value, *parameters)))
+
+    return model_logp(values[0], logp, law.observed_logp, is_pointwise=law.is_pointwise)
 
 
 @_support_point.register(LawRV)
 def _observed_point(op: LawRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> TensorVariable:
     """What was observed: the one point that is known to be in the support."""
     batch = tuple(mu.shape)[:-1] if rv_size_is_none(size) else tuple(size)
-    return pt.full((*batch, len(op.law.observed)), op.law.observed)
+    return pt.full((*batch, len(op.law.observed)), op.law.observed.astype(rv.dtype))
 
 
 def is_symbolic(*values: Any) -> bool:

@@ -50,11 +50,17 @@ class _Draw(Op):
         outputs[1][0] = np.require(outputs[1][0], requirements=["C", "W"])
 
 
-@numba_funcify.register(_Draw)
-def _funcify(op: _Draw, node: Apply, **_: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        return generate_fallback_impl(op, node)
+def in_python(kind: type[Op]) -> None:
+    """Let Numba call this Op's ``perform``, without the warning that it does."""
+
+    @numba_funcify.register(kind)
+    def funcify(op: Op, node: Apply, **_: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return generate_fallback_impl(op, node)
+
+
+in_python(_Draw)
 
 
 @node_rewriter([PythonRandomVariable])

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pm_selective.distributions._coordinates import Boxed, Regression
+from pm_selective.distributions.model import started_flat
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
 from pm_selective.inference.table import per_estimate
@@ -92,13 +93,12 @@ def density_model(event: Event, beta: Any) -> pm.Model:
         Boxed(observed, unit, *walls, centre, spread[size:]),
     )
     with pm.Model(coords={"feature": event.labels}, model=None) as model:
-        residual, variables = pm.Flat("residual", dims="feature", shape=size), np.empty(0)
+        residual, variables = started_flat(np.zeros(size)), np.empty(0)
+        model.register_rv(residual, "residual", dims=("feature",))
         if count:
             model.add_coord("optimization", np.arange(count))
-            start = observed + unit * centre
-            sizes = pm.Flat(
-                "variables", dims="optimization", shape=count, transform=boxed, initval=start
-            )
+            sizes = started_flat(observed + unit * centre)
+            model.register_rv(sizes, "variables", dims=("optimization",), default_transform=boxed)
             variables = (sizes - observed) / unit
         estimates = regression.to_coordinates(residual, variables)
         pm.Deterministic("estimate", event.estimate + event.std_error * estimates, dims="feature")

@@ -36,6 +36,14 @@ def _start(op: _StartedFlatRV, rv: TensorVariable, rng: Any, size: Any) -> Tenso
     return pt.full(size, np.array(op.start, dtype=rv.dtype))
 
 
+def started_flat(start: Array) -> TensorVariable:
+    """An unnamed flat vector that samplers start here. It is double, as are the kernels."""
+    inputs = pm.Flat.dist(size=len(start)).owner.inputs
+    return (
+        _StartedFlatRV(tuple(start.tolist()), dtype="float64").make_node(*inputs).default_output()
+    )
+
+
 class _Standardized(Transform):
     """Lets a sampler or an optimizer work in standard errors from the estimate."""
 
@@ -66,10 +74,9 @@ def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
     event = build_event(record, target)
     estimate, std_error = event.estimate, event.std_error
     with pm.Model(coords={"feature": event.labels}, model=None) as model:
-        inputs = pm.Flat.dist(size=len(estimate)).owner.inputs
-        beta = _StartedFlatRV(tuple(estimate.tolist())).make_node(*inputs).default_output()
+        beta = started_flat(estimate)
         likelihood = SelectiveMvNormal.dist(beta, SelectionEvent(event), normalizer=normalizer)
         transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
         model.register_rv(beta, "beta", dims=("feature",), default_transform=transform)
-        model.register_rv(likelihood, "estimate", observed=estimate, dims=("feature",))
+        model.register_rv(likelihood, "estimate", observed=pt.constant(estimate), dims=("feature",))
     return model

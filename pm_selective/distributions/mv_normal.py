@@ -28,9 +28,35 @@ from pm_selective.numerics import linear
 from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI
 from pm_selective.numerics.sov.box import MOST_CONSTRAINTS, Box
 from pm_selective.ops.barrier import barrier_log_probability
+from pm_selective.ops.graph import as_double, constant_value
 
 
-class _JointLaw(Law):
+class _EstimatesLaw(Law):
+    """A law of the estimates. Other values may be observed, as in a simulation, with a warning."""
+
+    std_error: Array
+    _has_warned = False
+
+    def check(self, values: Array) -> None:
+        if not self._has_warned and not np.all(
+            abs(values - self.observed) <= 1e-3 * self.std_error
+        ):
+            self._has_warned = True
+            warn(
+                "observed differs from event.estimate. Unless it is simulated, the posterior "
+                "will be wrong: pass the unadjusted event.estimate, not a column of summary()."
+            )
+
+    def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
+        known = constant_value(value)
+        if known is None or known.shape != self.observed.shape:
+            return logp(value)
+        self.check(known)
+        rounded = np.array_equal(known, self.observed.astype(np.float32))
+        return logp(as_double(self.observed) if rounded else value)
+
+
+class _JointLaw(_EstimatesLaw):
     """A `TruncatedGaussian` with its variables integrated out."""
 
     def __init__(self, gaussian: TruncatedGaussian, n_points: int, normalizer: str) -> None:
@@ -85,7 +111,7 @@ class _JointLaw(Law):
         return cut.estimate + draws
 
 
-class _SeparateLaws(Law):
+class _SeparateLaws(_EstimatesLaw):
     """Independent estimates, each a `SoftTruncatedNormal` on its own axis."""
 
     def __init__(self, laws: UnivariateLaws) -> None:
@@ -129,22 +155,25 @@ def _law_of(event: SelectionEvent, n_points: int, normalizer: str) -> Law:
             "Nothing was selected, so there is no estimate to model. SelectiveNormal can still "
             "model the response."
         )
+    law: _EstimatesLaw
     try:
         if isinstance(event._event, SeparableEvent):
-            return _SeparateLaws(event._event.univariate_laws())
-        return _JointLaw(event._event.truncated_gaussian(), n_points, normalizer)
+            law = _SeparateLaws(event._event.univariate_laws())
+        else:
+            law = _JointLaw(event._event.truncated_gaussian(), n_points, normalizer)
     except UnsupportedError as reason:
         raise UnsupportedError(
             f"SelectiveMvNormal cannot serve this selection: {reason}. selection.summary() picks "
             "a method that can."
         ) from None
+    law.std_error = event.std_error
+    return law
 
 
 class SelectiveMvNormalRV(LawRV):
     """The estimates, given their mean before selection."""
 
     name = "selective_mv_normal"
-    signature = "(k)->(k)"
     _print_name = ("SelectiveMvNormal", "\\operatorname{SelectiveMvNormal}")
 
 
@@ -197,14 +226,8 @@ class SelectiveMvNormal(Continuous):
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         """Add the variable to the model, and warn if ``observed`` is not the event's estimate."""
         variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
-        event = args[1] if len(args) > 1 else kwargs["event"]
         if observed is not None and not isinstance(observed, TensorVariable):
-            distance = np.abs(np.asarray(observed, dtype=float) - event.estimate)
-            if not np.all(distance <= 1e-3 * event.std_error):
-                warn(
-                    "observed differs from event.estimate. Unless it is simulated, the posterior "
-                    "will be wrong: pass the unadjusted event.estimate, not a column of summary()."
-                )
+            variable.owner.op.law.check(np.asarray(observed, dtype=float))
         return variable
 
     @classmethod

@@ -175,12 +175,13 @@ class _BoxTransform(Transform):
     def forward(self, value: Any, *inputs: Any) -> Any:
         both, one, anchor, direction, width = self._parts(inputs)
         gap = pt.switch(both | one, direction * (value - anchor), 1.0)
-        return pt.switch(both | one, pt.log(gap) - pt.log(pt.switch(both, width - gap, 1.0)), value)
+        free = pt.log(gap) - pt.log(pt.switch(both, width - gap, 1.0))
+        return pt.switch(both | one, free, value).astype(value.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         both, one, anchor, direction, width = self._parts(inputs)
         gap = pt.switch(both, width * pt.sigmoid(value), pt.exp(pt.switch(one, value, 0.0)))
-        return pt.switch(both | one, anchor + direction * gap, value)
+        return pt.switch(both | one, anchor + direction * gap, value).astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         both, one, _, _, width = self._parts(inputs)

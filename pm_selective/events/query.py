@@ -69,6 +69,8 @@ class Query:
     influence
         (n, m): each row's influence on a score that is not linear in the response. Optional:
         it replaces the loadings when covariances are estimated from the rows.
+    fitted
+        (n,): the fit at which the rows' scores were taken, if it matters and is not the null fit.
     """
 
     loadings: Span
@@ -78,6 +80,7 @@ class Query:
     slack: Slack | None = None
     preimage: Array | None = None
     influence: Array | None = None
+    fitted: Array | None = None
 
     @property
     def is_opaque(self) -> bool:

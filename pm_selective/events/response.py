@@ -6,44 +6,44 @@ noise and the response are both independent entry by entry, so no matrix depends
 d×d precision of the variables.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.query import Query, require_few_constraints
 from pm_selective.events.record import Record
+from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics import linear
+from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import Noise, noise_ratio
 
 _USE_ESTIMATES = "Use SelectiveMvNormal with selection.event(), or selection.model()"
 _USE_EXACT = 'Use selection.summary("exact")'
 
 
-class HeldOutResponse(NamedTuple):
-    """Per row: what was seen tilts the density of ``δy`` by ``exp(pull·δy - precision·δy²/2)``.
+class NoisyRows(NamedTuple):
+    """Per row: what was seen tilts the density of ``δy`` by ``exp(pull·δy - precision·δy²/2)``."""
 
-    ``free`` marks the rows that were not seen exactly. The others are held as observed.
-    """
-
-    free: np.ndarray
     precision: Array
     pull: Array
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseEvent:
-    """The noise is ``draw + directions @ δo - gains * (basis' δy)``, for ``lower < δo < upper``.
+    """The noise is ``draw + directions @ δo - loadings' δy``, for ``lower < δo < upper``.
 
     Attributes
     ----------
     basis, gains
         (n, r) and (r,): the left singular vectors of ``K``, and its singular values.
+    unit
+        (n,): what turns the response, as the user gave it, into the one that ``K`` acts on.
     rest, pull
         The noise that the response cannot move adds ``δo' rest δo + 2 pull'δo`` to its square.
     noise_level
@@ -59,6 +59,12 @@ class ResponseEvent:
     lower: Array
     upper: Array
     noise_level: str
+    unit: Array
+
+    @property
+    def loadings(self) -> Array:
+        """(n, r)."""
+        return np.ascontiguousarray(self.unit[:, None] * self.basis * self.gains)
 
     @property
     def is_isotropic(self) -> bool:
@@ -83,8 +89,32 @@ class ResponseEvent:
         return -cov @ self.pull, -cov @ weighted, cov
 
 
+def rows_of(record: Record) -> Design:
+    """The selection's data, if they are the rows of a regression."""
+    data = record.data
+    if not (isinstance(data, Design) and data.has_rows):
+        raise UnsupportedError(f"it needs the rows of a regression. {_USE_ESTIMATES}")
+    return data
+
+
+def unseen_rows(record: Record) -> Indices:
+    """The rows that no stage saw, for a selection made on splits alone."""
+    unseen = record.unseen_rows
+    assert unseen is not None
+    if len(unseen) == 0:
+        raise UnsupportedError("its stages together saw every row, and none is left")
+    return unseen
+
+
+def selected_fit(record: Record) -> Array:
+    """The unpenalized fit on the selected columns; where there is none, that without columns."""
+    with suppress(ValueError):
+        return Refit.of(record.data, record.selected).fitted
+    return record.data.likelihood.null_fitted
+
+
 def _check(record: Record) -> None:
-    data, noises = record.data, [query.noise for query in record.queries]
+    noises = [query.noise for query in record.queries]
     for noise in noises:
         if noise is not None and noise.distribution != "normal":
             raise UnsupportedError(
@@ -92,42 +122,17 @@ def _check(record: Record) -> None:
                 'selection.summary("mcmc")'
             )
     if record.regions is not None:
-        cure = _USE_EXACT if isinstance(data, Design) else _USE_ESTIMATES
-        raise UnsupportedError(f"each estimate has an event of its own. {cure}")
-    if not (isinstance(data, Design) and data.has_rows):
-        raise UnsupportedError(f"it needs the rows of a regression. {_USE_ESTIMATES}")
-    if not data.family.is_linear:
-        raise UnsupportedError(f"the response is {data.family}, not normal. {_USE_ESTIMATES}")
-    if record.covariance != "parametric":
-        raise UnsupportedError(
-            "it assumes independent normal errors of one variance, and covariance="
-            f"{record.covariance!r} does not. {_USE_ESTIMATES}"
-        )
-    if any(query.influence is not None for query in record.queries):
-        raise UnsupportedError(
-            f"the choice rests on scores that are not linear in the response. {_USE_ESTIMATES}"
-        )
+        raise UnsupportedError(f"each estimate has an event of its own. {_USE_EXACT}")
     if any(noise is None for noise in noises):
         if len(noises) > 1:
-            raise UnsupportedError(f"each of several looks must be randomized. {_USE_EXACT}")
+            raise UnsupportedError(f"each of several stages must be randomized. {_USE_EXACT}")
         if record.queries[0].is_opaque:
-            raise UnsupportedError("an arbitrary selector saw all the data, and none is left")
+            raise UnsupportedError(
+                "an arbitrary selector saw all the data, and none is left. Use "
+                "selection.summary(), or select with pms.Split(...)"
+            )
     elif len({noise is not None and noise.seen_rows is None for noise in noises}) > 1:
-        raise UnsupportedError(f"its looks mix Split with other noise. {_USE_ESTIMATES}")
-
-
-def _held_out(record: Record) -> HeldOutResponse:
-    n, unseen = record.data.n, record.unseen_rows
-    precision, pull = np.zeros(n), np.zeros(n)
-    if unseen is not None:
-        if len(unseen) == 0:
-            raise UnsupportedError("its looks together saw every row, and none is left")
-        return HeldOutResponse(np.isin(np.arange(n), unseen), precision, pull)
-    for query in record.queries:
-        assert query.noise is not None
-        precision += 1.0 / query.noise.scale**2
-        pull += query.noise.draw / query.noise.scale
-    return HeldOutResponse(np.ones(n, dtype=bool), precision, pull)
+        raise UnsupportedError(f"its stages mix Split with other noise. {_USE_ESTIMATES}")
 
 
 def _sees_rows(query: Query) -> bool:
@@ -135,19 +140,40 @@ def _sees_rows(query: Query) -> bool:
     return query.is_opaque and query.noise is not None and query.noise.on_rows
 
 
-def _whitened(query: Query, n: int) -> tuple[Array, Array, Array]:
+def noisy_rows(record: Record) -> NoisyRows | None:
+    """What was seen, if it was each row with independent noise, and by arbitrary selectors."""
+    precision, pull = np.zeros((2, record.data.n))
+    for query in record.queries:
+        noise = query.noise
+        if noise is None or not _sees_rows(query):
+            return None
+        if noise.seen_rows is not None or noise.correlation is not None:
+            return None
+        scale = noise.scale / record.data.likelihood.unit
+        precision, pull = precision + 1.0 / scale**2, pull + noise.draw / scale
+    return NoisyRows(precision, pull)
+
+
+def _follows_sigma(record: Record) -> bool:
+    """Whether the noise of a split grows with the errors. Otherwise it stays as estimated."""
+    return record.data.family.is_linear and record.covariance == "parametric"
+
+
+def _whitened(query: Query, record: Record) -> tuple[Array, Array, Array]:
     """The query's ``K``, ``z`` and ``Q``, less what neither response nor variables can move."""
+    n = record.data.n
     noise = query.noise or Noise(np.zeros(n), 1.0, on_rows=True)
     if noise.seen_rows is not None:
         if query.is_opaque:
             raise UnsupportedError(
                 'it cannot join a rule with an arbitrary selector on a split. Use "holdout"'
             )
-        # The scale at sigma = 1, so that the draw has the standard deviation sigma.
-        scale = noise_ratio(len(noise.seen_rows) / n)
-        noise = replace(noise, draw=noise.draw * noise.scale / scale, scale=scale)
+        if _follows_sigma(record):
+            # The scale at sigma = 1, so that the draw has the standard deviation sigma.
+            scale = noise_ratio(len(noise.seen_rows) / n)
+            noise = replace(noise, draw=noise.draw * noise.scale / scale, scale=scale)
     if _sees_rows(query):
-        return noise.standardize(np.eye(n)), noise.draw, np.empty((n, 0))
+        return noise.standardize(np.eye(n)).T, noise.draw, np.empty((n, 0))
     query = replace(query, noise=noise)
     directions = query.whitened_directions()
     if directions is None or linear.cholesky(directions.T @ directions, 1e-13) is None:
@@ -155,24 +181,52 @@ def _whitened(query: Query, n: int) -> tuple[Array, Array, Array]:
             "it needs an event in the form of a box, and on these dependent columns there is "
             f"none. {_USE_EXACT}, or select with GradientNoise"
         )
+    matrix = query.loadings.matrix
     if not noise.on_rows:
-        return noise.standardize(query.loadings.matrix.T).T, noise.draw, directions
+        return noise.standardize(matrix.T).T, noise.draw, directions
     basis = query.noise_span().basis
-    return noise.standardize(basis), basis.T @ noise.draw, basis.T @ directions
+    if noise.correlation is None:
+        loadings = noise.standardize(basis)
+    else:
+        loadings = matrix @ np.linalg.lstsq(noise.reach(matrix), basis)[0]
+    return loadings, basis.T @ noise.draw, basis.T @ directions
 
 
-def response_event(record: Record) -> ResponseEvent | HeldOutResponse:
+def _on_response(loadings: Array, query: Query, record: Record) -> Array:
+    """Loadings on the response, from the query's on the rows' scores."""
+    design, likelihood = record.data, record.data.likelihood
+    if query.influence is not None:
+        # A score that is not linear, such as a cross-validation curve, is expanded along the
+        # selected columns alone, as for the tables. Along the residual it is quadratic.
+        columns = design.X[:, record.selected]
+        columns = np.column_stack([columns, likelihood.unit]) if design.intercept else columns
+        information = likelihood.information(selected_fit(record))
+        span = Span(information.root_times(columns))
+        loadings = information.root_solve(span.project(information.root_times(loadings)))
+    elif not (likelihood.is_linear or query.is_opaque):
+        # A query centres its columns with the weights of the selected fit. The selection turns
+        # on whether a coefficient is 0, and there the intercept must not move the score.
+        loadings = likelihood.information(likelihood.null_fitted).centred(loadings)[0]
+    if likelihood.is_linear:
+        return loadings
+    fitted = likelihood.null_fitted if query.fitted is None else query.fitted
+    raised = replace(likelihood, response=likelihood.response + 1.0)
+    slopes = (raised.score(fitted) - likelihood.score(fitted)) / likelihood.unit
+    return slopes[:, None] * loadings
+
+
+def response_event(record: Record) -> ResponseEvent:
     """The event of the response. An `UnsupportedError` gives the reason, and then the cure."""
+    design, queries = rows_of(record), record.queries
     _check(record)
-    queries = record.queries
-    if rests_on_unseen_rows(record) or all(map(_sees_rows, queries)):
-        return _held_out(record)
     require_few_constraints(queries)
-    loadings, draws, blocks = zip(*(_whitened(q, record.data.n) for q in queries), strict=True)
+    on_scores, draws, blocks = zip(*(_whitened(q, record) for q in queries), strict=True)
+    loadings = [_on_response(*pair, record) for pair in zip(on_scores, queries, strict=True)]
     draw, directions = np.concatenate(draws), block_diag(*blocks)
     size, first = directions.shape[1], queries[0].noise
     rest, pull = np.zeros((size, size)), np.zeros(size)
-    if len(queries) == 1 and (first is None or (first.on_rows and np.ndim(first.scale) == 0)):
+    orthogonal = design.family.is_linear and len(queries) == 1
+    if orthogonal and (first is None or (first.on_rows and first.is_isotropic)):
         gains = linear.column_norms(loadings[0])
         basis = loadings[0] / gains
     else:
@@ -184,7 +238,10 @@ def response_event(record: Record) -> ResponseEvent | HeldOutResponse:
             rest, pull = outside.T @ outside, outside.T @ draw
         draw, directions = right @ draw, right @ directions
     value, lower, upper = map(np.concatenate, zip(*(q.box for q in queries), strict=True))
-    level = "none" if first is None else "fixed" if first.seen_rows is None else "sigma"
+    level = "none" if first is None else "fixed"
+    if first is not None and first.seen_rows is not None and _follows_sigma(record):
+        level = "sigma"
+    unit = design.likelihood.unit / (1.0 if design.trials is None else design.trials)
     return ResponseEvent(
-        basis, gains, draw, directions, rest, pull, lower - value, upper - value, level
+        basis, gains, draw, directions, rest, pull, lower - value, upper - value, level, unit
     )

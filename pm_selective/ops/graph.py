@@ -4,12 +4,19 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
+
+
+class DataCheck(CheckAndRaise):
+    """A check on data that ``pm.set_data`` could swap. JAX freezes data, and so needs none."""
 
 
 def constant_value(variable: TensorVariable) -> Array | None:
@@ -46,3 +53,12 @@ def finite_part(bound: TensorVariable) -> TensorVariable:
 def is_connected(cotangent: Any) -> bool:
     """Whether the cost depends on the output that this cotangent belongs to."""
     return not isinstance(cotangent.type, DisconnectedType)
+
+
+def is_data(variable: TensorVariable) -> bool:
+    """Whether it follows from constants and shared arrays alone."""
+    return all(
+        isinstance(root, Constant)
+        or (isinstance(root, SharedVariable) and isinstance(root, TensorVariable))
+        for root in graph_inputs([variable])
+    )

@@ -1,7 +1,8 @@
-"""How a graph compiled with Numba reaches the kernels."""
+"""How a graph compiled with Numba or JAX reaches the kernels."""
 
 from functools import cache
 from hashlib import sha256
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,23 @@ from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import GraphRewriter
 
 from pm_selective.numerics.disk_cache import source_digest
 
 VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
+
+
+class _LoadJaxCallbacks(GraphRewriter):
+    """Changes nothing. It runs only for JAX, which is slow to import and may be missing."""
+
+    def apply(self, graph: Any) -> None:
+        import_module("pm_selective.ops.jax_callbacks")
+
+
+if "pm_selective_jax" not in optdb:
+    optdb.register("pm_selective_jax", _LoadJaxCallbacks(), "jax", position=0)
 
 
 @cache

@@ -284,10 +284,7 @@ def test_arbitrary_selector_on_a_split_leaves_the_other_rows():
 def test_refusals_name_what_serves():
     split = small_selection(pms.Split(), random_seed=0)
     record = small_selection(pms.ResponseNoise(), random_seed=0)._record
-    curve = replace(record.queries[0], influence=np.ones((N, 4)))
     changes = [
-        {"covariance": "sandwich"},
-        {"queries": (curve,)},
         {"data": replace(record.data, family=family_of("poisson"))},
         {"data": replace(record.data, has_rows=False)},
     ]
@@ -302,8 +299,6 @@ def test_refusals_name_what_serves():
     for selection, message in refused:
         with pytest.raises(pms.UnsupportedError, match=message):
             pms.SelectiveNormal.dist(0, 1, selection)
-    with pytest.raises(pms.UnsupportedError, match="one sigma for all rows"):
-        pms.SelectiveNormal.dist(0, np.ones(N), split)
     with pytest.raises(ValueError, match="sigma must be"):
         pms.SelectiveNormal.dist(0, -1, split)
     with pytest.raises(ValueError, match=r"mu has shape \(12, 1\)"):

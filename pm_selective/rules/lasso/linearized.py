@@ -47,6 +47,7 @@ def select(
         )
     span = Span(information.centred(X)[0])
     query = problem.query(span, solution, noise, held=held, information=information)
+    query = replace(query, fitted=fitted)
     if information is at_lasso:
         return solution, found.intercept, query
     # How far the score may fall before a coefficient reaches 0 depends on the curvature at the

@@ -1,0 +1,68 @@
+"""A Bambi model whose fit is adjusted. Bambi predicts without PyMC, so that stays as it is."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import bambi
+import pymc as pm
+
+from pm_selective.errors import UnsupportedError
+
+
+class AdjustedModel(bambi.Model):
+    """A ``bambi.Model`` that is adjusted for a selection each time that it is built."""
+
+    _adjust: Callable[[pm.Model], pm.Model]
+
+    def build(self) -> None:
+        """Build the PyMC model, and adjust it."""
+        super().build()
+        self.built = False
+        self.backend.model = self._adjust(self.backend.model)
+        self.built = True
+
+    def compute_log_likelihood(self, idata: Any, data: Any = None, inplace: bool = True) -> Any:
+        """Of new ``data``, the ordinary one. Of the rows that were fitted, the adjusted one."""
+        if data is not None:
+            return super().compute_log_likelihood(idata, data, inplace)
+        if not self.built:
+            self.build()
+        idata, model = idata if inplace else deepcopy(idata), self.backend.model
+        sampled = self._re_center_intercept(idata)
+        if missing := [rv.name for rv in model.free_RVs if rv.name not in sampled["posterior"]]:
+            raise UnsupportedError(
+                f"The adjusted log likelihood needs the draws of {missing}. Fit with "
+                "omit_offsets=False."
+            )
+        idata["log_likelihood"] = pm.compute_log_likelihood(
+            sampled, model=model, extend_inferencedata=False, progressbar=False
+        )
+        return None if inplace else idata
+
+
+def adjust_bambi(model: bambi.Model, adjust: Callable[[pm.Model], pm.Model]) -> AdjustedModel:
+    """A copy, so that priors and aliases that are set later reach one model alone."""
+    if isinstance(model, AdjustedModel):
+        raise ValueError(
+            "The model is adjusted for a selection already. For several selections, join them with "
+            "pms.combine, and adjust once."
+        )
+    adjusted = object.__new__(AdjustedModel)
+    memo: dict[int, Any] = {id(model): adjusted}
+    # Terms keep the namespace in which the formula was written, and modules cannot be copied.
+    for component in model.parameters.values():
+        if (design := getattr(component, "design", None)) is not None:
+            memo[id(design)] = design
+            memo.update(
+                {
+                    id(term.term): term.term
+                    for term in component.terms.values()
+                    if hasattr(term, "term")
+                }
+            )
+    memo[id(model.response_term.term)] = model.response_term.term
+    adjusted.__dict__.update(deepcopy(vars(model) | {"backend": None, "built": False}, memo))
+    adjusted._adjust = adjust
+    adjusted.build()
+    return adjusted

@@ -1,0 +1,177 @@
+"""The distributions of binomial, Poisson and negative binomial counts, given the selection.
+
+Their parameters are PyMC's ``p`` (for Poisson's, ``mu``) and ``n``. Each is a natural exponential
+family: the log probability is ``y·η - n·b(η)``, plus a term without η.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor import scalar
+from pytensor.compile.ops import ViewOp
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._typing import Array
+from pm_selective.distributions._observed import ResponseLaw
+from pm_selective.distributions._outcome import OutcomeDensity
+from pm_selective.distributions._response_laws import SigmaPerRow, row_covariance
+from pm_selective.errors import UnsupportedError
+from pm_selective.numerics import counts, linear
+from pm_selective.numerics.compile import plain
+from pm_selective.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
+from pm_selective.ops.graph import as_double
+from pm_selective.ops.saddlepoint import cumulants, saddlepoint
+
+# The normaliser stops following η beyond these: a logit, and a mean over the largest count.
+_FARTHEST, _LARGEST = 30.0, 1e4
+
+
+def _argument(variable: TensorVariable, function: type) -> TensorVariable | None:
+    """The x of ``function(x)``, from which its logarithm follows without overflow."""
+    node = variable.owner
+    operation = (
+        getattr(node.op, "scalar_op", None) if node and isinstance(node.op, Elemwise) else None
+    )
+    if isinstance(operation, function):
+        return as_double(node.inputs[0])
+    if node and (
+        isinstance(node.op, ViewOp | SpecifyShape)
+        or isinstance(operation, scalar.Cast | scalar.Identity)
+    ):
+        return _argument(node.inputs[0], function)
+    return None
+
+
+def _natural(kind: int, level: TensorVariable) -> TensorVariable:
+    """η, from PyMC's parameter."""
+    inner = _argument(level, scalar.Exp if kind == POISSON else scalar.Sigmoid)
+    if inner is not None:
+        return -pt.softplus(inner) if kind == NEGATIVE_BINOMIAL else inner
+    if kind == POISSON:
+        return pt.log(pt.maximum(level, 1e-300))
+    failure = pt.log(pt.maximum(1 - level, 1e-300))
+    return pt.log(pt.maximum(level, 1e-300)) - failure if kind == BINOMIAL else failure
+
+
+def _log_ways(kind: int, value: Any, size: Any) -> TensorVariable:
+    """The term without η."""
+    if kind == POISSON:
+        return -pt.gammaln(value + 1)
+    top, other = (size + 1, size - value + 1) if kind == BINOMIAL else (size + value, size)
+    return pt.gammaln(top) - pt.gammaln(other) - pt.gammaln(value + 1)
+
+
+class CountLaw(ResponseLaw):
+    """``p(y) h(y) / E h(Y)``. ``mean`` and ``variance`` are the rows' at the selected fit."""
+
+    signature = "(n),(n)->(n)"
+
+    def __init__(self, outcome: OutcomeDensity, kind: int, mean: Array, variance: Array) -> None:
+        self.outcome, self.observed, self.kind = outcome, outcome.observed, kind
+        self.mean, self.variance = mean, variance
+
+    def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+        raise NotImplementedError
+
+    def logp(self, value: Any, *parameters: Any) -> Any:
+        level, size = map(as_double, parameters)
+        most = size if self.kind == BINOMIAL else np.inf
+        result = self._logp(value, _natural(self.kind, level), size)
+        result = pt.switch(
+            pt.all((as_double(value) >= 0) & (most >= value), axis=-1), result, -np.inf
+        )
+        if self.kind == POISSON:
+            return check_parameters(result, level >= 0, msg="mu >= 0")
+        return check_parameters(result, level >= 0, level <= 1, size > 0, msg="0 <= p <= 1, n > 0")
+
+    def _plain_draws(
+        self, rng: np.random.Generator, count: int, level: Array, size: Array
+    ) -> Array:
+        shape = (count, len(level))
+        if self.kind == POISSON:
+            return plain(rng.poisson(level, shape))
+        if self.kind == BINOMIAL:
+            return plain(rng.binomial(size.astype(np.int64), level, shape))
+        return plain(rng.negative_binomial(size, level, shape))
+
+    def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
+        """Each is the end of its own Markov chain, which starts at the observed response."""
+        event, loadings = self.outcome.event, self.outcome.loadings
+        if event.noise_level == "none":
+            raise UnsupportedError(
+                "Without randomization, hardly any other counts lead to the same outcome, so there "
+                "are no draws given the selection. Draw from the ordinary model, or select with "
+                "GradientNoise."
+            )
+        precision = event.directions.T @ event.directions + event.rest
+        moves = np.linalg.cholesky(linear.inverse(precision)) if len(precision) else precision
+        moves = np.vstack([moves.T, np.diag(precision.diagonal() ** -0.5)])
+        # A sweep moves the scores by about the noise, and they must cross their own spread.
+        spread = (self.variance @ loadings**2).max(initial=0.0)
+        sweeps = int(np.clip(10 * (1 + spread), 50, 2000))
+        fixed = (loadings, event.draw, event.directions.T, event.rest, event.pull, moves)
+        arrays = [plain(each) for each in (self.observed, *fixed, event.lower, event.upper)]
+        draws = np.empty((count, len(self.observed)))
+        for row in draws:
+            proposals = self._plain_draws(rng, sweeps, *parameters)
+            uniforms = rng.random((sweeps, len(row) + len(moves)))
+            row[:] = counts.chain(*arrays, proposals, uniforms)
+        return draws
+
+
+class Saddlepoint(CountLaw):
+    """The exact numerator, over a saddlepoint approximation to ``E h(Y)``.
+
+    For the cumulant generating function K of the scores, with derivatives m and C at the tilt a,
+    ``log E h = K(a) - a'm + a'Ca/2 + log h(m - Ca; Ω + C)``, up to the tilted scores' skewness.
+    """
+
+    def _within_reach(self, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+        """Beyond this the numerator alone falls, which leads a sampler back."""
+        largest = _LARGEST * (self.observed.max() + 1)
+        if self.kind == NEGATIVE_BINOMIAL:
+            return pt.minimum(eta, -pt.log1p(size / largest))
+        return pt.clip(eta, -_FARTHEST, _FARTHEST if self.kind == BINOMIAL else np.log(largest))
+
+    def _log_normalizer(self, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+        outcome, loadings = self.outcome, self.outcome.loadings
+        event, eta = outcome.event, self._within_reach(eta, size)
+        noise = np.eye(len(event.gains)) * (event.noise_level != "none")
+        usual = linear.inverse(noise + row_covariance(self.variance, loadings))
+        start = event.draw + self.observed @ loadings
+        box = (event.directions, event.rest, event.pull, event.lower, event.upper)
+        shift = saddlepoint(self.kind, eta, size, loadings, start, noise, usual, box).dot(
+            loadings.T
+        )
+        tilted, mean, variance = (size * each for each in cumulants(self.kind, eta + shift))
+        gain = tilted - size * cumulants(self.kind, eta)[0] - shift * (mean - variance * shift / 2)
+        gap = start - (mean - variance * shift).dot(loadings)
+        return gain.sum(axis=-1) + outcome.at_covariance(
+            gap, noise + row_covariance(variance, loadings)
+        )
+
+    def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+        terms = (
+            value * eta - size * cumulants(self.kind, eta)[0] + _log_ways(self.kind, value, size)
+        )
+        result = terms.sum(axis=-1) + self.outcome.given(value)
+        return result - self._log_normalizer(eta, size) if len(self.outcome.event.gains) else result
+
+
+class WorkingResponse(CountLaw):
+    """A normal in place of the whole likelihood, with a mean that is linear in the link."""
+
+    def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+        mean, variance = self.mean, self.variance
+        # The variance of a binomial or Poisson count is the slope of its mean in the link.
+        link = np.log(mean**2 / variance) if self.kind == BINOMIAL else np.log(mean)
+        spread: Any = np.sqrt(variance)
+        if self.kind == NEGATIVE_BINOMIAL:
+            eta, spread = eta - pt.log1mexp(eta) + pt.log(size), pt.sqrt(mean + mean**2 / size)
+        elif self.kind == BINOMIAL:
+            eta = eta + pt.log(size)
+        return SigmaPerRow(self.outcome).logp(value, mean + variance * (eta - link), spread)

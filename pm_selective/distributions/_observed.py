@@ -1,0 +1,134 @@
+"""What the distributions of a response share: it must be the one that the selection saw."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Distribution
+from pymc.distributions.shape_utils import convert_shape, convert_size, find_size
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._typing import Array
+from pm_selective.distributions._law import Law, LawRV
+from pm_selective.distributions._new_rows import RECIPE
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.record import Record
+from pm_selective.events.response import rows_of
+from pm_selective.ops.graph import DataCheck, as_double
+
+_OTHER_RESPONSE = "observed is not the response that the selection saw"
+_CURE = (
+    "The posterior would be wrong. Pass selection.response: the same order and units, not centred, "
+    f"and without the rows that were dropped. {RECIPE}"
+)
+
+
+def record_of(selection: Any) -> Record:
+    """The record behind a `Selection`."""
+    record = getattr(selection, "_record", None)
+    if not isinstance(record, Record):
+        raise TypeError(
+            "selection must be the result of a rule such as pms.lasso, got "
+            f"{type(selection).__name__}."
+        )
+    return record
+
+
+@contextmanager
+def refusing(name: str) -> Iterator[None]:
+    """Complete the reason of an `UnsupportedError` to a sentence."""
+    try:
+        yield
+    except UnsupportedError as reason:
+        raise UnsupportedError(f"{name} does not support this selection: {reason}.") from None
+
+
+def response_of(record: Record) -> Array:
+    """One number a row: with trials the successes, and for survival the time."""
+    observed = rows_of(record).observed
+    return observed if observed.ndim == 1 else observed[:, 0]
+
+
+def current_values(observed: Any) -> Array:
+    """Of an array, or of a graph of data; NaN where masked."""
+    if isinstance(observed, Variable):
+        observed = observed.eval(mode=Mode(linker="py", optimizer=None))
+    try:
+        return np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(f"{_OTHER_RESPONSE}: it does not hold numbers. {_CURE}") from None
+
+
+def _tolerance(response: Array) -> Array:
+    """Room for a trip through single precision or a text file, and no more."""
+    return 1e-5 * response.std() + 1e-14 * abs(response) + abs(response - np.float32(response))
+
+
+def difference(values: Array, response: Array) -> str | None:
+    """How these values differ from the response; None if they are it."""
+    if values.shape != response.shape:
+        return f"its shape is {values.shape}, not {response.shape}"
+    count = np.sum(~(np.abs(values - response) <= _tolerance(response)))
+    return f"{count} of {len(values)} values differ" if count else None
+
+
+def require_response(observed: Any, response: Array) -> None:
+    """Refuse any other values."""
+    if how := difference(current_values(observed), response):
+        raise ValueError(f"{_OTHER_RESPONSE}: {how}. {_CURE}")
+
+
+def checked_logp(value: TensorVariable, response: Array, logp: Any) -> TensorVariable:
+    """``logp`` at the response itself, so that all that depends on it alone is computed once."""
+    require_response(value, response)
+    terms = as_double(logp(pt.constant(response)))
+    if not any(isinstance(root, SharedVariable) for root in graph_inputs([value])):
+        return terms
+    size = pt.minimum(value.shape[0], len(response))
+    gaps = abs(value[:size] - pt.constant(response)[:size])
+    same = pt.all(gaps <= pt.constant(_tolerance(response))[:size])
+    check = DataCheck(ValueError, f"{_OTHER_RESPONSE}. {_CURE}")
+    return check(terms, same, pt.eq(value.shape[0], len(response)))
+
+
+class ResponseLaw(Law):
+    """A law of the response."""
+
+    def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
+        return checked_logp(value, self.observed, logp)
+
+
+class ResponseDistribution(Distribution):
+    """A distribution whose argument ``selection`` fixes what may be observed."""
+
+    _selection_at: ClassVar[int]
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the variable to the model, once ``observed`` is found to be the response."""
+        if observed is not None:
+            at = cls._selection_at
+            record = record_of(args[at] if len(args) > at else kwargs.get("selection"))
+            with refusing(cls.__name__):
+                response = response_of(record)
+            require_response(observed, response)
+            observed = observed if isinstance(observed, Variable) else response.copy()
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @staticmethod
+    def _batch(shape: Any = None, size: Any = None) -> Any:
+        """The leading axes that ``shape`` or ``size`` ask for."""
+        if shape is not None and size is not None:
+            raise ValueError("Pass shape or size, not both.")
+        return find_size(shape=convert_shape(shape), size=convert_size(size), ndim_supp=1)
+
+    @classmethod
+    def _variable(
+        cls, op: LawRV, parameters: Sequence[Any], *, rng: Any = None, **sizes: Any
+    ) -> TensorVariable:
+        return op.variable(*parameters, size=cls._batch(**sizes), rng=rng)

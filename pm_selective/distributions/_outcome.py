@@ -1,0 +1,142 @@
+"""The density of a selection's outcome, when the scores that it saw are normal."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pm_selective._typing import Array, Indices
+from pm_selective.distributions._law import DATA_POINTS, FixedBox, is_symbolic, log, log_indicator
+from pm_selective.events.response import ResponseEvent
+from pm_selective.numerics import linear
+from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI
+from pm_selective.numerics.sov.box import Box
+from pm_selective.ops.graph import as_double
+from pm_selective.ops.inverse_factor import inverse_factor
+from pm_selective.ops.projection import times
+
+
+def _log_diagonal(factor: Any, size: int) -> Any:
+    return pt.log((factor * np.eye(size)).sum(axis=-1)).sum(axis=-1)
+
+
+class OutcomeDensity:
+    """``log h``: a normal density of the `gap`, integrated over the box of the variables.
+
+    Its covariance is the noise's, plus that of the scores if the response is integrated out. Each
+    method is for one form of that covariance. Factors that all forms share are left out.
+
+    ``variance`` is the usual one of each row's response. It only orders the variables.
+    """
+
+    def __init__(
+        self, event: ResponseEvent, observed: Array, variance: Array, n_points: int
+    ) -> None:
+        self.event, self.observed, self.n_points = event, observed, n_points
+        self.loadings = event.loadings
+        self.bounded = np.isfinite(event.lower) | np.isfinite(event.upper)
+        self.usual_sigma = float(np.sqrt(np.mean(variance * event.unit**2)))
+
+    def gap(self, mean: Any) -> Any:
+        """The noise that explains the outcome at this response, with the variables unmoved."""
+        if is_symbolic(mean) and self.event.noise_level != "none":
+            return self.event.draw + self.observed @ self.loadings - times(mean, self.loadings)
+        # A hard truncation is tested to rounding error, so the observed y must give exactly 0.
+        return self.event.draw - (mean - self.observed).dot(self.loadings)
+
+    def _box(self, ratio: float, n_points: int) -> FixedBox:
+        """Of the bounded variables, ordered for means near the observed response."""
+        event, keep = self.event, self.bounded
+        centre, slope, cov = event.variables(event.weights(ratio))
+        mean, cov = (centre + slope @ event.draw)[keep], cov[np.ix_(keep, keep)]
+        return FixedBox(Box.around(mean, cov, event.lower[keep], event.upper[keep]), n_points)
+
+    def at_ratio(self, gap: Any, ratio: float, scale: Any, n_points: int) -> Any:
+        """For a known ratio, and noise whose standard deviation is ``scale``; None stands for 1."""
+        event, box = self.event, self._box(ratio, n_points)
+        weights = event.weights(ratio)
+        centre, slope, cov = event.variables(weights)
+        root = np.linalg.cholesky(cov)
+        absorbed = gap.dot(weights[:, None] * event.directions @ root) + event.pull @ root
+        square = (weights * gap**2).sum(axis=-1) - (absorbed**2).sum(axis=-1)
+        result = 0.5 * np.log(weights).sum() + np.log(root.diagonal()).sum()
+        if scale is None:
+            result = result - 0.5 * square
+        else:
+            result = result - 0.5 * square / scale**2 - (len(weights) - len(cov)) * log(scale)
+        order = np.flatnonzero(self.bounded)[box.order]
+        return result + box.log_probability(centre[order] + gap.dot(slope[order].T), scale)
+
+    def _integrated(self, weighted: Any, gap: Any) -> Any:
+        """The integral over the variables, which come in `_order`.
+
+        ``weighted``, (..., d, r), is their directions times the precision of the gap.
+        """
+        box, order = self._order
+        precision = weighted.dot(np.ascontiguousarray(self.event.directions[:, order]))
+        factor = inverse_factor(precision + self.event.rest[np.ix_(order, order)], len(order))
+        absorbed = pt.vecmat(pt.matvec(weighted, gap) + self.event.pull[order], factor)
+        result = 0.5 * (absorbed**2).sum(axis=-1) + _log_diagonal(factor, len(order))
+        mean = -pt.matvec(factor, absorbed)
+        if (count := len(box.order)) < len(order):
+            mean, factor = mean[..., :count], factor[..., :count, :count]
+        return result + box.log_probability(mean, factor=factor)
+
+    @cached_property
+    def _order(self) -> tuple[FixedBox, Indices]:
+        """The box at the usual variance, and all variables in its order, the unbounded last."""
+        box = self._box(self.usual_sigma * (self.event.noise_level == "fixed"), self.n_points)
+        return box, np.r_[np.flatnonzero(self.bounded)[box.order], np.flatnonzero(~self.bounded)]
+
+    @property
+    def _directions(self) -> Array:
+        return np.ascontiguousarray(self.event.directions[:, self._order[1]].T)
+
+    def at_sigma(self, gap: Any, sigma: Any) -> Any:
+        """For noise at 1 and one symbolic sigma: the covariance is diagonal."""
+        weights = 1.0 / (1.0 + pt.as_tensor(sigma)[..., None] ** 2 * self.event.gains**2)
+        result = 0.5 * (pt.log(weights) - weights * gap**2).sum(axis=-1)
+        if len(self.bounded) == 0:
+            return result
+        return result + self._integrated(weights[..., None, :] * self._directions, gap)
+
+    def at_covariance(self, gap: Any, cov: Any) -> Any:
+        """For any covariance, (..., r, r)."""
+        gap, size = as_double(gap), len(self.event.gains)
+        factor = inverse_factor(as_double(cov), size)
+        result = _log_diagonal(factor, size) - 0.5 * (pt.vecmat(gap, factor) ** 2).sum(axis=-1)
+        if len(self.bounded) == 0:
+            return result
+        return result + self._integrated(pt.matmul(self._directions, factor) @ factor.mT, gap)
+
+    def _log_hard_truncation(self, gap: Any) -> Any:
+        """Without noise, ``log h(y; 0)``: the variables alone must explain the response."""
+        event = self.event
+        moved = gap.dot(event.variables(event.weights(0.0))[1].T)
+        left = abs(gap + moved.dot(event.directions.T))
+        rounding = 1e-8 * (abs(gap).sum(axis=-1)[..., None] + self.usual_sigma)
+        held = log_indicator(left <= rounding + 1e-13 * np.linalg.norm(self.observed))
+        inside = log_indicator((moved >= event.lower) & (moved <= event.upper))
+        return held + inside + np.subtract(*event.directions.shape) * LOG_ROOT_TWO_PI
+
+    def given(self, response: Any, scale: Any = None) -> Any:
+        """At a known response. ``scale`` is the noise's standard deviation, if that is not 1."""
+        gap, directions = self.gap(response), self.event.directions
+        if self.event.noise_level == "none":
+            volume = 0.5 * np.linalg.slogdet(directions.T @ directions)[1]
+            return self._log_hard_truncation(gap) - volume
+        more = 1 if is_symbolic(scale) else DATA_POINTS
+        return self.at_ratio(gap, 0.0, scale, more * self.n_points)
+
+    def draw_variables(
+        self, gap: Array, precision: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """(count, d), given the outcome, for a gap of this precision, (r, r)."""
+        event = self.event
+        if len(event.lower) == 0:
+            return np.empty((count, 0))
+        weighted = event.directions.T @ precision
+        cov = linear.inverse(weighted @ event.directions + event.rest)
+        mean = -cov @ (weighted @ gap + event.pull)
+        return Box.around(mean, cov, event.lower, event.upper).draw(mean, count, rng)

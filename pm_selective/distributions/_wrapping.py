@@ -1,0 +1,210 @@
+"""Which law a PyMC distribution has, given a selection, and with which parameters."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.basic import (
+    BernoulliRV,
+    BinomialRV,
+    MvNormalRV,
+    NegBinomialRV,
+    NormalRV,
+    PoissonRV,
+)
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._typing import Indices
+from pm_selective.distributions._count_laws import CountLaw, Saddlepoint, WorkingResponse
+from pm_selective.distributions._law import Law, as_vectors
+from pm_selective.distributions._new_rows import guarded
+from pm_selective.distributions._observed import response_of
+from pm_selective.distributions._outcome import OutcomeDensity
+from pm_selective.distributions._response_laws import (
+    AnyCovariance,
+    HeldOutMvNormal,
+    HeldOutNormal,
+    OneSigma,
+    SigmaPerRow,
+)
+from pm_selective.errors import UnsupportedError, check_positive, warn
+from pm_selective.events.held_out import rests_on_unseen_rows
+from pm_selective.events.record import Record
+from pm_selective.events.response import (
+    NoisyRows,
+    noisy_rows,
+    response_event,
+    rows_of,
+    selected_fit,
+    unseen_rows,
+)
+from pm_selective.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
+from pm_selective.ops.graph import as_double, constant_value
+
+Case = tuple[Law, list[TensorVariable]]
+
+MOST_SCORES, ROWS_A_SCORE = 200, 3
+"""The saddlepoint takes at most so many scores, and needs so many rows for each."""
+
+_KINDS = {
+    BernoulliRV: BINOMIAL,
+    BinomialRV: BINOMIAL,
+    PoissonRV: POISSON,
+    NegBinomialRV: NEGATIVE_BINOMIAL,
+}
+_OTHERWISE = (
+    "After pms.holdout with a Split, any distribution with independent rows works. "
+    "SelectiveMvNormal, with selection.event(), models the estimates in any family"
+)
+_MIXTURE = (
+    "Student's t has no normaliser here. A normal with one latent scale a row approximates it: "
+    'weight = pm.Gamma("weight", nu / 2, nu / 2, shape=n), and then '
+    "pm.Normal.dist(mu, sigma / pm.math.sqrt(weight))"
+)
+
+
+def name_of(dist: TensorVariable) -> str:
+    """As PyMC prints it."""
+    op = dist.owner.op
+    return getattr(op, "_print_name", (type(op).__name__,))[0]
+
+
+def _rows(values: Any, length: int, argument: str) -> TensorVariable:
+    return as_vectors(values, length, argument, "row of the response", declare=False)
+
+
+def _require_family(record: Record, name: str, fits: bool) -> None:
+    if fits:
+        return
+    family = record.data.family
+    if family.has_times:
+        raise UnsupportedError(f"{name} does not model a {family} response. {_OTHERWISE}")
+    fitting = (
+        "pm.Bernoulli or pm.Binomial" if family.has_classes else "pm.Poisson or pm.NegativeBinomial"
+    )
+    fitting = "pm.Normal or pm.MvNormal" if family.is_linear else fitting
+    raise UnsupportedError(
+        f"its family is {family}, so pms.Selective takes {fitting}, and not {name}. {_OTHERWISE}"
+    )
+
+
+def _without_carving(record: Record, what: str) -> Indices:
+    """The unseen rows, with a warning if other distributions would use the seen ones too."""
+    unseen = unseen_rows(record)
+    if not rests_on_unseen_rows(record):
+        warn(
+            f"After a Split, the likelihood of {what} is that of the {len(unseen)} unseen rows "
+            f"given the others, which is exact but leaves out what remains in the seen rows. Noise "
+            "in place of the Split would use all rows, for a normal or a count response."
+        )
+    return unseen
+
+
+def _normal_outcome(record: Record, n_points: int) -> OutcomeDensity:
+    event = response_event(record)
+    assert record.sigma is not None
+    return OutcomeDensity(event, response_of(record), (record.sigma / event.unit) ** 2, n_points)
+
+
+def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
+    """As a scalar, if it is the same in all rows."""
+    known = constant_value(sigma)
+    if known is not None:
+        check_positive("sigma", known.min().item())
+        check_positive("sigma", known.max().item())
+        return as_double(known.flat[0]) if np.ptp(known) == 0 and known.ndim < 2 else None
+    return sigma.squeeze() if all(sigma.type.broadcastable) else None
+
+
+def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted: bool) -> Case:
+    """With ``weighted``, sigma is that of a row of weight 1."""
+    design, observed = rows_of(record), response_of(record)
+    n, sigma = design.n, as_double(sigma)
+    mu, each, one = _rows(mu, n, "mu"), _rows(sigma, n, "sigma"), _one_sigma(sigma)
+    if design.weights is not None:
+        each, one = (each / design.likelihood.unit, one) if weighted else (each, None)
+    law: Law
+    if not rests_on_unseen_rows(record):
+        _require_family(record, "a normal", design.family.is_linear)
+    splits = record.unseen_rows is not None and len(record.queries) > 1
+    if rests_on_unseen_rows(record) or (splits and one is None):
+        unseen = _without_carving(record, "a normal with a sigma for each row")
+        law = HeldOutNormal(observed, NoisyRows(np.zeros(n), np.zeros(n)), unseen)
+    elif (seen := noisy_rows(record)) is not None:
+        law = HeldOutNormal(observed, seen, np.arange(n))
+    elif one is not None:
+        return OneSigma(_normal_outcome(record, n_points)), guarded([mu, one], n)
+    else:
+        law = SigmaPerRow(_normal_outcome(record, n_points))
+    return law, guarded([mu, each], n)
+
+
+def _mv_normal_case(record: Record, mu: Any, cov: Any, n_points: int) -> Case:
+    design = rows_of(record)
+    parameters = guarded([_rows(mu, design.n, "mu"), as_double(cov)], design.n)
+    if cov.type.shape[-1] not in (None, design.n):
+        raise ValueError(f"cov has shape {cov.type.shape}, but the response has {design.n} rows.")
+    if not rests_on_unseen_rows(record):
+        _require_family(record, "MvNormal", design.family.is_linear)
+    if record.unseen_rows is not None:
+        unseen = _without_carving(record, "dependent rows")
+        return HeldOutMvNormal(response_of(record), unseen), parameters
+    return AnyCovariance(_normal_outcome(record, n_points)), parameters
+
+
+def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) -> Case:
+    design, observed, family = record.data, response_of(record), record.data.family
+    counted = not (family.is_linear or family.has_classes or family.has_times)
+    _require_family(record, name_of(dist), family.has_classes if kind == BINOMIAL else counted)
+    if np.any(observed % 1):
+        raise UnsupportedError(f"its response does not hold whole numbers. {_OTHERWISE}")
+    *size, level = dist.owner.op.dist_params(dist.owner)
+    size = _rows(size[0] if size else 1.0, design.n, "n")
+    trials = np.ones(design.n) if design.trials is None else design.trials
+    known = constant_value(size)
+    if kind == BINOMIAL and known is not None and np.any(known != trials):
+        raise ValueError(
+            f"{name_of(dist)} has other numbers of trials than the selection. Use pm.Binomial with "
+            "the selection's trials as n, or pm.Bernoulli if it had none."
+        )
+    event, likelihood, fitted = response_event(record), design.likelihood, selected_fit(record)
+    mean = likelihood.mean(fitted)
+    # A mean of 0 or 1 would leave a row without variance.
+    mean = np.clip(mean, 1e-8, 1 - 1e-8 if kind == BINOMIAL else np.inf)
+    variance = trials * mean * (1 - mean) if kind == BINOMIAL else mean
+    outcome, scores = OutcomeDensity(event, observed, variance, n_points), len(event.gains)
+    law: CountLaw = Saddlepoint(outcome, kind, trials * mean, variance)
+    if scores > min(MOST_SCORES, max(design.n / ROWS_A_SCORE, 1)):
+        law = WorkingResponse(outcome, kind, trials * mean, variance)
+        warn(
+            f"The selection saw {scores} scores of {design.n} rows, and the saddlepoint takes at "
+            f"most {MOST_SCORES}, with {ROWS_A_SCORE} rows for each. The likelihood of "
+            f"{name_of(dist)} is replaced by the normal one of the working response at the "
+            "selected fit, which is close only near that fit and with many rows for each "
+            "coefficient. For an exact likelihood, select with pms.holdout and a Split."
+        )
+    return law, guarded([_rows(level, design.n, "p" if kind != POISSON else "mu"), size], design.n)
+
+
+def case_of(record: Record, dist: TensorVariable, n_points: int) -> Case | Indices:
+    """The law and its parameters; or else the rows on which ``dist`` holds as it is."""
+    node, _ = dist.owner, rows_of(record)
+    if isinstance(node.op, NormalRV):
+        mu, sigma = node.op.dist_params(node)
+        return normal_case(record, mu, sigma, n_points, weighted=False)
+    if isinstance(node.op, MvNormalRV):
+        mu, cov = node.op.dist_params(node)
+        return _mv_normal_case(record, mu, cov, n_points)
+    kind = next((kind for cls, kind in _KINDS.items() if isinstance(node.op, cls)), None)
+    if kind is not None and not rests_on_unseen_rows(record):
+        return _count_case(record, dist, kind, n_points)
+    if node.op.ndim_supp:
+        raise UnsupportedError(
+            f"the rows of {name_of(dist)} depend on each other. Write normal ones, such as AR "
+            "errors, as pm.MvNormal with their covariance"
+        )
+    if record.unseen_rows is not None:
+        return _without_carving(record, name_of(dist))
+    if name_of(dist) == "StudentT" and record.data.family.is_linear:
+        raise UnsupportedError(f"{_MIXTURE}. {_OTHERWISE}")
+    _require_family(record, f"{name_of(dist)}, which has no normaliser here", False)
+    raise AssertionError

@@ -1,0 +1,50 @@
+"""A selection as a formula and its data, for Bambi or statsmodels."""
+
+import keyword
+import re
+from collections.abc import Hashable
+
+import pandas as pd
+
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
+from pm_selective.events.record import Record
+
+# Bambi's own names for parameters, and the functions that the formula may call.
+_RESERVED = ("Intercept", "alpha", "mu", "nu", "offset", "p", "sigma")
+
+
+def _identifier(name: Hashable, taken: set[str]) -> str:
+    """A new name that a formula reads as one plain column."""
+    text = re.sub(r"\W+", "_", str(name).replace("[T.", "[")).strip("_")
+    text = text if text.isidentifier() else f"x{re.sub('[^0-9A-Za-z_]', '', text)}"
+    while text in taken or keyword.iskeyword(text):
+        text += "_"
+    taken.add(text)
+    return text
+
+
+def formula_and_data(record: Record) -> tuple[str, pd.DataFrame]:
+    """See `Selection.to_formula`."""
+    design = record.data
+    if not (isinstance(design, Design) and design.has_rows and design.response.ndim == 1):
+        raise UnsupportedError(
+            "A formula needs the rows of a regression, with one response a row. Use "
+            "selection.model(), or SelectiveMvNormal with selection.event()."
+        )
+    data, taken = design.frame(record.selected), set(_RESERVED)
+    response = _identifier("y" if design.response_name is None else design.response_name, taken)
+    terms = [_identifier(name, taken) for name in data.columns]
+    data.columns = pd.Index(terms)
+    data[response] = design.observed
+    if design.family.has_classes:
+        data[response] = data[response].astype(int)
+    if design.trials is not None:
+        trials = _identifier("trials", taken)
+        data[trials], response = design.trials.astype(int), f"p({response}, {trials})"
+    if design.offset is not None:
+        offset = _identifier("known_part", taken)
+        data[offset] = design.offset
+        terms.append(f"offset({offset})")
+    first = [] if design.intercept and terms else [str(int(design.intercept))]
+    return f"{response} ~ {' + '.join(first + terms)}", data

@@ -1,0 +1,166 @@
+"""Linear scores of independent counts: their saddlepoint, and draws given a noisy view of them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pm_selective.numerics.compile import kernel
+from pm_selective.numerics.inverse_factor import factor_of_inverse
+from pm_selective.numerics.normal.barrier import minimize_barrier
+from pm_selective.numerics.normal.univariate import truncated_quantile
+
+Array = NDArray[np.float64]
+
+BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(3)
+
+
+@kernel
+def _cumulants(kind: int, eta: Array, size: Array) -> tuple[float, Array, Array]:
+    """``Σ size·b(η)``, infinite outside its domain, and each row's mean and variance."""
+    total, mean, variance = 0.0, np.empty(len(eta)), np.empty(len(eta))
+    for i in range(len(eta)):
+        if kind == POISSON:
+            value = first = second = math.exp(eta[i])
+        elif kind == BINOMIAL:
+            small = math.exp(-abs(eta[i]))
+            value, large = max(eta[i], 0.0) + math.log1p(small), 1.0 / (1.0 + small)
+            first, second = large if eta[i] > 0.0 else small * large, small * large * large
+        elif eta[i] < 0.0:
+            rest = -math.expm1(eta[i])
+            value, first = -math.log(rest), math.exp(eta[i]) / rest
+            second = first / rest
+        else:
+            return np.inf, mean, variance
+        total += size[i] * value
+        mean[i], variance[i] = size[i] * first, size[i] * second
+    return total, mean, variance
+
+
+@kernel
+def _inverse(matrix: Array) -> Array:
+    factor = factor_of_inverse(matrix)
+    return np.dot(factor, factor.T)
+
+
+@kernel
+def _precision(loadings: Array, variance: Array, noise: float) -> Array:
+    """Of the noisy scores."""
+    rooted = np.empty(loadings.shape)
+    for i in range(len(loadings)):
+        root = math.sqrt(variance[i])
+        for j in range(loadings.shape[1]):
+            rooted[i, j] = root * loadings[i, j]
+    cov = np.dot(rooted.T, rooted)
+    for j in range(len(cov)):
+        cov[j, j] += noise
+    return _inverse(cov)
+
+
+@kernel
+def saddlepoint(
+    kind: int,
+    noise: float,
+    eta: Array,
+    size: Array,
+    loadings: Array,
+    target: Array,
+    usual: Array,
+    directions: Array,
+    rest: Array,
+    bounds: Array,
+) -> tuple[Array, Array]:
+    """The tilt a under which the scores ``loadings' y`` and their noise explain a selection.
+
+    It solves ``m(a) + noise·a = target + directions' o``, where m is the scores' tilted mean. The
+    variables o, at least one, minimise ``(directions a + pull)'o + o' rest o / 2`` plus the barrier
+    of `minimize_barrier`, which stands for their truncated mean. The rows of ``bounds`` are lower,
+    upper and pull. This is a convex problem in a, solved by a proximal Newton method that begins
+    with the ``usual`` precision of the noisy scores.
+
+    Returns a, (r,), and minus its derivative in a shift of m, (r, r); NaN if the search fails.
+    """
+    tilt, shifted, precision, is_current = np.zeros(len(target)), eta.copy(), usual, False
+    total, mean, variance = _cumulants(kind, shifted, size)
+    last, length = np.inf, 1.0
+    for _ in range(200):
+        weighted = np.dot(directions, precision)
+        inner = np.dot(weighted, directions.T) + rest
+        miss = target - np.dot(mean, loadings) - noise * tilt
+        pull = np.dot(directions, tilt) + np.dot(weighted, miss) + bounds[2]
+        if not (total < np.inf and np.isfinite(pull.sum() + inner.sum())):
+            break
+        centre = -np.dot(_inverse(inner), pull)
+        if not np.isfinite(centre.sum()):
+            break
+        _, variables, curvature = minimize_barrier(centre, inner, bounds[0], bounds[1])
+        miss += np.dot(variables, directions)
+        step = np.dot(precision, miss)
+        decrement = np.dot(step, miss)
+        if is_current and decrement < 1e-6:
+            for k in range(len(inner)):
+                inner[k, k] += curvature[k]
+            return tilt + step, precision - np.dot(weighted.T, np.dot(_inverse(inner), weighted))
+        move, length = np.dot(loadings, step), 1.0
+        slope, own = np.dot(mean, move), 0.5 * noise * np.dot(step, step)
+        for _ in range(60):
+            trial, mean, variance = _cumulants(kind, shifted + length * move, size)
+            excess = trial - total - length * slope + length**2 * own
+            if excess <= 0.75 * length * decrement + 1e-14 * abs(total):
+                break
+            length *= 0.5
+        tilt, shifted, total = tilt + length * step, shifted + length * move, trial
+        # A new precision costs as much as several steps, so it waits for the end or for a stall.
+        is_current = length < 1.0 or decrement > 0.1 * last or decrement**2 < 1e-6 * min(last, 1.0)
+        last = decrement
+        if is_current:
+            precision = _precision(loadings, variance, noise)
+    return tilt * np.nan, usual * np.nan
+
+
+@kernel
+def chain(
+    start: Array,
+    loadings: Array,
+    draw: Array,
+    directions: Array,
+    rest: Array,
+    pull: Array,
+    moves: Array,
+    lower: Array,
+    upper: Array,
+    proposals: Array,
+    uniforms: Array,
+) -> Array:
+    """The last state of a Markov chain on counts y and variables o, from ``start`` and 0.
+
+    Its target is the counts' own distribution times ``exp(-|z|²/2 - o' rest o/2 - pull'o)`` on
+    the box, where ``z = draw + directions' o - loadings'(y - start)``. Each row of ``proposals`` is
+    a draw from that own distribution, and makes one sweep: Metropolis steps on the counts, and
+    then Gibbs steps on o along ``moves``, whose lengths are conditional standard deviations.
+    """
+    y, noise, variables = start.copy(), draw.copy(), np.zeros(len(lower))
+    for sweep in range(len(proposals)):
+        for i in range(len(y)):
+            change, cost = proposals[sweep, i] - y[i], 0.0
+            if change == 0.0:
+                continue
+            for j in range(len(noise)):
+                cost += change * loadings[i, j] * (0.5 * change * loadings[i, j] - noise[j])
+            if uniforms[sweep, i] < math.exp(-cost):
+                y[i] += change
+                for j in range(len(noise)):
+                    noise[j] -= change * loadings[i, j]
+        for k in range(len(moves)):
+            along, low, high = np.dot(moves[k], directions), -np.inf, np.inf
+            centre = -np.dot(along, noise) - np.dot(moves[k], np.dot(rest, variables) + pull)
+            for j in range(len(variables)):
+                if moves[k, j] != 0.0:
+                    one = (lower[j] - variables[j]) / moves[k, j]
+                    other = (upper[j] - variables[j]) / moves[k, j]
+                    low, high = max(low, min(one, other)), min(high, max(one, other))
+            if low < high:
+                share = max(uniforms[sweep, len(y) + k], 2.0**-53)
+                step = centre + truncated_quantile(low - centre, high - centre, share)
+                variables, noise = variables + step * moves[k], noise + step * along
+    return y

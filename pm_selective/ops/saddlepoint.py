@@ -1,0 +1,136 @@
+"""The saddlepoint of the scores of independent counts, as a differentiable Op."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numba import types
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.variable import TensorVariable
+
+from pm_selective._compat import PortableOp
+from pm_selective._typing import Array
+from pm_selective.numerics import counts, linear
+from pm_selective.numerics.compile import plain
+from pm_selective.ops.graph import as_double, is_connected
+from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
+
+_WRONG_LENGTH = "The parameters of the counts must have one entry for each row of the response."
+
+
+def cumulants(kind: int, eta: TensorVariable) -> tuple[TensorVariable, ...]:
+    """``b(η)`` and its first two derivatives: the mean and variance of a count of size 1."""
+    if kind == counts.POISSON:
+        return (pt.exp(eta),) * 3
+    if kind == counts.BINOMIAL:
+        return pt.softplus(eta), pt.sigmoid(eta), pt.sigmoid(eta) * pt.sigmoid(-eta)
+    mean = -pt.exp(eta) / pt.expm1(eta)
+    return -pt.log1mexp(eta), mean, mean * (1 + mean)
+
+
+class Tilt(PortableOp):
+    """`counts.saddlepoint`, differentiable in η and the sizes by the implicit function theorem.
+
+    A second derivative holds the second output fixed. The tilt enters a normaliser only through
+    the scores' covariance, so that leaves out a part of relative order 1/n.
+    """
+
+    __props__ = ("kind", "noise")
+    gufunc_signature = "(n),(n),(n,r),(r),(r,r),(d,r),(d,d),(b,d)->(r),(r,r)"
+
+    def __init__(self, kind: int, noise: float) -> None:
+        self.kind, self.noise = kind, noise
+
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [as_double(argument) for argument in arguments]
+        return Apply(self, inputs, [inputs[3].type(), inputs[4].type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        if not len(inputs[0]) == len(inputs[1]) == len(inputs[2]):
+            raise ValueError(_WRONG_LENGTH)
+        outputs[0][0], outputs[1][0] = counts.saddlepoint(
+            self.kind, self.noise, *map(plain, inputs)
+        )
+
+    def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
+        return [input_shapes[3], input_shapes[4]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True, False]] * 2 + [[False, False]] * 6
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        (eta, size, loadings, *_), (tilt, yielding) = inputs, outputs
+        gradients = [DisconnectedType()() for _ in inputs]
+        if is_connected(cotangents[0]):
+            _, mean, variance = cumulants(self.kind, eta + loadings.dot(tilt))
+            by_mean = -loadings.dot(yielding.dot(cotangents[0]))
+            gradients[:2] = by_mean * size * variance, by_mean * mean
+        return gradients
+
+
+@register_funcify_and_cache_key(Tilt)
+def _funcify(op: Tilt, node: Apply, **_: Any) -> tuple[Any, str]:
+    arrays = (VECTOR, VECTOR, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, MATRIX)
+    kernel, kind, noise = (
+        linked(counts.saddlepoint, types.int64, types.float64, *arrays),
+        op.kind,
+        op.noise,
+    )
+
+    @numba_njit
+    def tilt(
+        eta: Any,
+        size: Any,
+        loadings: Any,
+        target: Any,
+        usual: Any,
+        directions: Any,
+        rest: Any,
+        bounds: Any,
+    ) -> Any:
+        if not len(eta) == len(size) == len(loadings):
+            raise ValueError(_WRONG_LENGTH)
+        return kernel(
+            (
+                kind,
+                noise,
+                np.ascontiguousarray(eta),
+                np.ascontiguousarray(size),
+                np.ascontiguousarray(loadings),
+                np.ascontiguousarray(target),
+                np.ascontiguousarray(usual),
+                np.ascontiguousarray(directions),
+                np.ascontiguousarray(rest),
+                np.ascontiguousarray(bounds),
+            )
+        )
+
+    return tilt, cache_key(op)
+
+
+def saddlepoint(
+    kind: int,
+    eta: TensorVariable,
+    size: TensorVariable,
+    loadings: Array,
+    target: Array,
+    noise: Array,
+    usual: Array,
+    box: Sequence[Array],
+) -> TensorVariable:
+    """The tilt, (..., r). ``box`` has the variables' directions, (r, d), rest, pull and bounds."""
+    directions, rest, pull, lower, upper = box
+    if len(pull) == 0:  # one variable that moves nothing
+        directions, rest, pull = np.zeros((len(target), 1)), np.eye(1), np.zeros(1)
+        lower, upper = np.array([[-np.inf], [np.inf]])
+    # The barrier stands for a truncated mean if each variable is in its standard deviations.
+    unit = np.sqrt(linear.inverse(directions.T @ usual @ directions + rest).diagonal())
+    bounds = np.array([lower / unit, upper / unit, pull * unit])
+    fixed = (loadings, target, usual, (directions * unit).T, rest * np.outer(unit, unit), bounds)
+    op = Tilt(kind, float(noise.max()))
+    batched = max(eta.ndim, size.ndim) > 1
+    return (Blockwise(op) if batched else op)(eta, size, *(pt.constant(plain(a)) for a in fixed))[0]

@@ -1,0 +1,205 @@
+"""adjust, and what a model with a selective variable checks."""
+
+import warnings
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pm_selective as pms
+from tests.ops.compiling import PYTHON, evaluate
+
+RNG = np.random.default_rng(0)
+X = RNG.standard_normal((40, 3))
+Y = 1 + X[:, 0] + RNG.standard_normal(40)
+COUNTS = RNG.poisson(np.exp(0.6 * X[:, 0]))
+QUIET = {"progressbar": False, "compile_kwargs": {"mode": PYTHON}}
+LIKELIHOODS = {
+    "normal": (Y, pm.Normal, lambda eta: {"mu": eta, "sigma": 1.2}),
+    "counts": (COUNTS, pm.Poisson, lambda eta: {"mu": pm.math.exp(eta)}),
+    "unseen": (Y, pm.Laplace, lambda eta: {"mu": eta, "b": 1.0}),
+}
+
+
+@pytest.fixture(autouse=True)
+def without_compiler():
+    with pytensor.config.change_flags(mode=PYTHON, cxx=""):
+        yield
+
+
+def select(kind):
+    if kind == "unseen":
+        return pms.holdout(lambda X, y: [0], X, Y, randomization=pms.Split(rows=np.arange(25)))
+    family = "poisson" if kind == "counts" else "gaussian"
+    return pms.lasso(X, LIKELIHOODS[kind][0], family=family, random_seed=1)
+
+
+def ordinary(kind, **beta):
+    y, likelihood, parameters = LIKELIHOODS[kind]
+    with pm.Model(coords={"row": range(40)}) as model:
+        eta = pm.Data("x", X[:, 0], dims="row") * pm.Normal("beta", **beta)
+        seen = likelihood(
+            "y",
+            **parameters(pm.Deterministic("eta", eta, dims="row")),
+            observed=pm.Data("data", y, dims="row"),
+            dims="row",
+        )
+        pm.Deterministic("total", seen.sum())
+    return model
+
+
+def posterior(draws):
+    draws = np.reshape(draws, (2, -1))
+    coords = {"chain": [0, 1], "draw": range(draws.shape[1])}
+    dataset = xr.Dataset({"beta": (("chain", "draw"), draws)}, coords)
+    return (
+        xr.DataTree.from_dict({"posterior": dataset})
+        if int(pm.__version__[0]) > 5
+        else az.InferenceData(posterior=dataset)
+    )
+
+
+def predict(model, **arguments):
+    draws = pm.sample_posterior_predictive(
+        posterior([0.5] * 20), model, var_names=["y"], random_seed=0, **QUIET, **arguments
+    )
+    return draws["posterior_predictive"]["y"].values.reshape(20, -1)
+
+
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+def test_it_wraps_the_likelihood_of_a_copy(kind):
+    model, selection, point = ordinary(kind, initval=0.3), select(kind), {"beta": 0.7}
+    y, likelihood, parameters = LIKELIHOODS[kind]
+    before, adjusted = model.compile_logp()(point), pms.adjust(model, selection)
+    dist = pms.Selective.dist(likelihood.dist(**parameters(0.7 * X[:, 0])), selection)
+    expected = stats.norm.logpdf(0.7) + evaluate(pm.logp(dist, y))
+    assert adjusted.compile_logp()(point) == pytest.approx(expected, abs=1e-8)
+    assert model.compile_logp()(point) == before != pytest.approx(expected)
+    assert adjusted.initial_point() == {"beta": 0.3} and adjusted.named_vars_to_dims["y"] == (
+        "row",
+    )
+    assert "Selective" in adjusted.str_repr()
+    draws, total = pm.draw([adjusted["y"], adjusted["total"]], random_seed=0)
+    assert total == pytest.approx(draws.sum()) and draws.dtype == y.dtype
+
+
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+def test_new_rows_are_never_predicted_in_silence(kind):
+    model = ordinary(kind)
+    adjusted = pms.adjust(model, select(kind))
+    with warnings.catch_warnings(action="error", category=pms.SelectiveWarning):
+        assert predict(adjusted).shape == (20, 40)
+    with pytest.warns(pms.SelectiveWarning, match="biased.*pms.adjust"):
+        predict(pm.do(adjusted, {"x": np.zeros(40)}))
+    adjusted.set_data("x", X[:, 1])
+    with pytest.warns(pms.SelectiveWarning, match="biased.*pms.adjust"):
+        predict(adjusted)
+    new, coords = {"x": np.linspace(-4, 4, 7), "data": np.zeros(7, int)}, {"row": range(7)}
+    pm.set_data(new, adjusted, coords=coords)
+    with pytest.raises(ValueError, match=r"the 40 rows.*pms.adjust"):
+        predict(adjusted)
+    pm.set_data(new, model, coords=coords)
+    assert predict(model).shape == (20, 7)
+
+
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+def test_another_response_is_refused_however_it_comes(kind):
+    adjusted, y = pms.adjust(ordinary(kind), select(kind)), LIKELIHOODS[kind][0]
+    assert np.isfinite(pm.observe(adjusted, {"y": y}).compile_logp()({"beta": 0.1}))
+    with pytest.raises(ValueError, match="not the response"):
+        pm.observe(adjusted, {"y": y[::-1]}).logp()
+    logp = adjusted.compile_logp()
+    adjusted.set_data("data", y[::-1])
+    with pytest.raises(ValueError, match="not the response"):
+        logp({"beta": 0.1})
+
+
+def test_it_says_which_variable_it_could_not_find():
+    selection = select("normal")
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        with pytest.raises(ValueError, match="no observed variable"):
+            pms.adjust(model, selection)
+        pm.Normal("centred", mu, observed=Y - Y.mean())
+        pm.Normal("short", mu, observed=Y[1:])
+        with pytest.raises(ValueError, match=r"'centred', 40 of 40 .*'short', its shape is \(39,"):
+            pms.adjust(model, selection)
+        pm.Normal("one", mu, observed=Y)
+        pm.Normal("two", mu, observed=Y)
+        with pytest.raises(ValueError, match=r"Several.*'one', 'two'.*var_name="):
+            pms.adjust(model, selection)
+        pm.Normal("batches", mu, observed=Y[:10], total_size=40)
+        with pytest.raises(pms.UnsupportedError, match="minibatches"):
+            pms.adjust(model, selection, var_name="batches")
+    adjusted = pms.adjust(model, selection, var_name="two")
+    assert "two ~ Selective" in adjusted.str_repr() and "one ~ Normal" in adjusted.str_repr()
+    with pytest.raises(ValueError, match="already"):
+        pms.adjust(adjusted, selection, var_name="two")
+    with pytest.raises(TypeError, match=r"adjust\(model, selection\)"):
+        pms.adjust(selection, model)
+
+
+def test_the_log_likelihood_is_pointwise_or_warns():
+    idata = posterior(np.random.default_rng(1).normal(1, 0.2, 200))
+    pm.compute_log_likelihood(
+        idata, model=pms.adjust(ordinary("unseen"), select("unseen")), **QUIET
+    )
+    expected = stats.laplace.logpdf(
+        Y[25:], idata["posterior"]["beta"].values[..., None] * X[25:, 0]
+    )
+    np.testing.assert_allclose(idata["log_likelihood"]["y"], expected)
+    assert az.loo(idata).n_data_points == 15
+    noisy = pms.holdout(lambda X, y: [0], X, Y, randomization=pms.ResponseNoise(), random_seed=0)
+    terms = pm.compute_log_likelihood(
+        posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), noisy), **QUIET
+    )
+    assert terms["log_likelihood"]["y"].dims == ("chain", "draw", "row")
+    with pytest.warns(pms.SelectiveWarning, match="az.loo.*single observation"):
+        pm.compute_log_likelihood(
+            posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), select("normal")), **QUIET
+        )
+
+
+def test_single_precision():
+    truncated, point = pms.lasso(X, Y, randomization=None, sigma=1), {"beta": np.float32(0.5)}
+    cases = [("normal", truncated), ("counts", select("counts")), ("unseen", select("unseen"))]
+
+    def values():
+        with pm.Model() as prior:
+            pms.TruncatedMvNormal("z", 0, np.eye(2), 0)
+        others = (
+            prior,
+            truncated.model(),
+            pms.lasso(X * 1e5, Y, random_seed=1).model(),
+            select("normal").density(),
+        )
+        found = [pms.adjust(ordinary(kind), each).compile_logp()(point) for kind, each in cases]
+        return found + [model.compile_logp()(model.initial_point()) for model in others]
+
+    expected = values()
+    with pytensor.config.change_flags(floatX="float32"):
+        np.testing.assert_allclose(values(), expected, rtol=1e-4)
+
+
+def test_the_density_can_be_intervened_on():
+    model = select("normal").density()
+    point = model.initial_point()
+    fixed = pm.do(model, {"residual": point["residual"]})
+    assert fixed.compile_logp()(fixed.initial_point()) == pytest.approx(model.compile_logp()(point))
+
+
+def test_plot_shows_both_posteriors():
+    draws = np.linspace(0, 1, 1002)
+    ax = pms.plot_posteriors(posterior(2 * draws - 1), posterior(draws), level=0.8)
+    ends = {each.get_label(): each.get_segments()[0][:, 0] for each in ax.collections}
+    np.testing.assert_allclose([ends["adjusted"], ends["unadjusted"]], [[-0.8, 0.8], [0.1, 0.9]])
+    plt.close(ax.figure)
+    with pytest.raises(ValueError, match="They share 'beta'"):
+        pms.plot_posteriors(posterior(draws), posterior(draws), "alpha")
+    with pytest.raises(TypeError, match="unadjusted must be"):
+        pms.plot_posteriors(posterior(draws), draws)
