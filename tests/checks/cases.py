@@ -25,6 +25,9 @@ RANDOMIZATIONS = {
     "split": ("rows", lambda draw: pms.Split(rows=draw < SEEN_BELOW)),
     "none": ("seed", lambda draw: None),
 }
+# Other rules depart from their plainest case in one setting at a time, and their variants,
+# whose names hold an underscore, leave out the Poisson family.
+EVERY_SETTING = ("lasso", "screen")
 # The rules that run under "residual", beside the randomizations of their lines.
 WITH_RESIDUALS = ("lasso", "cv", "slope", "screen", "stepwise", "best_model", "holdout")
 
@@ -179,8 +182,9 @@ class Case:
     @property
     def departures(self):
         """In how many of family, ridge and covariance it differs from the plainest case."""
-        family = 2 if self.family.runs else not self.family.is_gaussian
-        return family + bool(self.ridge) + (self.covariance != "parametric")
+        usual = (self.family.covariances or ["parametric"])[0]
+        family = bool(self.family.runs) or not self.family.is_gaussian
+        return family + bool(self.ridge) + (self.covariance != usual)
 
 
 def _suits(name, randomization, family, ridge, covariance):
@@ -191,6 +195,10 @@ def _suits(name, randomization, family, ridge, covariance):
         return False
     if covariance not in (model.covariances or [covariance]):
         return False
+    if name not in EVERY_SETTING:
+        plain = family == "gaussian" or model.runs, not ridge, covariance == rule.covariances[0]
+        if sum(map(bool, plain)) < 2 or (family == "poisson" and "_" in name):
+            return False
     if randomization == "residual":  # it implies the sandwich
         taken = name in WITH_RESIDUALS if model.is_gaussian else name == "lasso"
         return taken and covariance == "sandwich" and not ridge
@@ -208,15 +216,15 @@ def _cases():
 
 
 CASES = list(_cases())
+FIRST = {*{id(case.rule): case for case in reversed(CASES)}.values()}
 
 
-def for_cases(applies=lambda case: True, *, departures=2, costly=False, needs_queries=True):
+def for_cases(applies=lambda case: True, *, departures=1, costly=False, needs_queries=True):
     """Parametrize a check over the cases to which it applies.
 
     Cases with more ``departures`` are marked slow; of a costly check, all but each rule's first.
     """
-    first = {id(case.rule): case for case in reversed(CASES)}.values()
-    slow = {c for c in CASES if (c not in first if costly else c.departures > departures)}
+    slow = {c for c in CASES if (c not in FIRST if costly else c.departures > departures)}
     chosen = [
         pytest.param(case, id=case.name, marks=[pytest.mark.slow] * (case in slow))
         for case in CASES

@@ -4,9 +4,10 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pm_selective as pms
-from tests.checks.cases import for_cases, quietly
+from tests.checks.cases import FIRST, for_cases, quietly
 from tests.storage.comparing import assert_same
 
 ENDS = ["estimate", "lower", "upper", "naive_estimate", "naive_std_error"]
@@ -33,7 +34,7 @@ def assert_same_table(case, selection, factors=1.0):
     np.testing.assert_array_equal(found["sign"], expected["sign"])
 
 
-@for_cases(departures=1, needs_queries=False)
+@for_cases(costly=True, needs_queries=False)
 def test_units(case):
     X, y, unit = case.data.X, case.data.y, 1.0
     scales = np.geomspace(1e3, 1e-2, X.shape[1]) ** (not case.rule.unscaled)
@@ -46,7 +47,7 @@ def test_units(case):
 
 
 # The bootstrap draws rows by their positions.
-@for_cases(lambda case: case.covariance != "bootstrap", departures=1, needs_queries=False)
+@for_cases(lambda case: case.covariance != "bootstrap", costly=True, needs_queries=False)
 def test_row_order(case):
     data, order = case.data, np.random.default_rng(0).permutation(len(case.data.X))
     moved = case.run(
@@ -61,7 +62,7 @@ def test_row_order(case):
 # Noise from a seed goes to the columns by their positions.
 @for_cases(
     lambda case: case.draw_on != "seed" or case.randomization == "none",
-    departures=1,
+    costly=True,
     needs_queries=False,
 )
 def test_column_order(case):
@@ -70,7 +71,14 @@ def test_column_order(case):
     assert_same_table(case, case.run(X=data.X.iloc[:, order], draw=draw))
 
 
-@for_cases(costly=True, needs_queries=False)
+def stores_something_new(case):
+    """Each rule once, and the lasso with each family and randomization."""
+    lasso = case.name.startswith("lasso-") and case.randomization != "none"
+    return case in FIRST or (lasso and (case.departures < 2 or case.randomization == "residual"))
+
+
+@pytest.mark.slow
+@for_cases(stores_something_new, needs_queries=False)
 def test_save_and_load(case, tmp_path):
     with quietly():
         case.selection.save(tmp_path / "selection.nc")

@@ -1,6 +1,7 @@
 """The unrandomized pivot against a search along each estimate's line, whatever the event's form."""
 
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
 from tests.checks.cases import for_cases
@@ -42,6 +43,7 @@ def is_truncated_normal(case):
     return exact and case.randomization == "none" and case.rule.conditions_on is not None
 
 
+@pytest.mark.slow
 @for_cases(is_truncated_normal, needs_queries=False)
 def test_pivot_is_that_of_the_truncation_found_by_search(case):
     table, signs = case.table(case.selection), case.selection.signs

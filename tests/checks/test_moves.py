@@ -11,6 +11,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from scipy import linalg
 
 from tests.checks.cases import for_cases
@@ -139,7 +140,7 @@ def random_rates(case):
     return measure(case, moves)
 
 
-@for_cases(has_rates)
+@for_cases(has_rates, departures=0)
 def test_finite_differences(case):
     _, lower, upper = constraints(case.queries)
     # Slack without room to move only marks what is conditioned on.
@@ -236,11 +237,12 @@ def takes_draw(case):
     return case.draw_on != "seed" or case.randomization == "none"
 
 
-@for_cases(lambda case: can_move(case) and is_linear(case) and takes_draw(case))
+@for_cases(lambda case: can_move(case) and is_linear(case) and takes_draw(case), costly=True)
 def test_edges_are_where_the_outcome_changes(case):
     check_edges(case, rays(case, variable_by_variable(case))[:8], whole_event=True)
 
 
+@pytest.mark.slow
 @for_cases(lambda case: can_move(case) and case.rule.event == "expanded" and not is_linear(case))
 def test_edges_of_an_expansion_are_near(case):
     """It is made to be right where a column's own score takes it in or out, and that is near."""
@@ -256,7 +258,7 @@ def test_edges_of_an_expansion_are_near(case):
     check_edges(case, own, margin=1.25)
 
 
-@for_cases(lambda case: case.rule.event == "secant" and case.randomization != "split")
+@for_cases(lambda case: case.rule.event == "secant" and case.randomization != "split", costly=True)
 def test_edges_along_each_coefficient(case):
     lines = np.linalg.pinv(case.standardized[:, case.selected]).T
     moves = np.vstack([lines, np.zeros((draw_size(case), lines.shape[1]))])

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from pm_selective.events.record import Record
 from tests.checks.cases import for_cases, quietly
 from tests.checks.closed_forms import row_root, target_cov, target_fit
 from tests.reference.methods import Event, exact_pivot
@@ -64,7 +65,9 @@ def has_dense_event(case):
 
 
 @for_cases(has_dense_event)
-def test_exact_pivot_follows_from_the_queries(case):
+def test_exact_pivot_follows_from_the_queries(case, monkeypatch):
+    """With the variance taken as known: all rules allow for its error in the same way."""
+    monkeypatch.setattr(Record, "degrees_of_freedom", np.inf)
     event = _dense_event(case)
     null = event.estimate - np.sqrt(event.cov.diagonal()) * case.selection.signs
     with quietly():

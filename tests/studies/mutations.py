@@ -86,7 +86,7 @@ def locate(package, name):
 
 def check(copy, cases):
     """Run the checks on the copy, up to the first failure."""
-    command = ["-m", "pytest", "tests/checks", "-xq", "--tb=no", "-rf", "-k"]
+    command = ["-m", "pytest", "tests/checks", "-xq", "--tb=no", "-rf", "-m", "", "-k"]
     # Every run imports the same libraries, so their bytecode is kept.
     bytecode = {"PYTHONPYCACHEPREFIX": str(copy / "bytecode"), "PYTHONDONTWRITEBYTECODE": ""}
     for stale in list((copy / "bytecode").glob("**/pm_selective")):
