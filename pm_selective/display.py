@@ -56,6 +56,8 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
         words = "exact, for independent normal errors with the given sigma"
     else:
         words = "exact, for normal estimates with the given covariance"
+    if record.rests_on_grid:
+        words += "; the truncation is from reruns on a grid, which can miss narrow pieces"
     return f"{words}; the target is the projection on the held-out rows" if unseen_only else words
 
 

@@ -16,6 +16,7 @@ from pm_selective.events.held_out import (
 )
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.record import Record, SelectionRegions
+from pm_selective.events.rerun_event import RerunEvent
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.targets.intercept import Combinations
 from pm_selective.events.targets.loco import loco_target
@@ -61,6 +62,10 @@ def _regression_event(record: Record, target: Any) -> Event:
                 'Pass target="full".'
             )
         return _OwnRegionEvent(_regression_target(record, target), record.regions)
+    if record.reruns is not None:
+        is_kept = isinstance(target, str) and target == "selected"
+        fitted = _regression_target(record, target)
+        return RerunEvent(fitted, record.queries[0], record.reruns, is_kept=is_kept)
     unseen = record.unseen_rows
     on_unseen_rows = None if unseen is None else partial(_regression_target, record, target, unseen)
     if (problem := record.carving_problem) and unseen is None:

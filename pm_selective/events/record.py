@@ -12,6 +12,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.sigma import sigma_freedom
 from pm_selective.events.query import Query
+from pm_selective.events.reruns import Reruns
 from pm_selective.randomization.base import Randomization
 
 
@@ -76,6 +77,8 @@ class Record:
         For each, whether inference conditions on its sign; None if that is not known.
     regions
         Replaces the queries where each estimate has an event of its own.
+    reruns
+        What running the rule again showed, beside one query that holds all that it saw.
     sigma_source
         "given", or how sigma was estimated, which ends in its degrees of freedom.
     caveats
@@ -100,6 +103,7 @@ class Record:
     caveats: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     signed: NDArray[np.bool_] | None = None
+    reruns: Reruns | None = None
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -117,6 +121,11 @@ class Record:
             return np.inf
         family = self.data.family
         return sigma_freedom(self.sigma_source) if family.is_linear else family.dispersion_freedom
+
+    @property
+    def rests_on_grid(self) -> bool:
+        """Whether all that is known of the event comes from reruns without noise."""
+        return self.reruns is not None and self.queries[0].noise is None
 
     @property
     def fixed_signs(self) -> Array:

@@ -55,6 +55,7 @@ class Entries:
             selected=record.selected[kept],
             signs=record.signs[kept],
             signed=None if record.signed is None else record.signed[kept],
+            reruns=None,
         )
 
 

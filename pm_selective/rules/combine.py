@@ -7,7 +7,12 @@ import numpy as np
 from pm_selective.data.design import Design
 from pm_selective.events.record import Call, Record
 from pm_selective.rules._core.context import require_independent
-from pm_selective.rules._core.same_model import Model, check_same_data, warn_of_other_model
+from pm_selective.rules._core.same_model import (
+    Model,
+    check_same_data,
+    require_known_event,
+    warn_of_other_model,
+)
 from pm_selective.selection import Selection
 
 
@@ -36,6 +41,8 @@ def combine(*selections: Selection) -> Selection:
             "combine joins selections among the columns of X. It takes neither those of winners "
             'nor those with condition_on="variable".'
         )
+    for each in records:
+        require_known_event(each, "combine")
     first = records[0]
     # If any stage doubted the parametric covariance, inference does.
     robust = (each.covariance for each in records if each.covariance != "parametric")

@@ -7,11 +7,10 @@ import pytest
 from scipy import sparse
 from sklearn import linear_model
 from sklearn.base import clone
-from sklearn.feature_selection import SelectKBest, f_regression
-from sklearn.linear_model import ElasticNet, Lasso, LassoLars
-from sklearn.model_selection import GridSearchCV
+from sklearn.compose import ColumnTransformer
+from sklearn.linear_model import ElasticNet, Lasso, LassoLars, LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import pm_selective as pms
 from tests.calibration import assert_calibrated, simulate
@@ -173,35 +172,99 @@ def test_a_fit_to_other_data_is_refused(model):
             pms.from_sklearn(fitted, features, response, rows=rows)
 
 
-def test_sample_weights_and_later_parameters_are_refused():
+def test_weights_must_be_passed_and_parameters_left_alone():
     weighted = Lasso(0.1).fit(X, y, sample_weight=np.linspace(1, 2, 80))
     for fitted in (weighted, Lasso(0.1).fit(X, y).set_params(alpha=0.2)):
-        with pytest.raises(ValueError, match="sample_weight, or whose parameters were set after"):
+        with pytest.raises(ValueError, match=r"its sample_weight.*parameters were set after"):
             pms.from_sklearn(fitted, X, y)
 
 
+@pytest.mark.filterwarnings("ignore:.*weight")
+@pytest.mark.parametrize("rows", [None, TRAIN], ids=["all", "split"])
+@pytest.mark.parametrize("steps", [["elasticnet"], ["standardscaler", "elasticnet"]])
+def test_the_weights_are_those_of_the_fit(steps, rows):
+    weights, seen = np.arange(80) % 4 * 1.5, slice(None) if rows is None else rows
+    pipeline = make_pipeline(StandardScaler(), ElasticNet(0.2, tol=1e-13))
+    pipeline.fit(X[seen], y[seen], **{f"{step}__sample_weight": weights[seen] for step in steps})
+    selection = pms.from_sklearn(pipeline, X, y, rows=rows, sample_weight=weights)
+    assert_same_fit(selection, pipeline[-1].coef_)
+    columns = np.column_stack([X[:, selection.selected], np.ones(80)]) * weights[:, None] ** 0.5
+    expected = np.linalg.lstsq(columns, y * weights**0.5)[0][:-1]
+    np.testing.assert_allclose(selection.event().estimate, expected)
+
+
+@pytest.mark.parametrize("rows", [None, TRAIN], ids=["all", "split"])
+def test_an_encoder_gives_the_lasso_of_its_columns_in_their_own_units(rows):
+    levels = pd.DataFrame({"g": list("pqrp") * 20, "sex": list("fmm" * 27)[:80]})
+    data = pd.concat([FRAME[["a", "d", "k"]], levels], axis=1)
+    response = y + 2.0 * (data["g"] == "p") + 1.5 * (data["sex"] == "f")
+    encode = ColumnTransformer([("c", OneHotEncoder(), ["g", "sex"])], remainder=StandardScaler())
+    pipeline, seen = make_pipeline(encode, Lasso(0.1)), slice(None) if rows is None else rows
+    pipeline.fit(data.iloc[seen], response.iloc[seen])
+    selection = pms.from_sklearn(pipeline, data, response, rows=rows, sigma=1)
+    plain = pd.get_dummies(data, prefix_sep="[").rename(columns=lambda n: n + "]" * ("[" in n))
+    assert {"g[p]", "sex[f]", "d"} <= set(selection.selected)
+    np.testing.assert_allclose(selection.design, plain[selection.selected].astype(float))
+
+    made = np.delete(pipeline[0].transform(data), 4, axis=1)
+    split = None if rows is None else pms.Split(rows=rows)
+    expected = pms.lasso(
+        made, response, penalty=0.1, standardize=False, randomization=split, sigma=1
+    ).summary("exact")
+    units = made[:, expected.index].std(axis=0) / selection.design.std(ddof=0).to_numpy()
+    np.testing.assert_allclose(selection.summary("exact")["lower"], expected["lower"] * units)
+
+
+def l1_logistic(**settings):
+    spelled = {"l1_ratio": 1} if LogisticRegression().l1_ratio == 0 else {"penalty": "l1"}
+    settings = {"C": 0.25, "tol": 1e-10, "max_iter": 10**5, "random_state": 0} | settings
+    return LogisticRegression(**spelled, **settings)
+
+
+@pytest.mark.parametrize("rows", [None, TRAIN], ids=["all", "split"])
 @pytest.mark.parametrize(
-    "estimator",
+    "settings",
     [
-        linear_model.LassoCV(),
-        linear_model.LassoLarsCV(),
-        linear_model.LassoLarsIC(),
-        make_pipeline(StandardScaler(), linear_model.ElasticNetCV()),
-        GridSearchCV(Lasso(), {"alpha": [0.1, 1]}),
+        {"solver": "saga"},
+        {"solver": "liblinear"},
+        {"solver": "liblinear", "intercept_scaling": 0.1},
     ],
-    ids=lambda estimator: type(estimator).__name__,
+    ids=str,
 )
-def test_tuning_is_refused(estimator):
-    with pytest.raises(pms.UnsupportedError, match=r'tunes its penalty.*penalty="cv"'):
-        pms.from_sklearn(estimator, X, y)
+def test_the_logistic_objective_is_the_estimators(settings, rows):
+    labels, seen = np.where(y > 0, "yes", "no"), slice(None) if rows is None else rows
+    pipeline = make_pipeline(StandardScaler(), l1_logistic(**settings)).fit(X[seen], labels[seen])
+    selection = pms.from_sklearn(pipeline, X, labels, rows=rows)
+    slopes = pipeline[-1].coef_[0]
+    assert selection.selected == np.flatnonzero(slopes).tolist() != []
+    np.testing.assert_array_equal(selection.signs, np.sign(slopes[slopes != 0]))
+    refit = LogisticRegression(C=1e12, tol=1e-10).fit(X[:, selection.selected], labels)
+    np.testing.assert_allclose(selection.summary()["naive_estimate"], refit.coef_[0], atol=1e-4)
+    with pytest.raises(ValueError, match="does not belong"):
+        pms.from_sklearn(pipeline, X, labels[::-1], rows=rows)
+
+
+def test_liblinear_selects_a_column_in_place_of_its_intercept():
+    features = np.column_stack([X[:, 0], 5 + 0.01 * X[:, 1]])
+    fitted = l1_logistic(solver="liblinear", C=0.5).fit(features, y > -0.3)
+    assert fitted.intercept_ == 0
+    assert 1 in pms.from_sklearn(fitted, features, y > -0.3).selected
+    free = pms.lasso(features, y > -0.3, family="binomial", penalty=0.025, standardize=False)
+    assert 1 not in free.selected
+
+
+def test_the_warning_says_what_the_exact_solution_does():
+    fitted, exact = Lasso(0.05, max_iter=1).fit(FRAME, y), Lasso(0.05, tol=1e-12).fit(FRAME, y)
+    dropped = ", ".join(map(repr, FRAME.columns[(fitted.coef_ != 0) & (exact.coef_ == 0)]))
+    with pytest.warns(pms.SelectiveWarning, match=f"solution drops {dropped}"):
+        pms.from_sklearn(fitted, FRAME, y)
 
 
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (linear_model.Ridge(), "got Ridge"),
-        (linear_model.MultiTaskLasso(), "got MultiTaskLasso"),
-        (make_pipeline(SelectKBest(f_regression, k=3), Lasso()), "follows SelectKBest"),
+        (linear_model.Ridge().fit(X, y), "got Ridge"),
+        (linear_model.MultiTaskLasso().fit(X, np.column_stack([y, -y])), "2 responses"),
         (Lasso(), "not fitted"),
         (Lasso().fit(X, np.column_stack([y, -y])), "2 responses"),
         (LassoLars(jitter=0.1).fit(X, y), "jitter=None"),

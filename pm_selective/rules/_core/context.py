@@ -24,7 +24,12 @@ from pm_selective.randomization.choice import ANY_SCORE, UNRANDOMIZED, checked, 
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.diagnostics import check_dispersion, check_errors, check_split
 from pm_selective.rules._core.pilot import pilot_fit, score_root, with_dispersion
-from pm_selective.rules._core.same_model import Model, check_same_data, warn_of_other_model
+from pm_selective.rules._core.same_model import (
+    Model,
+    check_same_data,
+    require_known_event,
+    warn_of_other_model,
+)
 from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
@@ -229,6 +234,7 @@ def _earlier_record(after: Any, design: Design) -> Record | None:
     check_same_data(design, earlier.data, "after=")
     if earlier.regions is not None:
         raise ValueError('A selection with condition_on="variable" cannot be followed by another.')
+    require_known_event(earlier, "after=")
     return earlier
 
 

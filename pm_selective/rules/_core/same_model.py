@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.errors import warn
+from pm_selective.errors import UnsupportedError, warn
 from pm_selective.events.record import Record
 
 
@@ -54,3 +54,12 @@ def warn_of_other_model(used: Model, other: Model, joiner: str) -> None:
                 f"The selections that {joiner} joins have {name}={theirs!r} and {name}={ours!r}. "
                 f"Inference takes {name}={ours!r}. Give every rule the same {name}."
             )
+
+
+def require_known_event(record: Record, where: str) -> None:
+    """Refuse a stage without noise whose event is known only along its own estimates' lines."""
+    if record.rests_on_grid:
+        raise UnsupportedError(
+            f"{where} cannot take a selection without noise that rests on reruns. Put all the "
+            "steps in one function for pms.select, or randomize this one."
+        )

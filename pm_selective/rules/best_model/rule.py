@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,12 @@ from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
 from pm_selective.randomization.gradient import GradientNoise
 from pm_selective.randomization.noise import Noise
+from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core import queries
 from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
+from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
 from pm_selective.rules.best_model.candidates import independent_span, read_candidates, within
 from pm_selective.rules.best_model.secant import secant_slopes
 from pm_selective.selection import Selection
@@ -36,6 +39,7 @@ def best_model(
     *,
     criterion: str = "aic",
     top: int = 1,
+    condition_on: str = "ranking",
     family: str | Family = "gaussian",
     sample_weight: RowValues = None,
     offset: RowValues = None,
@@ -67,6 +71,9 @@ def best_model(
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column.
     top
         The selection is the union of this many best candidates.
+    condition_on
+        "selected" holds only the selected columns fixed, and runs the rule again as `select` does.
+        "exact" is then exact for every target, and "auto" means ``ResponseNoise(0.8)``.
     family
         Only "gaussian".
     sample_weight, offset, trials, clusters
@@ -96,6 +103,8 @@ def best_model(
     """
     check_choice("criterion", criterion, CRITERIA)
     top = check_count("top", top)
+    if reruns := check_choice("condition_on", condition_on, ("ranking", "selected")) == "selected":
+        require_rerunnable(family, randomization, after)
     family_of(family).require_linear("best_model")
     if candidates is None and isinstance(X, SufficientStatistics):
         y, candidates = None, y
@@ -104,7 +113,7 @@ def best_model(
     given = read_candidates(design, candidates)
     if top > len(given):
         raise ValueError(f"top={top} is more than the {len(given)} candidates. Pass a smaller top.")
-    chosen = context.randomization([GradientNoise(_AUTO_FRACTION)])
+    chosen = context.randomization([ResponseNoise() if reruns else GradientNoise(_AUTO_FRACTION)])
     on_curve, models = chosen._on_score, within(context, given)
     randomized = randomize(context, UNRANDOMIZED if on_curve else chosen)
     seen = Criterion.seen(criterion, randomized, 1.0 if on_curve else chosen.fraction)
@@ -136,17 +145,20 @@ def best_model(
             for model in fits.models
         ],
     }
-    return context.finish(
+    selection = context.finish(
         "best_model",
-        {"candidates": names, "criterion": criterion, "top": top},
+        {"candidates": names, "criterion": criterion, "top": top, "condition_on": condition_on},
         [query],
         selected,
         np.where(coefficients[selected] < 0, -1.0, 1.0),
         chosen,
-        shown=("top", "criterion"),
-        caveats=(_CAVEAT,),
+        shown=("top", "criterion", *["condition_on"] * reruns),
+        caveats=() if reruns else (_CAVEAT,),
         details={"curve": scores},
     )
+    if not reruns:
+        return selection
+    return with_reruns(selection, partial(fits.best_after, seen, top), selected.tobytes())
 
 
 def _dual(span: Span) -> Array:
@@ -184,6 +196,13 @@ class _Fits:
             residuals = likelihood.centred(residuals)[0]  # noise on the response has its own mean
         sizes = np.array([len(model) for model in self.models])
         return criterion.score(column_norms(residuals) ** 2, sizes)
+
+    def best_after(self, criterion: Criterion, top: int, change: Array) -> bytes:
+        """The union of the best models, once the response has changed."""
+        seen, sizes = self.randomized, np.array([len(model) for model in self.models])
+        explained = self.explained((seen.X.T @ (seen.y + change))[:, None])[:, 0]
+        best = np.argsort(criterion.score(-explained, sizes), kind="stable")[:top]
+        return np.unique(np.concatenate([self.models[index] for index in best])).tobytes()
 
     def explained(self, changes: Array) -> Array:
         """(L, k): the sums of squares that the models fit of responses with scores ``changes``."""

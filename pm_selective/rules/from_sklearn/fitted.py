@@ -7,26 +7,26 @@ features; with an intercept, Z and y are centred on those rows. ``dual_gap_`` is
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
+from pm_selective.rules.holdout.encoding import flat_steps
 
-_TAKEN = (
-    "from_sklearn takes a fitted Lasso, ElasticNet or LassoLars, alone or after a StandardScaler "
-    "in a Pipeline"
-)
 _DEFAULT_TOL = 1e-4  # scikit-learn's bound on the duality gap, over the mean square of y
 
 
 @dataclass(frozen=True, eq=False)
 class FittedEstimator:
-    """A fitted model, and its scaler or None."""
+    """A fitted model, its scaler or None, and its ``alpha`` and ``l1_ratio``."""
 
     model: Any
     scaler: Any
+    alpha: float
+    l1_ratio: float
 
     @property
     def coefficients(self) -> Array:
@@ -36,12 +36,12 @@ class FittedEstimator:
     @property
     def penalty(self) -> float:
         """As in `lasso`."""
-        return float(self.model.alpha * getattr(self.model, "l1_ratio", 1.0))
+        return self.alpha * self.l1_ratio
 
     @property
     def ridge(self) -> float:
         """As in `lasso`."""
-        return float(self.model.alpha * (1.0 - getattr(self.model, "l1_ratio", 1.0)))
+        return self.alpha * (1.0 - self.l1_ratio)
 
     @property
     def centres(self) -> bool:
@@ -64,82 +64,51 @@ class FittedEstimator:
         """The relative error to allow in its arithmetic, which is float32 for float32 data."""
         return 1e-9 if self.model.coef_.dtype == np.float64 else 1e-5
 
-    @property
-    def description(self) -> str:
-        """The steps, on one line."""
-        steps = [step for step in (self.scaler, self.model) if step is not None]
-        return ", then ".join(" ".join(repr(step).split()) for step in steps)
+
+def description(estimator: Any) -> str:
+    """The steps, on one line."""
+    words = (" ".join(repr(step).split()) for step in flat_steps(estimator))
+    return ", then ".join(text if len(text) < 80 else text.split("(")[0] for text in words)
 
 
-def _steps(estimator: Any) -> list[Any]:
-    from sklearn.pipeline import Pipeline
-
-    if type(estimator) is not Pipeline:
-        return [estimator]
-    used = [step for _, step in estimator.steps if step is not None and step != "passthrough"]
-    return [inner for step in used for inner in _steps(step)]
-
-
-def read_fit(estimator: Any) -> FittedEstimator:
-    """The fit, or an error for an estimator whose selection is not that of one fixed lasso."""
-    from sklearn.linear_model import ElasticNet, Lasso, LassoLars, LassoLarsIC
-    from sklearn.preprocessing import StandardScaler
-
-    *before, model = _steps(estimator) or [estimator]
-    name = type(model).__name__
-    if isinstance(model, LassoLarsIC) or hasattr(model, "cv"):
-        raise UnsupportedError(
-            f"{name} tunes its penalty on the response, and intervals that ignore the tuning are "
-            "not valid, so it is refused; so would be a Lasso with the alpha that it found. Use "
-            'pms.lasso(X, y, penalty="cv"), which accounts for its own cross-validation.'
-        )
-    other = "For any other selector, use pms.holdout(selector, X, y)."
-    # Exact types: a subclass, as MultiTaskLasso is of ElasticNet, may minimise something else.
-    if type(model) not in (Lasso, ElasticNet, LassoLars):
-        raise UnsupportedError(f"{_TAKEN}; got {name}. {other}")
-    if [type(step) for step in before] not in ([], [StandardScaler]):
-        listed = ", ".join(type(step).__name__ for step in before)
-        raise UnsupportedError(
-            f"{_TAKEN}; here {name} follows {listed}. If those steps never saw y, pass "
-            f"pipeline[-1] with pipeline[:-1].transform(X). {other}"
-        )
-    if not (hasattr(model, "coef_") and all(hasattr(step, "scale_") for step in before)):
-        raise ValueError("The estimator is not fitted. Call its fit first, or use pms.lasso.")
-    if np.ndim(model.coef_) > 1 and len(model.coef_) > 1:
-        raise UnsupportedError(
-            f"The estimator was fitted to {len(model.coef_)} responses. Fit one for each."
-        )
-    if getattr(model, "jitter", None):
-        raise UnsupportedError(
-            "With jitter, LassoLars fits a response that it does not keep. Fit with jitter=None."
-        )
-    return FittedEstimator(model, before[0] if before else None)
-
-
-def _foreign(evidence: str) -> ValueError:
+def foreign(evidence: str, further: str = "") -> ValueError:
+    """The error for a fit that these data would not give."""
     return ValueError(
         f"The fit does not belong to these data: {evidence}. Pass the X and y that it was fitted "
-        "on, before any scaling by the pipeline. If it saw only some rows, pass their positions "
-        "(not their index labels) as rows=. A fit with sample_weight, or whose parameters were "
-        "set after fitting, cannot be served."
+        "on, before any scaling by the pipeline, and its sample_weight if it had any. If it saw "
+        "only some rows, pass their positions (not their index labels) as rows=. If its "
+        f"parameters were set after fitting, fit it again. {further}".strip()
     )
 
 
-def _describes(fit: FittedEstimator, features: Array) -> bool:
+def _describes(fit: FittedEstimator, features: Array, weights: Array | None = None) -> bool:
     """Whether the scaler has the moments of these rows."""
-    scaler, mean, spread = fit.scaler, features.mean(axis=0), features.std(axis=0)
+    scaler, mean = fit.scaler, np.average(features, axis=0, weights=weights)
+    spread = np.sqrt(np.average((features - mean) ** 2, axis=0, weights=weights))
     allowed = 1e-6 * spread + max(1e-12, fit.rounding / 100) * np.abs(mean)
     return (scaler.mean_ is None or bool(np.all(np.abs(scaler.mean_ - mean) <= allowed))) and (
         scaler.var_ is None or bool(np.all(np.abs(np.sqrt(scaler.var_) - spread) <= allowed))
     )
 
 
-def _scaling(fit: FittedEstimator, features: Array, seen: Any) -> tuple[Array, Array]:
+class Rows(NamedTuple):
+    """The complete rows as given; their weights, 0 for those not in use; and those of the fit."""
+
+    features: Array
+    weights: Array
+    seen: NDArray[np.bool_]
+
+
+def scaling(fit: FittedEstimator, rows: Rows) -> tuple[Array, Array]:
     """What the scaler subtracts and divides by. It may have seen the training rows, or all."""
-    scaler, count = fit.scaler, features.shape[1]
-    if scaler is not None and not _describes(fit, features[seen]):
-        if not _describes(fit, features):
-            raise _foreign(
+    (features, weights, seen), scaler, count = rows, fit.scaler, rows.features.shape[1]
+
+    def saw(part: Any) -> bool:
+        return any(_describes(fit, features[part], each) for each in (None, weights[part]))
+
+    if scaler is not None and not saw(seen):
+        if not saw(slice(None)):
+            raise foreign(
                 f"the scaler, which saw {np.max(scaler.n_samples_seen_):g} rows, has other means "
                 f"or variances than the {len(features[seen])} rows given for the fit"
             )
@@ -154,7 +123,7 @@ def _scaling(fit: FittedEstimator, features: Array, seen: Any) -> tuple[Array, A
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The rows that the model is said to have seen, scaled and centred as it saw them."""
+    """The rows that the model is said to have seen, scaled, centred and weighted as it saw them."""
 
     fit: FittedEstimator
     X: Array
@@ -163,19 +132,21 @@ class Training:
     rounding: float
 
     @classmethod
-    def of(cls, fit: FittedEstimator, features: Array, response: Array, seen: Any) -> "Training":
+    def of(cls, fit: FittedEstimator, rows: Rows, response: Array) -> "Training":
         """Refuses a scaler or an intercept that these rows would not give, converged or not."""
-        shift, scale = _scaling(fit, features, seen)
-        X, y = (features[seen] - shift) / scale, response[seen]
+        (shift, scale), used = scaling(fit, rows), rows.seen & (rows.weights > 0)
+        X, y = (rows.features[used] - shift) / scale, response
+        shares = rows.weights[used] / rows.weights[used].sum()
         # The error in a fitted value, which grows with the numbers as given, before centring.
-        sizes = np.abs(features[seen]).mean(axis=0) / scale
+        sizes = np.abs(rows.features[used]).mean(axis=0) / scale
         rounding = fit.rounding * (np.abs(y).mean() + sizes @ np.abs(fit.coefficients))
         if fit.model.fit_intercept:
-            intercept, own = np.mean(y - X @ fit.coefficients), np.ravel(fit.model.intercept_)[0]
+            intercept, own = shares @ (y - X @ fit.coefficients), np.ravel(fit.model.intercept_)[0]
             if abs(intercept - own) > rounding + 1e-6 * y.std():
-                raise _foreign(f"its intercept is {own:.7g}, and they imply {intercept:.7g}")
-            X, y = X - X.mean(axis=0), y - y.mean()
-        return cls(fit, X, y, scale, float(rounding))
+                raise foreign(f"its intercept is {own:.7g}, and they imply {intercept:.7g}")
+            X, y = X - shares @ X, y - shares @ y
+        roots = np.sqrt(len(y) * shares)
+        return cls(fit, X * roots[:, None], y * roots, scale, float(rounding))
 
     def _objective(self, coefficients: Array) -> float:
         return float(
@@ -198,7 +169,7 @@ class Training:
             random and not isinstance(model.random_state, int | np.integer)
         ):
             return True
-        again = clone(model).set_params(copy_X=True)
+        again = clone(model).set_params(copy_X=True, fit_intercept=False)
         if isinstance(again.precompute, np.ndarray):
             again.set_params(precompute=True)
         with warnings.catch_warnings():
@@ -219,11 +190,11 @@ class Training:
         if hasattr(model, "dual_gap_"):
             gap = max(float(np.ravel(model.dual_gap_)[0]), 0.0)
             if excess > 1.01 * gap + negligible:
-                raise _foreign(evidence)
+                raise foreign(evidence)
             cut_short = model.n_iter_ >= model.max_iter and gap > model.tol * square + negligible
             early = cut_short or excess > _DEFAULT_TOL * square
         else:
             early = excess > negligible
         if (early or other_signs) and excess > negligible and not self._stops_here_again(exact):
-            raise _foreign(evidence)
+            raise foreign(evidence)
         return bool(early or other_signs)

@@ -1,19 +1,22 @@
-"""A lasso that scikit-learn has fitted already."""
+"""A selection that scikit-learn has made already."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array
-from pm_selective.data.containers import read_table
+from pm_selective._typing import RowValues
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
-from pm_selective.errors import UnsupportedError, quoted, warn
-from pm_selective.numerics.linear import Span, column_norms
-from pm_selective.randomization.split import Split
-from pm_selective.rules.from_sklearn.fitted import FittedEstimator, Training, read_fit
-from pm_selective.rules.lasso.rule import lasso
+from pm_selective.events.record import Record
+from pm_selective.rules._core.reruns import Effort
+from pm_selective.rules.from_sklearn.fitted import description
+from pm_selective.rules.from_sklearn.fixed import fixed_record, is_fixed_lasso, matched_by_name
+from pm_selective.rules.from_sklearn.rerun import rerun_selection
+from pm_selective.rules.from_sklearn.transforms import Encoded, ignore_response
+from pm_selective.rules.holdout.encoding import GivenColumns, flat_steps
+from pm_selective.rules.holdout.estimators import is_estimator, is_fitted, nested
 from pm_selective.selection import Selection
 
 
@@ -23,31 +26,41 @@ def from_sklearn(
     y: Any,
     *,
     rows: Any = None,
+    sample_weight: RowValues = None,
     sigma: float | None = None,
     missing: str = "raise",
+    budget: int | None = None,
+    n_jobs: int = 1,
+    progressbar: bool = True,
 ) -> Selection:
-    """The selection that a fitted scikit-learn lasso made.
+    """The selection that a fitted scikit-learn estimator made, with any tuning accounted for.
 
-    The estimator's objective is solved again exactly, and the fit is checked against the result.
-    Its ``alpha`` must have been chosen without looking at ``y``. Estimators that tune it are
-    refused, but the ``best_estimator_`` of a search bears no trace of its tuning, and is not valid.
+    A lasso with a fixed penalty is solved again exactly, and has the methods of `lasso`. Any other
+    estimator is run again along each coefficient's line, as by `select` without noise. Either way
+    the fit is checked against the data. Pass a search itself: its ``best_estimator_`` bears no
+    trace of the tuning, and gives intervals that are not valid.
 
     Parameters
     ----------
     estimator
-        A fitted ``Lasso``, ``ElasticNet`` or ``LassoLars``, alone or after a ``StandardScaler``
-        in a ``Pipeline``. It is not changed.
+        A fitted ``Lasso``, ``ElasticNet``, ``LassoLars`` or L1 ``LogisticRegression``; a tuned
+        lasso, such as ``LassoCV``, ``LassoLarsIC`` or a ``GridSearchCV``; or another selector, such
+        as ``RFECV``. Each may end a ``Pipeline``. It is not changed.
     X, y
-        The data before scaling; with ``rows``, the training and the test rows together. ``y``
-        may be the name of a column of ``X``. Results are in these units.
+        The data before any step of the pipeline; with ``rows``, the training and the test rows
+        together. ``y`` may be the name of a column of ``X``. Results are in these units.
     rows
-        The positions of the training rows, or a mask: inference is then by data carving, as after
-        `Split`. None says that the fit saw all rows: inference is then by the polyhedral method,
-        whose intervals can be very long.
+        The positions of the training rows, or a mask. Inference is then by data carving for a
+        fixed penalty, and otherwise from the other rows alone. None says that the fit saw all
+        rows. Intervals can then be very long, and ``summary("hybrid")`` bounds them.
+    sample_weight
+        The weights of the fit, with one for every row of ``X``. They count as in `lasso`.
     sigma
         The noise level. None estimates it.
     missing
         "raise", or "drop" to leave out the rows with missing values.
+    budget, n_jobs, progressbar
+        For the reruns, as in `select`.
 
     Returns
     -------
@@ -56,14 +69,15 @@ def from_sklearn(
     Raises
     ------
     UnsupportedError
-        For any other estimator or pipeline, such as ``LassoCV``.
+        If its folds cannot be rebuilt, if it selects nothing by its nature, or if it is a
+        classifier that saw all rows and is no lasso with a fixed penalty.
     ValueError
-        If the fit does not belong to these data, or used sample weights.
+        If the fit does not belong to these data.
 
     Warns
     -----
     SelectiveWarning
-        If the fit had not converged. The selection is that of the exact solution.
+        If a fit with a fixed penalty had not converged. The selection is the exact solution's.
 
     Examples
     --------
@@ -73,89 +87,100 @@ def from_sklearn(
     >>> fitted = Lasso(alpha=0.3).fit(X[:350], y[:350])
     >>> table = from_sklearn(fitted, X, y, rows=range(350)).summary()
     """
-    fit = read_fit(estimator)
-    design = prepare(X, y, intercept=fit.centres, standardize=False, missing=missing)
-    features, order = _features(fit, design, X, y)
-    seen = slice(None) if rows is None else design.row_positions(rows, "rows")
-    if len(design.response[seen]) < 2:
-        raise ValueError("rows must hold the training rows, and has fewer than 2.")
-    training = Training.of(fit, features, design.response, seen)
+    from sklearn.preprocessing import StandardScaler
 
-    places = order[design._columns.kept]  # of the design's columns among the estimator's
-    selection = lasso(
-        _rescaled(design, training.scale[places]),
-        penalty=fit.penalty,
-        ridge=fit.ridge,
-        randomization=None if rows is None else Split(rows=rows),
-        sigma=sigma,
-        intercept=fit.centres,
-        standardize=fit.scales,
-        positive=bool(fit.model.positive),
+    effort = Effort(budget, n_jobs, progressbar)
+    *before, model = _fitted_steps(estimator)
+    *inner, last = flat_steps(estimator, best=True)
+    centred = any(getattr(part, "with_mean", False) for part in nested(inner))
+    design = prepare(
+        X,
+        y,
+        family="binomial" if _classifies(estimator) else "gaussian",
+        intercept=bool(getattr(last, "fit_intercept", True) or centred),
+        standardize=False,
         missing=missing,
-        random_seed=0,
+        sample_weight=sample_weight,
     )
-    record = selection._record
-    exact = np.zeros(len(order))
-    exact[places[record.selected]] = record.signs * record.queries[0].variables.value
-    fitted = _without_copies(fit, training, places)
-    differ = (np.sign(fitted) != np.sign(exact))[places]
-    if training.stopped_early(exact, other_signs=bool(differ.any())):
-        names = [design.names[j] for j in np.flatnonzero(differ)]
-        warn(
-            "The estimator had not converged, so its objective was solved again exactly. The exact "
-            + (f"solution differs in selecting {quoted(names)}. " if names else "")
-            + ("" if names else "solution selects the same features. ")
-            + "For the two to agree, fit with a larger max_iter or a smaller tol."
+    if is_fixed_lasso(model) and [type(step) for step in before] in ([], [StandardScaler]):
+        record = fixed_record(model, before[0] if before else None, design, X, y, rows, sigma)
+        return _described(record, estimator)
+
+    columns = _in_fitted_order(estimator, GivenColumns.of(design, X, y))
+    seen = np.arange(design.n) if rows is None else design.row_positions(rows, "rows")
+    if is_fixed_lasso(model) and any(
+        ignore_response(before, columns, part) for part in (seen, np.arange(design.n))
+    ):
+        record = _encoded_record(before, model, design, columns, rows, sigma)
+        return _described(record, estimator)
+    return rerun_selection(estimator, design, columns, rows, sigma, effort)
+
+
+def _fitted_steps(estimator: Any) -> list[Any]:
+    steps = flat_steps(estimator) if is_estimator(estimator) else []
+    if not steps or isinstance(estimator, type):
+        raise TypeError(
+            f"estimator must be a fitted scikit-learn object, got {estimator!r:.60}. It comes "
+            "first: from_sklearn(estimator, X, y). For a function, use pms.select."
         )
-    return Selection(replace(record, details=record.details | {"estimator": fit.description}))
-
-
-def _features(fit: FittedEstimator, design: Design, X: Any, y: Any) -> tuple[Array, np.ndarray]:
-    """The features in the estimator's order, and the place there of each column as given."""
-    table = None if isinstance(X, str) else read_table(X, y)
-    if table is not None and (position := table.position(y)) is not None:
-        table = table.without(position)
-    if table is None or table.names != design._columns.expanded:
+    if not is_fitted(steps[-1]):
         raise ValueError(
-            "X must hold the numeric columns that the estimator was fitted on: from_sklearn takes "
-            "no formula, and no categorical or text columns. Pass the encoded columns."
+            "The estimator is not fitted. Call its fit first; or pass it to pms.select, whose "
+            "intervals are shorter."
         )
-    names, order = table.names, np.arange(len(table.names))
-    if fit.names is not None and all(isinstance(name, str) for name in names):
-        place = {name: position for position, name in enumerate(fit.names)}
-        if odd := sorted(set(names) ^ set(place), key=str):
-            raise ValueError(
-                f"The fit does not belong to these data: {quoted(odd)} are among the columns of X "
-                "or of the estimator, but not of both. Pass the columns that it was fitted on."
-            )
-        order = np.array([place[str(name)] for name in names])
-    if len(names) != len(fit.coefficients):
+    return steps
+
+
+def _classifies(estimator: Any) -> bool:
+    from sklearn.base import ClassifierMixin
+
+    parts = list(nested(estimator))
+    scores = {getattr(getattr(part, "score_func", None), "__name__", "") for part in parts}
+    return any(isinstance(part, ClassifierMixin) for part in parts) or bool(
+        scores & {"f_classif", "chi2", "mutual_info_classif"}
+    )
+
+
+def _described(record: Record, estimator: Any) -> Selection:
+    details = record.details | {"estimator": description(estimator)}
+    return Selection(replace(record, details=details))
+
+
+def _in_fitted_order(estimator: Any, columns: GivenColumns) -> GivenColumns:
+    fitted_on, count = getattr(estimator, "feature_names_in_", None), len(columns.names)
+    if fitted_on is not None and all(isinstance(name, str) for name in columns.names):
+        matched_by_name(list(fitted_on), columns.names)
+        return GivenColumns(columns.data[list(fitted_on)], tuple(fitted_on))
+    if getattr(estimator, "n_features_in_", count) != count:
         raise ValueError(
-            f"The fit does not belong to these data: the estimator has {len(fit.coefficients)} "
-            f"features, and X has {len(names)} columns. Pass the columns that it was fitted on."
+            f"The fit does not belong to these data: the estimator has {estimator.n_features_in_} "
+            f"features, and X has {count} columns. Pass the columns that it was fitted on."
         )
-    values = np.asarray(design._in_use(table.data), dtype=float)
-    return values[:, np.argsort(order)], order
+    return columns
 
 
-def _rescaled(design: Design, scale: Array) -> Design:
-    """The design in the scaler's units, in which both of the estimator's penalties are uniform."""
-    matrix = design.X / scale
-    matrix.flags.writeable = scale.flags.writeable = False
-    return replace(design, span=Span(matrix), scale=scale)
-
-
-def _without_copies(fit: FittedEstimator, training: Training, places: np.ndarray) -> Array:
-    """The fitted coefficients, with those of columns that were left out moved to the originals."""
-    sizes = np.abs(fit.coefficients) * column_norms(training.X)
-    fitted = np.where(sizes > 1e-10 * sizes.max(), fit.coefficients, 0.0)
-    for copy in np.setdiff1d(np.flatnonzero(fitted), places):
-        column = training.X[:, [copy]]
-        same = np.abs(training.X[:, places] - column).max(axis=0) <= 1e-9 * np.abs(column).max()
-        if fit.ridge or not same.any():
-            raise UnsupportedError(
-                f"The fit relies on column {copy} of its features, which is constant or a copy of "
-                "another, and is a different one without it. Drop that column and fit again."
-            )
-        fitted[places[same.argmax()]] += fitted[copy]
-    return fitted
+def _encoded_record(
+    before: list[Any],
+    model: Any,
+    design: Design,
+    columns: GivenColumns,
+    rows: Any,
+    sigma: float | None,
+) -> Record:
+    """The lasso on the columns that the steps make, in the units of those that they rescale."""
+    encoded = Encoded.of(before, columns, bool(model.fit_intercept))
+    frame = encoded.frame
+    made = prepare(
+        frame,
+        design.response,
+        family=design.family,
+        intercept=bool(model.fit_intercept),
+        standardize=False,
+        sample_weight=design.weights,
+    )
+    made = replace(made, success=design.success, response_name=design.response_name)
+    seen = None if rows is None else design.row_positions(rows, "rows")
+    model = copy(model)
+    vars(model).pop("feature_names_in_", None)  # they are the encoder's, and the order is right
+    record = fixed_record(model, None, made, frame, None, seen, sigma)
+    return replace(record, data=encoded.in_own_units(record.data))

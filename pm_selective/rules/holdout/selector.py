@@ -1,42 +1,38 @@
-"""Running a user's selector, and reading what it returns."""
+"""Checking a user's selector, and reading what it picked."""
 
-import inspect
 import numbers
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from types import MethodType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pm_selective import seeds
-from pm_selective._typing import Indices
 from pm_selective.data.containers import container_of, plain
 from pm_selective.errors import quoted
 from pm_selective.rules._core.context import Context
+from pm_selective.rules.holdout.encoding import Encoding
+from pm_selective.rules.holdout.estimators import fresh_clone, is_estimator, require_unfitted
 from pm_selective.selectors.base import Selector
 
 _RESULT = "The selector's result"
 _CURE = "Return the names of columns, their positions, or a mask of True and False."
 
 
-def _is_estimator(selector: Any) -> bool:
-    return hasattr(selector, "fit") and hasattr(selector, "get_params")
-
-
-def checked_selector(selector: Any) -> Any:
+def checked_selector(selector: Any, rule: str) -> Any:
     """The selector; for a scikit-learn object, a clone that the user cannot change later."""
     if isinstance(selector, type):
         raise TypeError(f"selector is a class. Pass an instance, such as {selector.__name__}().")
-    if _is_estimator(selector):
-        from sklearn.base import clone
-
-        return clone(selector)
+    if isinstance(selector, Encoding):
+        return selector
+    if is_estimator(selector):
+        return fresh_clone(selector)
     if not callable(selector):
         raise TypeError(
             "selector must be a callable (X, y) -> columns, or a scikit-learn selector or "
-            f"estimator; got {type(selector).__name__}. It comes first: holdout(selector, X, y)."
+            f"estimator; got {type(selector).__name__}. It comes first: {rule}(selector, X, y)."
         )
+    require_unfitted(selector if isinstance(selector, MethodType) else None)
     return selector
 
 
@@ -44,78 +40,8 @@ def selector_name(selector: Any) -> str:
     """A short description, the same in every process."""
     if isinstance(selector, Selector):
         return repr(selector)
+    selector = selector.estimator if isinstance(selector, Encoding) else selector
     return str(getattr(selector, "__name__", type(selector).__name__))
-
-
-def _accepted(
-    function: Callable[..., object], offered: Mapping[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    names = inspect.signature(function).parameters if offered else {}
-    return {name: values for name, values in offered.items() if name in names}
-
-
-def run_selector(
-    selector: Any, X: Any, y: Any, context: Context, per_row: Mapping[str, np.ndarray]
-) -> Indices:
-    """The ascending positions, among the context's columns, of those that the selector picks.
-
-    It gets those of the arguments ``per_row`` for which it has a parameter.
-    """
-    rng = context.streams.rng(seeds.SELECTOR_SEEDS)
-    if _is_estimator(selector):
-        estimator = checked_selector(selector)
-        for name, value in estimator.get_params().items():
-            if value is None and name.rpartition("__")[2] == "random_state":
-                estimator.set_params(**{name: int(rng.integers(2**31))})
-        estimator.fit(X, y, **_accepted(estimator.fit, per_row))
-        return np.flatnonzero(_support(estimator, len(context.columns)))
-    if isinstance(selector, Selector) and selector.random_seed is None:
-        selector = replace(selector, random_seed=int(rng.integers(2**63)))
-    return np.unique(_positions(selector(X, y, **_accepted(selector, per_row)), context)).astype(
-        np.intp
-    )
-
-
-def _support(estimator: Any, size: int) -> np.ndarray:
-    """The mask of the columns that a fitted scikit-learn object uses."""
-    if hasattr(estimator, "best_estimator_"):
-        return _support(estimator.best_estimator_, size)
-    if hasattr(estimator, "steps"):
-        return _pipeline_support([step for _, step in estimator.steps], size)
-    name = type(estimator).__name__
-    if hasattr(estimator, "get_support"):
-        mask = np.asarray(estimator.get_support())
-    elif hasattr(estimator, "coef_"):
-        coefficients = estimator.coef_
-        dense = coefficients.toarray() if hasattr(coefficients, "toarray") else coefficients
-        mask = np.atleast_2d(np.asarray(dense) != 0).any(axis=0)
-    else:
-        raise TypeError(
-            f"selector: a fitted {name} has neither get_support nor coef_, so it selects no "
-            f"columns. Wrap it, as in sklearn.feature_selection.SelectFromModel({name}())."
-        )
-    if mask.shape != (size,):
-        raise ValueError(f"selector: {name} reports on {mask.size} columns, and was given {size}.")
-    return mask
-
-
-def _pipeline_support(steps: list[Any], size: int) -> np.ndarray:
-    from sklearn.base import OneToOneFeatureMixin
-
-    steps = [step for step in steps if step is not None and not isinstance(step, str)]
-    steps = [step for step in steps if not isinstance(step, OneToOneFeatureMixin)]
-    kept = np.arange(size)
-    for index, step in enumerate(steps):
-        selects = any(hasattr(step, name) for name in ("get_support", "steps", "best_estimator_"))
-        if not selects and hasattr(step, "transform") and index < len(steps) - 1:
-            raise TypeError(
-                f"selector: the pipeline's {type(step).__name__} makes new columns, which cannot "
-                "be traced to those of X. Pass a function that returns the columns to keep."
-            )
-        # A last step that only predicts uses whatever the steps before it kept.
-        if selects or hasattr(step, "coef_") or index == 0 or hasattr(step, "transform"):
-            kept = kept[_support(step, len(kept))]
-    return np.isin(np.arange(size), kept)
 
 
 def _entries(result: Any, names: list[Any]) -> list[Any]:
@@ -138,7 +64,8 @@ def _entries(result: Any, names: list[Any]) -> list[Any]:
     return [plain(entry) for entry in ([result] if is_one or is_name else result)]
 
 
-def _positions(result: Any, context: Context) -> Any:
+def read_positions(result: Any, context: Context) -> Any:
+    """Among the context's columns, from the names, positions or mask that a function returned."""
     names, size = [context.design.names[j] for j in context.columns], len(context.columns)
     entries = _entries(result, names)
     if not entries:

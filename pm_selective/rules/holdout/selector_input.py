@@ -12,7 +12,7 @@ from pm_selective.data.row_arguments import ROW_ARGUMENTS
 from pm_selective.data.scaling import ROUNDING
 
 
-def _values(design: Design, rows: Indices, columns: Indices, given: tuple[Any, Any]) -> Array:
+def given_values(design: Design, rows: Indices, columns: Indices, given: tuple[Any, Any]) -> Array:
     """Bit for bit as given, where that is at hand: undoing the scaling leaves rounding errors."""
     X, y = given[::-1] if isinstance(given[0], str) else given
     values = np.empty((len(rows), len(columns)))
@@ -33,42 +33,61 @@ def _values(design: Design, rows: Indices, columns: Indices, given: tuple[Any, A
     return values
 
 
-def hand_over(
-    design: Design, rows: Indices, columns: Indices, response: Array, given: tuple[Any, Any]
-) -> tuple[Any, Any]:
-    """These rows and columns, and their response. ``given`` is the ``X`` and ``y`` passed."""
-    if response.ndim == 2:
-        X = hand_over(design, rows, columns, response[:, 0], given)[0]
-        times = np.empty(len(rows), dtype=[("event", bool), ("time", float)])
-        times["time"], times["event"] = response.T
-        return X, times
-    values, container = _values(design, rows, columns, given), design.container
-    names, y_name = [design.names[j] for j in columns], design.response_name
-    if not design.family.is_linear and not np.any(response % 1):
-        response = response.astype(np.int64)
+def features_for(design: Design, rows: Indices, columns: Indices, values: Array) -> Any:
+    """The `given_values` of these rows and columns, in the user's container."""
+    names, container = [design.names[j] for j in columns], design.container
     if container == "pandas":
-        index = design.frame(columns[:0]).index[rows]
-        X = pd.DataFrame(values, index=index, columns=pd.Index(names, tupleize_cols=False))
-        return X, pd.Series(response, index=index, name=y_name)
+        labels = pd.Index(names, tupleize_cols=False)
+        return pd.DataFrame(values, index=row_index(design, rows), columns=labels)
     if container == "polars":
         import polars as pl
 
-        X = pl.DataFrame(values, schema=list(map(str, names)), orient="row")
-        return X, pl.Series("" if y_name is None else str(y_name), response)
+        return pl.DataFrame(values, schema=list(map(str, names)), orient="row")
     if container == "pyarrow":
         import pyarrow as pa
 
-        return pa.table(list(values.T.copy()), names=list(map(str, names))), pa.array(response)
+        return pa.table(list(values.T.copy()), names=list(map(str, names)))
     if container == "xarray":
         import xarray as xr
 
         coords = {"feature": pd.Index(names, tupleize_cols=False)}
-        return xr.DataArray(values, coords, ("row", "feature")), xr.DataArray(response, dims="row")
+        return xr.DataArray(values, coords, ("row", "feature"))
     if container == "sparse":
         from scipy import sparse
 
-        return sparse.csr_array(values), response
-    return values, response
+        return sparse.csr_array(values)
+    return values
+
+
+def row_index(design: Design, rows: Indices) -> pd.Index | None:
+    """The labels of these rows, if the user's container is pandas."""
+    return design.frame(rows[:0]).index[rows] if design.container == "pandas" else None
+
+
+def response_for(design: Design, response: Array, index: pd.Index | None) -> Any:
+    """The response of the rows with this `row_index`, in the user's container."""
+    if response.ndim == 2:
+        times = np.empty(len(response), dtype=[("event", bool), ("time", float)])
+        times["time"], times["event"] = response.T
+        return times
+    if not design.family.is_linear and not np.any(response % 1):
+        response = response.astype(np.int64)
+    name, container = design.response_name, design.container
+    if container == "pandas":
+        return pd.Series(response, index=index, name=name)
+    if container == "polars":
+        import polars as pl
+
+        return pl.Series("" if name is None else str(name), response)
+    if container == "pyarrow":
+        import pyarrow as pa
+
+        return pa.array(response)
+    if container == "xarray":
+        import xarray as xr
+
+        return xr.DataArray(response, dims="row")
+    return response
 
 
 def row_arguments(design: Design, rows: Indices) -> dict[str, np.ndarray]:

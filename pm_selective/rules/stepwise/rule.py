@@ -18,6 +18,7 @@ from pm_selective.rules._core.context import Context, begin, shared
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules._core.randomized_data import randomize
+from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
 from pm_selective.rules.stepwise import score_steps
 from pm_selective.rules.stepwise.forward import ForwardPath, walk
 from pm_selective.rules.stepwise.forward_queries import ForwardEvent
@@ -30,6 +31,7 @@ def stepwise(
     *,
     steps: int | str = "auto",
     criterion: str = "aic",
+    condition_on: str = "order",
     family: str | Family = "gaussian",
     sample_weight: RowValues = None,
     offset: RowValues = None,
@@ -61,6 +63,10 @@ def stepwise(
     criterion
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
         as selection sees them, whose variance includes the noise.
+    condition_on
+        "order" holds the order of entry and the signs fixed. "selected" holds only the set, and
+        runs the steps again as `select` does: "exact" is then shorter, most of all for strong
+        signals of like size, and the methods that need the whole event refuse.
     family
         "gaussian", or "binomial", "poisson" or "quasipoisson". In those, each step adds the column
         with the largest score statistic, whose square stands for the fall in ``RSS / σ²``, and
@@ -92,9 +98,11 @@ def stepwise(
     else:
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
+    if reruns := check_choice("condition_on", condition_on, ("order", "selected")) == "selected":
+        require_rerunnable(family, randomization, after)
     context = begin(X, y, **shared(locals()))
     linear = context.design.family.is_linear
-    chosen = context.randomization([ResponseNoise(), Split()])
+    chosen = context.randomization([ResponseNoise()] + [Split()] * (not reruns))
     fresh = _step_noise(context, chosen) if chosen._on_score else None
     randomized = randomize(context, UNRANDOMIZED if fresh else chosen)
     seen = Criterion.seen(criterion, randomized, chosen.fraction)
@@ -115,17 +123,29 @@ def stepwise(
         path, context.span, threshold, fresh or noise, randomized.score, context.sigma
     )
     entries = Entries.of(event, context.columns[path.order, None], context.earlier)
-    return context.finish(
+    selection = context.finish(
         "stepwise",
-        {"steps": steps, "criterion": criterion},
+        {"steps": steps, "criterion": criterion, "condition_on": condition_on},
         event.queries(),
         path.order,
         np.array([step.sign for step in path.steps]),
         chosen,
         signed=True,
-        shown=("steps", "criterion"),
+        shown=("steps", "criterion", *["condition_on"] * reruns),
         details={"curve": _curve(context, path, criterion, seen), "entries": entries},
     )
+    if not reruns:
+        return selection
+    basis, coordinates = np.linalg.qr(randomized.X)
+    outcome = partial(_set_after, basis, coordinates, randomized.y, most, threshold)
+    return with_reruns(selection, outcome, frozenset(path.order.tolist()))
+
+
+def _set_after(
+    basis: Array, X: Array, y: Array, most: int, threshold: float, change: Array
+) -> frozenset[int]:
+    """What enters once the response has changed; ``X`` is in the coordinates of ``basis``."""
+    return frozenset(walk(X, (y + change) @ basis, most, threshold).order.tolist())
 
 
 def _step_noise(context: Context, randomization: Randomization) -> Noise | None:

@@ -1,0 +1,92 @@
+"""For a rule whose event is not a set of linear inequalities, but which can be run again."""
+
+import numbers
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError, check_count
+from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome
+from pm_selective.events.query import Query, no_variables
+from pm_selective.events.reruns import Reruns
+from pm_selective.events.targets.refit import fit
+from pm_selective.families import family_of
+from pm_selective.families.base import Family
+from pm_selective.numerics.linear import Span
+from pm_selective.randomization.choice import UNRANDOMIZED, checked
+from pm_selective.randomization.noise import Noise
+from pm_selective.selection import Selection
+
+
+def opaque_query(design: Design, noise: Noise | None) -> Query:
+    """Conditions on all of the noisy response that a target can depend on: X'y and its mean."""
+    n, loadings = len(design.X), design.span
+    if len(design.names) + design.intercept >= design.n:
+        loadings = Span(np.eye(n))
+    elif design.intercept and design.has_rows:
+        loadings = Span(np.column_stack([design.X, design.likelihood.unit]))
+    directions = np.empty((loadings.matrix.shape[1], 0))
+    return Query(loadings, directions, no_variables(), noise, preimage=np.empty((n, 0)))
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The arguments of `select` that govern the reruns, and the `LineSearch.precision`."""
+
+    budget: int | None = None
+    n_jobs: int = 1
+    progressbar: bool = True
+    precision: float = LineSearch.precision
+
+    def __post_init__(self) -> None:
+        if self.budget is not None:
+            object.__setattr__(self, "budget", check_count("budget", self.budget, 0))
+        n_jobs = self.n_jobs
+        if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+            raise ValueError(
+                f"n_jobs must be a number of processes, or -1 for one on each core; got {n_jobs!r}."
+            )
+
+
+def require_rerunnable(family: str | Family, randomization: object, after: object) -> None:
+    """Refuse the arguments of a rule that go against ``condition_on="selected"``."""
+    asked = checked(randomization)
+    on_response = asked is None or asked is UNRANDOMIZED or asked._on_response
+    if not (on_response and family_of(family).is_linear and after is None):
+        raise UnsupportedError(
+            'condition_on="selected" runs the rule again on other responses. It needs the '
+            "Gaussian family, randomization=pms.ResponseNoise(0.8) or None, and no after=. "
+            "Change those, or leave condition_on out."
+        )
+
+
+def with_reruns(
+    selection: Selection, outcome: Outcome, observed: Hashable, effort: Effort | None = None
+) -> Selection:
+    """The selection, given only that ``outcome`` is the ``observed`` one, and not its signs.
+
+    It must have one stage, a linear family, and normal noise on the rows or none.
+    ``outcome(change)`` runs the rule with ``change`` added to the ``y`` of its `RandomizedData`.
+    """
+    record, effort = selection._record, effort or Effort()
+    noise, design = record.queries[0].noise, record.data
+    if noise is None and effort.budget is not None and effort.budget < LEAST_GRID_BUDGET:
+        raise ValueError(
+            f"Without randomization, budget must be {LEAST_GRID_BUDGET} or more, got "
+            f"{effort.budget}: a coarse grid misses parts of the truncation. With "
+            "randomization=pms.ResponseNoise(0.8), any budget is valid."
+        )
+    signed = np.zeros(len(record.selected), dtype=bool)
+    record = replace(record, queries=(opaque_query(design, noise),), signed=signed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the table will give them, and any error
+        try:
+            target = fit(record, design, record.selected, np.arange(len(record.selected)))
+        except ValueError:
+            target = None
+    search = LineSearch(outcome, observed, effort.n_jobs, effort.progressbar, effort.precision)
+    reruns = Reruns.of(search, effort.budget, target, noise, record.degrees_of_freedom)
+    return Selection(replace(record, reruns=reruns))

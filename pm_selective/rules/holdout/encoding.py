@@ -1,0 +1,201 @@
+"""Pipelines that encode columns themselves: they get X as the user gave it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.containers import container_of, read_table
+from pm_selective.data.design import Design
+from pm_selective.numerics.linear import Span, column_norms
+from pm_selective.rules.holdout.built import Built
+from pm_selective.rules.holdout.estimators import is_estimator, nested, support
+
+_PARALLEL = 1e-11
+
+
+def encodes_columns(selector: object) -> bool:
+    """Whether it is a scikit-learn object with a step that expects the columns as given."""
+    if not is_estimator(selector):
+        return False
+    from sklearn.compose import ColumnTransformer
+    from sklearn.preprocessing import OneHotEncoder
+
+    return any(isinstance(part, ColumnTransformer | OneHotEncoder) for part in nested(selector))
+
+
+def flat_steps(estimator: Any, *, best: bool = False) -> list[Any]:
+    """The steps in use of nested pipelines, in order. ``best`` enters searches too."""
+    from sklearn.pipeline import Pipeline
+
+    if best and hasattr(estimator, "best_estimator_"):
+        return flat_steps(estimator.best_estimator_, best=True)
+    if type(estimator) is not Pipeline:
+        return [estimator]
+    used = [step for _, step in estimator.steps if step is not None and step != "passthrough"]
+    return [inner for step in used for inner in flat_steps(step, best=best)]
+
+
+def dense(matrix: Any) -> Array:
+    """Whatever a transformer returns, as an array."""
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+
+
+def _cosines(values: Array, candidates: Array) -> Array:
+    """The correlations of the columns; 1 between two that are constant and not 0."""
+    units, constant = [], []
+    for matrix in (values, candidates):
+        centred = matrix - matrix.mean(axis=0)
+        norms = column_norms(centred)
+        varies = norms > 1e-13 * column_norms(matrix)
+        units.append(centred / np.where(varies, norms, np.inf))
+        constant.append(~varies & matrix.any(axis=0))
+    return units[0].T @ units[1] + np.outer(*constant)
+
+
+def _images(values: Array, candidates: Array) -> Indices:
+    """For each column, the first candidate that it is a shifted multiple of; -1 if none.
+
+    A positive multiple goes first: each of two levels is the other's image.
+    """
+    cosines = _cosines(values, candidates)
+    ranks = 2 * (cosines > 1 - _PARALLEL) + (cosines < _PARALLEL - 1)
+    return np.where(ranks.any(axis=1), ranks.argmax(axis=1), -1)
+
+
+def first_twins(matrix: Array, columns: Indices) -> Indices:
+    """For each of these columns, the first that says the same beside an intercept."""
+    same = np.abs(_cosines(matrix[:, columns], matrix)) > 1 - _PARALLEL
+    return np.where(same.any(axis=1), same.argmax(axis=1), columns)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenColumns:
+    """The features as the user gave them, on the rows in use."""
+
+    data: Any
+    names: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, design: Design, X: Any, y: Any) -> "GivenColumns":
+        """Without the response, and without the columns that name weights or clusters."""
+        names, rows = design._columns.given, design._in_use(np.arange(design.n_given))
+        if isinstance(X, str | Design) or (isinstance(y, str) and "~" in y):
+            raise ValueError(
+                "A scikit-learn object that reads the columns itself takes no formula. Pass the "
+                "features as X, and the response or its name as y."
+            )
+        if isinstance(X, pd.DataFrame):
+            return cls(X.iloc[rows, [X.columns.get_loc(name) for name in names]], names)
+        if container_of(X) == "polars":
+            return cls(X.select(names)[rows], names)
+        table = read_table(X, y)
+        if table.container in ("numpy", "sparse", "list") and isinstance(names[0], int):
+            return cls(np.asarray(table.data)[rows], names)
+        frame = pd.DataFrame(table.data).set_axis(list(table.names), axis=1)
+        return cls(frame[list(names)].iloc[rows], names)
+
+    def on(self, rows: Indices) -> Any:
+        """A copy of some rows."""
+        return self.data.iloc[rows] if isinstance(self.data, pd.DataFrame) else self.data[rows]
+
+    def plain_columns(self) -> Built:
+        """Each numeric column, then an indicator for each level of the columns that have few."""
+        frame = pd.DataFrame(read_table(self.data).data).infer_objects()
+        numbers: dict[Hashable, Array] = {}
+        levels: dict[Hashable, Array] = {}
+        for name, (_, column) in zip(self.names, frame.items(), strict=True):
+            codes, labels = pd.factorize(column)
+            if numeric := pd.api.types.is_numeric_dtype(column):
+                numbers[name] = column.to_numpy(dtype=float)
+            if not numeric or 2 < len(labels) <= min(50, len(column) // 4):
+                levels |= {f"{name}[{label}]": codes == code for code, label in enumerate(labels)}
+        columns = numbers | levels
+        return Built(tuple(columns), np.column_stack(list(columns.values())).astype(float))
+
+    def traced(self, made: Built, rows: Indices | slice = slice(None)) -> tuple[Built, Indices]:
+        """The plain columns, on all rows, that those made on ``rows`` rescale; and which do so."""
+        plain = self.plain_columns()
+        found = _images(made.values, plain.values[rows])
+        return plain.take(found[found >= 0]), np.flatnonzero(found >= 0)
+
+
+def transformed(steps: list[Any], X: Any, names: tuple[Hashable, ...]) -> Built:
+    """What fitted steps make of the columns ``X``, whose names these are."""
+    labels: Any = names
+    for index, step in enumerate(steps):
+        X = step.transform(X)
+        try:
+            labels = step.get_feature_names_out(None if index == 0 else labels)
+        except (AttributeError, ValueError):
+            labels = [f"{type(step).__name__.lower()}{j}" for j in range(X.shape[1])]
+    if steps:
+        short = [str(label).rpartition("__")[2] for label in labels]
+        labels = short if len(set(short)) == len(short) else labels
+    return Built(tuple(labels), dense(X))
+
+
+def chosen_columns(
+    fitted: Any, X: Any, seen: Any, names: tuple[Hashable, ...], spread: float
+) -> Built:
+    """The columns that the last step of a fitted object uses, made from ``X``.
+
+    It was fitted to the rows ``seen`` and to a response of this ``spread``, beside which a
+    coefficient may be rounding error.
+    """
+    *before, last = flat_steps(fitted, best=True)
+    made = transformed(before, seen, names)
+    selects = hasattr(last, "coef_") or hasattr(last, "get_support")
+    mask = np.ones(len(made.names), dtype=bool)
+    if selects or not any(hasattr(part, "get_support") for part in nested(before)):
+        mask = support(last, len(mask))
+    if np.shape(getattr(last, "coef_", 0)) == mask.shape and not hasattr(last, "get_support"):
+        mask &= np.abs(last.coef_) * np.abs(made.values).max(axis=0) > 1e-12 * spread
+    columns = np.flatnonzero(mask)
+    if getattr(last, "fit_intercept", True):
+        columns = np.unique(first_twins(made.values, columns))
+    return (made if X is seen else transformed(before, X, names)).take(columns)
+
+
+def in_design(
+    made: Built,
+    design: Design,
+    columns: GivenColumns,
+    rows: Indices,
+    on_all_rows: Callable[[], Built],
+) -> tuple[Indices, Built]:
+    """The design's columns that those made on ``rows`` rescale, and what the others add to them.
+
+    ``on_all_rows()`` makes the same columns for every row.
+    """
+    unit = design.likelihood.unit[:, None]
+    found = _images(made.values, (design.X / unit)[rows])
+    selected, others = np.unique(found[found >= 0]), np.flatnonzero(found < 0)
+    if not len(others):
+        return selected, Built((), np.empty((design.n, 0)))
+    plain, traced = columns.traced(made.take(others), rows)
+    rest = np.delete(others, traced)
+    new = on_all_rows().take(rest) if len(rest) else plain.take([])
+    extra = Built(plain.names + new.names, np.column_stack([plain.values, new.values]))
+    # An encoder may keep every level, of which one is the baseline.
+    span = np.column_stack([design.X[:, selected], unit[:, : int(design.intercept)]])
+    kept: list[int] = []
+    for j, column in enumerate((extra.values * unit).T):
+        left = column - Span(span).project(column) if span.size else column
+        if np.linalg.norm(left) > 1e-7 * np.linalg.norm(column):
+            span, kept = np.column_stack([span, column]), [*kept, j]
+    return selected, extra.take(kept)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Encoding:
+    """An estimator with the columns that it reads, which a `Design` does not keep."""
+
+    estimator: Any
+    columns: GivenColumns
+
+    def __repr__(self) -> str:
+        return repr(self.estimator)
