@@ -1,7 +1,6 @@
 """Select features with the lasso, and get valid inference: as a table, and in a PyMC model."""
 
 import arviz as az
-import pandas as pd
 import pymc as pm
 from sklearn.datasets import load_diabetes
 
@@ -13,13 +12,7 @@ def main(draws: int = 1000) -> None:
     X = (X - X.mean()) / X.std()  # so a coefficient is the change in y per standard deviation
 
     selection = pms.lasso(X, y, random_seed=1)
-    print(selection)
-
-    columns = ["estimate", "lower", "upper", "p_value"]
-    tables = {"adjusted": selection.summary(), "naive": selection.summary("naive")}
-    both = pd.concat({name: table[columns] for name, table in tables.items()}, axis=1)
-    print("\n95% intervals, with and without the adjustment for selection:")
-    print(both.to_string(float_format="{:.3g}".format), end="\n\n")
+    print(selection.summary())
 
     # y, the progression of the disease after a year, runs from 25 to 346.
     with pm.Model(coords=selection.coords):

@@ -10,6 +10,7 @@ from .distributions.steps import ProjectedLangevin as ProjectedLangevin
 from .distributions.truncated import TruncatedMvNormal as TruncatedMvNormal
 from .errors import SelectiveWarning as SelectiveWarning
 from .errors import UnsupportedError as UnsupportedError
+from .estimator import SelectiveLasso as SelectiveLasso
 from .events.event import SelectionEvent as SelectionEvent
 from .events.held_out import HeldOut as HeldOut
 from .families.cox import Cox as Cox

@@ -218,6 +218,48 @@ class Selection:
         said = facts(table, self._record, event, request, target, exponentiate, adjust)
         return Summary.of(table, said)
 
+    def transform(self, X_new: Any) -> pd.DataFrame:
+        """The columns of `design` for new rows, with the fit's indicators, splines and scales.
+
+        ``X_new`` needs the columns that the selected ones were made from, in any order. Without
+        names, it needs all the columns of ``X``, in theirs.
+        """
+        from pm_selective.inference.prediction import transform
+
+        return transform(self._record, X_new)
+
+    def predict(
+        self,
+        X_new: Any,
+        level: float | None = None,
+        *,
+        offset: Any = None,
+        method: str = "auto",
+        random_seed: Seed = None,
+    ) -> pd.Series | pd.DataFrame:
+        """The selected model's mean response at new rows, from the adjusted estimates.
+
+        For two classes it is the probability of success, also with ``trials``. For survival it is
+        the hazard relative to that at the mean of the fit's rows.
+
+        Parameters
+        ----------
+        X_new
+            As in `transform`.
+        level
+            Gives a table of ``estimate``, ``lower`` and ``upper``. Each interval is for one row's
+            mean under the selected target, with the guarantee of `summary`. It does not allow for
+            features that were left out, or for the noise in a new response.
+        offset
+            The new rows' values of the rule's ``offset``: one each, one for all, or a column's
+            name. A column that the rule named, and a formula's offsets, are read from ``X_new``.
+        method, random_seed
+            As in `summary`. "naive" is the plain refit.
+        """
+        from pm_selective.inference.prediction import predict
+
+        return predict(self._record, X_new, level, offset, method, random_seed)
+
     def joint_test(
         self,
         features: Any = None,
@@ -336,7 +378,8 @@ class Selection:
         """Plot one coefficient's p-value against the value tested, beside the naive one."""
         from pm_selective.plots.coefficient import plot_confidence_curve
 
-        return plot_confidence_curve(self._event(target), feature, method, level, ax)
+        event, what = self._event(target), quantity(self._record, target)
+        return plot_confidence_curve(event, feature, method, level, what, ax)
 
     def plot_density(
         self,

@@ -24,7 +24,7 @@ LAYERS = [
     {"distributions", "plots", "storage", "tables", "display"},
     {"selection", "loading"},
     {"selectors", "rules"},
-    {"studies"},
+    {"studies", "estimator"},
 ]
 assert pms.Split and pms.lasso  # loads every kind of randomization
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer} | {"__version__": 0}

@@ -11,6 +11,7 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import read_vector
+from pm_selective.data.encoding import Encoding
 from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
 from pm_selective.data.row_arguments import RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
@@ -67,6 +68,8 @@ class Design:
     weights, offset, trials, clusters
         One entry a row, or None. ``weights`` are the user's times the trials, and all positive.
         ``clusters`` are labelled 0, 1, ... in the order of their first rows.
+    encoding
+        How to code new rows; None where they can only come as the design's own columns.
     """
 
     span: Span
@@ -88,6 +91,7 @@ class Design:
     offset: Array | None = None
     trials: Array | None = None
     clusters: Indices | None = None
+    encoding: Encoding | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", family_of(self.family))  # files may hold a name

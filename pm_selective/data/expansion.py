@@ -8,6 +8,7 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import refuse_repeated_names
+from pm_selective.data.encoding import Encoding, level_key
 from pm_selective.data.kinds import Column, describe, observed_levels
 
 
@@ -18,12 +19,14 @@ class Expansion(NamedTuple):
     given: tuple[Hashable, ...]
     expanded: tuple[Hashable, ...]
     source: Indices
+    encoding: Encoding = Encoding()
 
 
-def _indicators(name: Hashable, column: Column, reduced: bool) -> tuple[Array, list[Hashable]]:
+def _indicators(
+    name: Hashable, column: pd.Categorical, reduced: bool
+) -> tuple[Array, list[Hashable]]:
     from formulaic.transforms import encode_contrasts
 
-    column = observed_levels(column, describe(name))
     levels = column.categories.tolist()
     if len(levels) == 1:
         return np.ones((len(column), 1)), [name]
@@ -45,9 +48,11 @@ def expand(columns: Mapping[Hashable, Column], *, intercept: bool) -> Expansion:
         isinstance(column, np.ndarray) and column.min() == column.max() != 0
         for column in columns.values()
     )
-    blocks, names, source = [], [], []
+    blocks, names, source, levels = [], [], [], {}
     for position, (name, column) in enumerate(columns.items()):
         if isinstance(column, pd.Categorical):
+            column = observed_levels(column, describe(name))
+            levels[name] = tuple(map(level_key, column.categories))
             block, labels = _indicators(name, column, has_baseline)
             has_baseline = True
         else:
@@ -56,4 +61,5 @@ def expand(columns: Mapping[Hashable, Column], *, intercept: bool) -> Expansion:
         names += labels
         source += [position] * len(labels)
     refuse_repeated_names(names, "X, once categories have become indicators")
-    return Expansion(np.vstack(blocks).T, tuple(columns), tuple(names), np.array(source, np.intp))
+    made = np.vstack(blocks).T, tuple(columns), tuple(names), np.array(source, np.intp)
+    return Expansion(*made, Encoding(levels))

@@ -17,7 +17,9 @@ from formulaic.parser import DefaultFormulaParser
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import Table, refuse_repeated_names
+from pm_selective.data.encoding import Encoding
 from pm_selective.data.expansion import Expansion
+from pm_selective.data.formula_terms import FittedTerms
 from pm_selective.data.formula_text import advice, functions_for, habit
 from pm_selective.data.formula_types import typings
 from pm_selective.data.kinds import Column, describe, observed_levels, read_column
@@ -62,6 +64,7 @@ class TableFormula:
         self._functions = functions_for(text, len(table.data))
         self._left, right = self._parse(implied_intercept=True)
         self._offsets = [term for term in right if _is_offset(term)]
+        self._offset_terms: FittedTerms | None = None
         right = [term for term in right if not _is_offset(term)]
         if intercept and not any(map(_is_intercept, right)):
             raise ValueError(
@@ -169,7 +172,9 @@ class TableFormula:
             for name in names
         }
 
-    def _matrix(self, terms: list[Any], columns: Mapping[Hashable, Any], rows: Indices) -> Any:
+    def _matrix(
+        self, terms: list[Any], columns: Mapping[Hashable, Any], rows: Indices
+    ) -> tuple[Any, FittedTerms]:
         """``columns`` hold these rows, which are complete."""
         code = [each.expr for term in terms for each in term.factors if not _is_lookup(each)]
         typed = {
@@ -179,10 +184,13 @@ class TableFormula:
         }
         *earlier, last = typings(typed, self._declared, code)
 
-        def evaluate(exact: Mapping[str, np.ndarray]) -> Any:
+        def evaluate(exact: Mapping[str, np.ndarray]) -> tuple[Any, FittedTerms]:
             frame = pd.DataFrame(dict([*columns.items(), *exact.items()]), index=range(len(rows)))
-            return SimpleFormula(terms).get_model_matrix(
+            matrix = SimpleFormula(terms).get_model_matrix(
                 frame, context=self._functions, na_action="ignore"
+            )
+            return matrix, FittedTerms.of(
+                matrix, frame, self._functions, self._variables, self._declared
             )
 
         with self._explained():
@@ -191,7 +199,7 @@ class TableFormula:
                     return evaluate(exact)
             return evaluate(last)
 
-    def _for_all_rows(self, terms: list[Any]) -> pd.DataFrame:
+    def _for_all_rows(self, terms: list[Any]) -> tuple[pd.DataFrame, FittedTerms]:
         """NaN wherever a column that the terms use is missing, as ``y > 0`` would hide that."""
         columns, every = self._read(self._variables(terms)), np.arange(len(self._table.data))
         gaps = np.any([every < 0, *map(pd.isna, columns.values())], axis=0)
@@ -201,16 +209,17 @@ class TableFormula:
                 f"{self._text!r} needs. Fill in the missing values, or name other columns."
             )
         rows = every[~gaps]
-        matrix = self._matrix(terms, {name: each[rows] for name, each in columns.items()}, rows)
+        complete = {name: each[rows] for name, each in columns.items()}
+        matrix, fitted = self._matrix(terms, complete, rows)
         values = matrix.to_numpy(dtype=float)
-        return pd.DataFrame(values, index=rows, columns=matrix.columns).reindex(every)
+        return pd.DataFrame(values, index=rows, columns=matrix.columns).reindex(every), fitted
 
     def response(self) -> tuple[Any, Hashable]:
         """The left side, for every row as given, and its name."""
         factor = self._left[0].factors[0]
         if _is_lookup(factor):
             return self._table.column(self._places[factor.expr]), factor.expr
-        matrix = self._for_all_rows(self._left)
+        matrix = self._for_all_rows(self._left)[0]
         if factor.expr.startswith("Surv("):
             return matrix, factor.expr
         if matrix.shape[1] != 1:
@@ -224,7 +233,7 @@ class TableFormula:
         """The sum of the terms ``offset(...)``, for every row as given."""
         if not self._offsets:
             return None
-        matrix = self._for_all_rows(self._offsets)
+        matrix, self._offset_terms = self._for_all_rows(self._offsets)
         if list(matrix.columns) != [term.factors[0].expr for term in self._offsets]:
             raise ValueError(
                 f"Each offset(...) in the formula {self._text!r} must be a term of its own, and "
@@ -247,7 +256,7 @@ class TableFormula:
                 if np.all((column % 1 == 0) & (np.abs(column) < 2**53)):
                     ready[name] = column.astype(np.int64)  # the level "2", not "2.0"
         rows = np.arange(len(self._table.data)) if rows is None else rows
-        matrix = self._matrix(self._right, ready, rows)
+        matrix, fitted = self._matrix(self._right, ready, rows)
         labels = list(matrix.model_spec.column_names)
         refuse_repeated_names(labels, "the formula's columns")
         values = matrix.to_numpy(dtype=float)
@@ -269,4 +278,5 @@ class TableFormula:
             source += [len(given)] * blocks[-1].shape[1]
             taken = short in given or short in labels
             given.append(name if short is None or taken else short)
-        return Expansion(np.hstack(blocks), tuple(given), tuple(names), np.array(source, np.intp))
+        made = np.hstack(blocks), tuple(given), tuple(names), np.array(source, np.intp)
+        return Expansion(*made, Encoding(terms=fitted, offset_terms=self._offset_terms))

@@ -1,6 +1,7 @@
 """The door: whatever the user brings becomes one checked `Design`."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -113,6 +114,8 @@ def _from_table(
 ) -> Design:
     n_given = len(table.data)
     check_enough_rows(n_given)
+    place = table.position(row_arguments.get("offset"))
+    offset_column = None if place is None else table.names[place]
     table, per_row = read_row_arguments(table, y, row_arguments)
     table, column, response_name, formula = _split_response(table, y, family, intercept)
     if formula is not None and (offset := formula.offset()) is not None:
@@ -173,6 +176,11 @@ def _from_table(
         container=table.container,
         response_name=response_name,
         success=success,
+        encoding=replace(
+            features.encoding,
+            takes_offset=row_arguments.get("offset") is not None,
+            offset_column=offset_column,
+        ),
         **extra._asdict(),
     )
 

@@ -82,6 +82,10 @@ class Family(ABC):
         """What a coefficient's exponential is a ratio of; empty if it is of nothing."""
         return "odds" if self.has_classes else ""
 
+    def mean(self, eta: Array) -> Array:
+        """What a linear predictor predicts: the response's mean, or else a relative hazard."""
+        return eta if self.is_linear else np.exp(eta)
+
     def estimated(self, likelihood: "Likelihood", X: Array, fitted: Array) -> Self:
         """The family with the spread that an unpenalized fit on the columns ``X`` shows."""
         return self

@@ -17,6 +17,7 @@ from pm_selective.inference.result import Request, Result, wald
 from pm_selective.inference.table import make_request, p_values, run
 from pm_selective.numerics.normal import pivot, univariate
 from pm_selective.plots import style
+from pm_selective.tables import digits
 
 _REACH = 25.0  # naive standard errors from the estimate, that a linear axis has room for
 
@@ -26,6 +27,7 @@ def plot_confidence_curve(
     feature: Hashable,
     method: str | Sequence[str],
     level: float,
+    quantity: str,
     ax: Axes | None,
 ) -> Axes:
     """See `Selection.plot_confidence_curve`."""
@@ -40,7 +42,9 @@ def plot_confidence_curve(
         values = np.union1d(grid, marks[np.isfinite(marks)])
         heights = p_values(_log_odds(event, name, results[name], row, values, request), request)
         dashes = "--" if name == "naive" else "-"
-        handles += ax.plot(values, heights, dashes, color=colour, label=name)
+        handles += ax.plot(
+            values, heights, dashes, color=colour, label=style.method_label(name, colours)
+        )
     for colour, (lower, _, upper) in zip(colours.values(), ends, strict=True):
         crossings = [end for end in (lower, upper) if np.isfinite(end)]
         ax.plot(crossings, [1 - level] * len(crossings), "o", color=colour, markersize=4)
@@ -49,7 +53,7 @@ def plot_confidence_curve(
     if low < 0 < high:
         ax.axvline(0.0, color=style.GUIDE, linewidth=0.8, zorder=1)
     ax.set(ylim=(0.0, 1.03), ylabel="two-sided p-value")
-    ax.set_xlabel(f"value tested for {style.phrase(feature)}{note}", **style.LITERAL)
+    ax.set_xlabel(f"{quantity} tested for {style.phrase(feature)}{note}", **style.LITERAL)
     style.legend_above(ax, [*handles, guide])
     return ax
 
@@ -96,12 +100,16 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
         raise ValueError(f"beta must be one finite number, such as beta=0; got {beta!r:.60}.")
 
     values, heights = _averaged_density(laws, row, beta, event.degrees_of_freedom)
+    at_observed = max(heights[np.abs(values - observed) <= 1e-6 * std_error])
+    # Far out in the tail, a linear axis would show a peak, a line, and nothing between them.
+    remote = at_observed < 1e-3 * heights.max()
     shown = np.append(values[heights > 1e-3 * heights.max()], observed)
     # A normal curve far from the estimate would squeeze the other one into a line.
-    near = abs(beta - observed) <= _REACH * std_error
+    near = remote or abs(beta - observed) <= _REACH * std_error
     if near:
         shown = np.append(shown, [beta - 4 * std_error, beta + 4 * std_error])
-    low, high = shown.min() - 0.04 * np.ptp(shown), shown.max() + 0.04 * np.ptp(shown)
+    margin = (0.12 if remote else 0.04) * np.ptp(shown)
+    low, high = shown.min() - margin, shown.max() + margin
     grid = np.union1d(np.linspace(low, high, 400), [observed])
     plain = np.exp(-0.5 * ((grid - beta) / std_error) ** 2) / (std_error * np.sqrt(2 * np.pi))
 
@@ -116,11 +124,20 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
         ax.fill_between(x[tail], y[tail], color=colour, alpha=0.2, linewidth=0)
     handles.append(ax.axvline(observed, color=style.ACCENT, linewidth=1.2, label="observed"))
     top = 1.05 * max(heights.max(), plain.max())
-    if near:  # a spike must not flatten the normal curve
-        top = min(top, 8 * plain.max())
-    ax.set(xlim=(low, high), ylim=(0.0, top), ylabel="density")
+    if remote:
+        floor = max(min(at_observed, plain[grid == observed][0]), 1e-250)
+        room = (top / floor) ** 0.05
+        ax.set(yscale="log", ylim=(floor / room**4, top * min(room, 100)))
+    else:  # a spike must not flatten the normal curve
+        ax.set_ylim(0.0, min(top, 8 * plain.max()) if near else top)
+    ax.set(xlim=(low, high), ylabel="density" + " (logarithmic axis)" * int(remote))
+    side = 1.0 if observed >= beta else -1.0
+    log_odds = exact.log_odds(event, row, np.array([beta]), make_request(event))[0]
+    tails = special.expit(side * log_odds), special.ndtr(-abs(observed - beta) / std_error)
+    given, ignored = (style.typeset(digits.p_value(tail)) for tail in tails)
     ax.set_xlabel(
-        f"unadjusted estimate of {style.phrase(feature)}, if the truth is {style.number(beta)}",
+        f"unadjusted estimate of {style.phrase(feature)}, if the truth is {style.number(beta)}\n"
+        f"(shaded tail: {given} given the selection, {ignored} without it)",
         **style.LITERAL,
     )
     style.legend_above(ax, handles)
@@ -157,6 +174,7 @@ def soft_truncated_density(laws: UnivariateLaws, row: int, beta: float) -> tuple
                 centres,
                 np.add.outer(centres, np.concatenate([-steps, steps])).ravel(),
                 np.add.outer([mean, average], np.linspace(-6, 6, 401)).ravel(),
+                np.linspace(-0.3, 1.3, 401) * average,
             ]
         )
     )

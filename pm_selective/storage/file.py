@@ -20,6 +20,8 @@ import numpy as np
 import xarray as xr
 
 import pm_selective
+from pm_selective.data.design import Design
+from pm_selective.errors import quoted, warn
 from pm_selective.events.record import Record
 from pm_selective.storage import schema, tree
 
@@ -78,6 +80,16 @@ def _as_netcdf(record: Record) -> memoryview:
     return buffer.getbuffer()
 
 
+def _warn_of_code(record: Record) -> None:
+    encoding = record.data.encoding if isinstance(record.data, Design) else None
+    if encoding is not None and (code := encoding.unstorable):
+        warn(
+            f"A file holds no code, so after load, transform and predict will lack the formula's "
+            f"terms {quoted(code)}. All else will work. To keep them, make such terms columns of X "
+            "beforehand, or use pickle."
+        )
+
+
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     """Write beside the destination, and move there only once all is on the disk."""
     destination = _checked_path(path).resolve()  # through a link, which so stays one
@@ -88,6 +100,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
             f"The folder of path {str(path)!r} does not exist. Create it, or save elsewhere."
         )
     content = _as_netcdf(record)
+    _warn_of_code(record)
     temporary = destination.with_name(f".selection-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:

@@ -189,6 +189,8 @@ def test_two_classes(y, success):
 def _assert_storable(value):
     if dataclasses.is_dataclass(value):
         value = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    if isinstance(value, dict):
+        value = tuple(value.items())
     if isinstance(value, tuple):
         for item in value:
             _assert_storable(item)

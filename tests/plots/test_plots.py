@@ -94,6 +94,12 @@ def test_winners_are_shown_with_the_losers_and_the_cutoff(ax):
     np.testing.assert_allclose(line(ranks, "cut-off, 1.5")[1], 1.5)
 
 
+def test_a_strong_feature_has_a_density_all_the_way_to_the_observed(ax):
+    pms.lasso(X, y + X[:, 0], penalty=0.15, random_seed=1).plot_density(0, beta=0, ax=ax)
+    height = np.interp(line(ax, "observed")[0, 0], *line(ax, "given the selection"))
+    assert ax.get_ylim()[0] < height < 1e-10 and ax.get_yscale() == "log"
+
+
 def test_the_steps_name_their_features(ax):
     selection = pms.stepwise(X, y, steps=3, criterion="bic", random_seed=1)
     selection.plot_curve(ax=ax)
@@ -161,7 +167,7 @@ def test_the_confidence_curve_is_the_tables_p_value(ax, method):
     selection = pms.lasso(X, y, penalty=0.15, randomization=pms.Split(0.7), random_seed=1)
     feature = selection.selected[1]
     selection.plot_confidence_curve(feature, method, ax=ax)
-    values, heights = line(ax, method)
+    values, heights = line(ax, "naive" if method == "naive" else "adjusted")
     ends = selection.summary(method).loc[feature, ["lower", "estimate", "upper"]]
     below, peak, above = np.interp(ends, values, heights)
     np.testing.assert_allclose([below, above], 0.05, atol=2e-3)
@@ -173,7 +179,7 @@ def test_the_confidence_curve_is_the_tables_p_value(ax, method):
 
 def test_a_very_long_confidence_curve_is_shown_whole(ax):
     selection = pms.winners([2.001], std_errors=[1.0], threshold=2.0, two_sided=False)
-    values, heights = line(selection.plot_confidence_curve(0, ax=ax), "exact")
+    values, heights = line(selection.plot_confidence_curve(0, ax=ax), "adjusted")
     above = np.exp(stats.norm.logsf(2.001 - values) - stats.norm.logsf(2.0 - values))
     np.testing.assert_allclose(heights, 2 * np.minimum(above, 1 - above), atol=1e-6)
     assert heights[0] < 0.05

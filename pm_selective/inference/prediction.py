@@ -1,0 +1,133 @@
+"""The selected model's mean at new rows, from estimates that account for the selection."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pm_selective._typing import Array, Seed
+from pm_selective.data.design import Design
+from pm_selective.data.new_rows import NewRows
+from pm_selective.errors import UnsupportedError, check_share, quoted, warn
+from pm_selective.events.build import build_event
+from pm_selective.events.record import Record
+from pm_selective.events.targets.contrasts import INTERCEPT
+from pm_selective.events.targets.intercept import Combinations, has_intercept
+from pm_selective.inference.methods import choose
+from pm_selective.inference.result import Result
+from pm_selective.inference.table import make_request, run
+
+_CHUNK = 200  # rows in one event, whose covariance is a full matrix
+_FAR = 6
+
+
+def _design(record: Record) -> Design:
+    if not isinstance(record.data, Design):
+        raise UnsupportedError("This selection was made from estimates, and has no features.")
+    return record.data
+
+
+def transform(record: Record, X_new: object) -> pd.DataFrame:
+    """See `Selection.transform`."""
+    return NewRows(_design(record), X_new).columns(record.selected)
+
+
+def _check(record: Record) -> Design:
+    design = _design(record)
+    if record.regions is not None:
+        raise UnsupportedError(
+            'condition_on="variable" gives estimates in the full model, which do not form a model '
+            "of the selected features. To predict, select without it."
+        )
+    if has_intercept(design) and not design.has_rows:
+        raise UnsupportedError(
+            "predict needs the intercept, which a selection from sufficient statistics does not "
+            "keep. For statistics s, use s.y_mean + (selection.transform(X_new) - means) @ "
+            'selection.summary()["estimate"], where means are the selected entries of s.x_mean.'
+        )
+    return design
+
+
+def _infer(
+    record: Record, method: str, seed: Seed, level: float, matrix: Array, names: list[object]
+) -> Result:
+    event = build_event(record, Combinations(record.selected, matrix, tuple(names)))
+    return run(event, method, make_request(event, level=level, random_seed=seed))[1]
+
+
+def coefficients(record: Record, method: str = "auto", seed: Seed = None) -> tuple[Array, float]:
+    """The table's estimates, and the constant of the linear predictor that goes with them.
+
+    Estimates from a pivot are not linear in one another, and the intercept's own belongs to a
+    point far from the data. So the predictor is anchored at the mean row.
+    """
+    design, event = _check(record), build_event(record, "selected")
+    method, result = run(event, method, make_request(event, random_seed=seed))
+    if (far := np.abs(result.estimate - event.estimate) > _FAR * event.std_error).any():
+        names = [event.names[row] for row in np.flatnonzero(far)]
+        warn(
+            f"The adjusted estimates of {quoted(names)} lie "
+            f"over {_FAR} standard errors from the naive ones, as they only just passed the "
+            "selection, and predictions from them will be poor. Any intervals are valid. For "
+            'points alone, method="naive" gives the refit; in a new analysis, select with noise.'
+        )
+    centre, height = design.center[record.selected], 0.0
+    if has_intercept(design):
+        at_centre = np.append(centre, 1.0)[None]
+        height = _infer(record, method, seed, 0.95, at_centre, [INTERCEPT]).estimate[0]
+    return result.estimate, float(height - centre @ result.estimate)
+
+
+def _ends(matrix: Array, index: pd.Index, infer: Callable[[Array, list[object]], Result]) -> Array:
+    """(2, rows). Equal rows are done once, and a row of zeros has nothing to estimate."""
+    rows, first, places = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
+    ends, open_rows = np.zeros((2, len(rows))), np.flatnonzero(rows.any(axis=1))
+    for start in range(0, len(open_rows), _CHUNK):
+        part = open_rows[start : start + _CHUNK]
+        result = infer(rows[part], index[first[part]].tolist())
+        ends[:, part] = result.lower, result.upper
+    return ends[:, places.ravel()]
+
+
+def predict(
+    record: Record, X_new: object, level: float | None, offset: object, method: str, seed: Seed
+) -> pd.Series | pd.DataFrame:
+    """See `Selection.predict`."""
+    design = _check(record)
+    if level is not None:
+        check_share("level", level, 0.95)
+    rows = NewRows(design, X_new)
+    values, shift = rows.columns(record.selected).to_numpy(), rows.offset(offset)
+    slopes, constant = coefficients(record, method, seed)
+    predictors = [values @ slopes + constant]
+    if level is not None:
+        if has_intercept(design):
+            matrix = np.column_stack([values, np.ones(len(values))])
+        else:  # the centre is 0, but for a hazard, which is relative to the mean row's
+            matrix = values - design.center[record.selected]
+        method = choose(method, build_event(record, "selected")).name
+        lower, upper = _ends(matrix, rows.index, partial(_infer, record, method, seed, level))
+        _check_inside(predictors[0], lower, upper, rows.index)
+        predictors += [lower, upper]
+    with np.errstate(over="ignore"):
+        means = design.family.mean(np.array(predictors) + shift)
+    if not np.isfinite(means[0]).all():
+        raise FloatingPointError(
+            f"The mean overflows in the rows {quoted(rows.index[~np.isfinite(means[0])], 5)}. "
+            "Check their units, and the table for estimates that are far out."
+        )
+    if level is None:
+        return pd.Series(means[0], rows.index, name="estimate")
+    return pd.DataFrame(means.T, rows.index, ["estimate", "lower", "upper"])
+
+
+def _check_inside(estimate: Array, lower: Array, upper: Array, index: pd.Index) -> None:
+    margin = 1e-9 * np.abs(estimate) + 1e-12
+    if (outside := (estimate < lower - margin) | (estimate > upper + margin)).any():
+        warn(
+            f"The estimate lies outside its interval in {outside.sum()} of {len(index)} rows, such "
+            f"as {quoted(index[outside].tolist()[:3])}: it sums coefficients that were each "
+            'adjusted alone. The intervals are valid. After a selection with noise, method="mle" '
+            "adjusts them together."
+        )

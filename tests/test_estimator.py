@@ -1,0 +1,48 @@
+"""`SelectiveLasso` keeps scikit-learn's rules, and agrees with `lasso`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import pm_selective as pms
+from tests.support import weak_data
+
+X, y = weak_data(n=100, strength=5.0)
+FRAME = pd.DataFrame(X, columns=list("abcdefghijkl"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_checks_of_scikit_learn():
+    check_estimator(pms.SelectiveLasso())
+
+
+@pytest.mark.parametrize(
+    ("family", "response"), [("gaussian", y), ("binomial", np.where(y > 0, "yes", "no"))]
+)
+def test_it_is_the_lasso_and_its_table(family, response):
+    model = pms.SelectiveLasso(family=family, random_state=3).fit(FRAME, response)
+    selection = pms.lasso(FRAME, response, family=family, random_seed=3)
+    table = selection.summary()
+    assert list(FRAME.columns[model.get_support()]) == selection.selected != []
+    pd.testing.assert_frame_equal(model.summary(), table)
+    np.testing.assert_allclose(model.coef_, table["estimate"].reindex(FRAME.columns).fillna(0))
+    np.testing.assert_allclose(model.transform(FRAME), FRAME[selection.selected])
+    np.testing.assert_allclose(model.predict(FRAME), selection.predict(FRAME))
+
+
+def test_a_pipeline_keeps_the_names():
+    pipeline = make_pipeline(StandardScaler(), pms.SelectiveLasso(random_seed=3))
+    pipeline.set_output(transform="pandas").fit(FRAME, y)
+    selection = pms.lasso(FRAME, y, random_seed=3)
+    assert list(pipeline[-1].summary().index) == selection.selected
+    np.testing.assert_allclose(pipeline.predict(FRAME), selection.predict(FRAME), atol=1e-6)
+
+
+def test_a_response_without_noise_is_fitted_with_a_warning():
+    with pytest.warns(pms.SelectiveWarning, match="fit y exactly"):
+        model = pms.SelectiveLasso(random_state=0).fit(X, 3 * X[:, 2])
+    np.testing.assert_allclose(model.predict(X), 3 * X[:, 2], atol=1e-4)
