@@ -187,8 +187,8 @@ class Split(Randomization):
             return _codes(self._as_given("strata", design), design, "strata")
         if (strata := design.family.strata(design.response)) is None:
             raise ValueError(
-                f'strata="response" serves only family="binomial", and this is {design.family}. '
-                "Give labels that do not depend on y."
+                'strata="response" needs two classes, or events and censored rows, and this '
+                f"{design.family} response has neither. Give labels that do not depend on y."
             )
         return strata
 

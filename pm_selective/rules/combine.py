@@ -6,7 +6,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.events.record import Call, Record
-from pm_selective.rules._core.context import require_independent
+from pm_selective.rules._core.independence import require_independent
 from pm_selective.rules._core.same_model import (
     Model,
     check_same_data,

@@ -123,7 +123,7 @@ def polyhedral(
         constraints are ``A @ X <= b``, and ``selected`` names entries. A rule gets the noisy
         vector alone, as a Series. Pass contrasts as the ``target`` of the table.
     sample_weight, offset, clusters
-        As in `lasso`.
+        As in `lasso`. Each row's noise is divided by the root of its weight.
     randomization
         None or `ResponseNoise`. "auto" is ``ResponseNoise(0.8)`` for a rule, and None for a look
         that is past. If that look had noise, give its ``draw`` and ``sigma``.
@@ -149,6 +149,12 @@ def polyhedral(
     context = begin(X, y, sigma is not None, **shared(locals()))
     chosen = context.randomization([UNRANDOMIZED if past else ResponseNoise()])
     _check_noise(chosen, past, sigma is not None)
+    if past and chosen._on_response and (chosen._needs_sandwich or context.spread != context.sigma):
+        raise ValueError(
+            "Under ResidualNoise, with clusters, or with weights under a sandwich, the noise is "
+            "scaled by residuals and not by sigma, so noise that you added cannot be replayed. "
+            "Pass a rule instead of A and b, to have the noise drawn."
+        )
     design, randomized = context.design, randomize(context, chosen)
     offered, noise = design.frame(context.columns), randomized.noise()
     response = design.response + (0.0 if noise is None else noise.values / design.likelihood.unit)

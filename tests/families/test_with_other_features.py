@@ -72,3 +72,28 @@ def test_calibrate_says_what_it_simulates(X):
     with pytest.raises(TypeError, match=r"calibrate\(selection, mean\)"):
         study(X, mean, rule, family="binomial")
     study(rule(X, np.random.default_rng(1).binomial(3, mean), random_seed=0), mean)
+
+
+def test_an_exposure_without_its_logarithm_draws_a_warning(X, rng):
+    years = rng.uniform(1, 10, N)
+    y = rng.poisson(years * np.exp(0.3 * X[:, 0]))
+    lasso = partial(pms.lasso, X, y, family="quasipoisson", random_seed=0)
+    with pytest.warns(pms.SelectiveWarning, match="its logarithm fits y far better"):
+        lasso(offset=years)
+    assert 0 in lasso(offset=np.log(365 * years)).selected
+
+
+def test_sampling_weights_need_the_sandwich(X, rng):
+    y, weights = X[:, 0] > rng.logistic(size=N), rng.uniform(500, 2000, N)
+    lasso = partial(pms.lasso, X, y, family="binomial", sample_weight=weights, random_seed=0)
+    with pytest.warns(pms.SelectiveWarning, match="If they are sampling weights"):
+        lasso()
+    assert 0 in lasso(covariance="sandwich").selected
+
+
+def test_noise_that_was_added_by_hand_cannot_be_replayed_among_clusters(X, rng):
+    y, noise = rng.standard_normal(N), pms.ResponseNoise(draw=rng.standard_normal(N))
+    polyhedral = partial(pms.polyhedral, X, y, clusters=SITE, sigma=1.0, randomization=noise)
+    with pytest.raises(ValueError, match="Pass a rule instead"):
+        polyhedral(X[:, :1].T, 100.0)
+    assert polyhedral(rule=lambda *_: ([0], X[:, :1].T, 100.0)).selected == [0]
