@@ -111,6 +111,6 @@ if __name__ == "__main__":
     repeats, words = int(sys.argv[1]) if sys.argv[1:] else 1000, sys.argv[2:] or [""]
     for name, setting in SETTINGS.items():
         for signal in (0, 1) if any(word in name for word in words) else ():
-            pivots = simulate(partial(setting, signal=signal), ("auto", "holdout"), repeats)
+            pivots = simulate(partial(setting, signal=signal), ("auto",), repeats)
             shares = ("{} {:.3f} ± {:.3f}".format(key, *coverage(v)) for key, v in pivots.items())
             print(f"{name:36}{'weak' if signal else 'noise':7}", *shares, sep="  ", flush=True)
