@@ -27,10 +27,14 @@ class NewRows:
     """Only the columns that are asked for must be there, and complete."""
 
     def __init__(self, design: Design, X_new: object) -> None:
+        self._encoding, given = design.encoding or Encoding(), design._columns.given
+        sources = given if self._encoding.terms is None else self._encoding.terms.columns
+        if isinstance(X_new, pd.Series) and any(
+            isinstance(name, str) and name in X_new.index for name in sources
+        ):  # one row of a frame
+            X_new = X_new.to_frame().T.infer_objects()
         self._design, self._table = design, read_table(X_new, argument="X_new")
-        self._encoding = design.encoding or Encoding()
-        self._count, given = len(self._table.data), design._columns.given
-        names = self._table.names
+        self._count, names = len(self._table.data), self._table.names
         # Columns go by position if either side has no names.
         unnamed = given == tuple(range(len(given))) and not set(names) <= set(given)
         by_position = not _has_names(self._table) or (unnamed and design.container != "pandas")

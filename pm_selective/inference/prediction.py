@@ -64,7 +64,9 @@ def coefficients(record: Record, method: str = "auto", seed: Seed = None) -> tup
     """
     design, event = _check(record), build_event(record, "selected")
     method, result = run(event, method, make_request(event, random_seed=seed))
-    if (far := np.abs(result.estimate - event.estimate) > _FAR * event.std_error).any():
+    # Held-out estimates, which have errors of their own, stray further by chance.
+    errors = result.columns.get("std_error", event.std_error)
+    if (far := np.abs(result.estimate - event.estimate) > _FAR * errors).any():
         names = [event.names[row] for row in np.flatnonzero(far)]
         warn(
             f"The adjusted estimates of {quoted(names)} lie "

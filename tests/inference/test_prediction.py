@@ -49,6 +49,7 @@ def test_a_few_rows_are_coded_as_they_were_among_all(response, intercept, tmp_pa
     few = DATA[DATA["site"] == "west"].iloc[:3, -2::-1]
     for each in (selection, pms.load(tmp_path / "s.nc"), pickle.loads(pickle.dumps(selection))):
         pd.testing.assert_frame_equal(each.transform(few), selection.design.loc[few.index])
+    np.testing.assert_allclose(selection.transform(few.iloc[0]), selection.transform(few)[:1])
     other = pl.DataFrame(few.astype({"grade": float}).to_dict("list"))
     np.testing.assert_allclose(selection.transform(other), selection.transform(few))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_selective import seeds
 from pm_selective._typing import Array, RowValues, Seed
-from pm_selective.errors import check_choice, check_positive
+from pm_selective.errors import UnsupportedError, check_choice, check_positive
 from pm_selective.events.query import Query
 from pm_selective.events.targets import debiased
 from pm_selective.families.base import Family
@@ -166,7 +166,7 @@ def lasso(
     context = begin(X, y, **shared(locals()))
     linear = context.design.family.is_linear
     if condition_on == "variable" and (randomization is not None or after is not None):
-        raise ValueError('condition_on="variable" needs randomization=None, and no after=.')
+        raise UnsupportedError('condition_on="variable" needs randomization=None, and no after=.')
     if condition_on == "variable" and (tuned or not linear or context.covariance != "parametric"):
         raise ValueError(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '

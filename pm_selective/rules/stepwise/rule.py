@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, RowValues, Seed
-from pm_selective.errors import check_choice, check_count
+from pm_selective.errors import UnsupportedError, check_choice, check_count
 from pm_selective.events.sequential import Entries
 from pm_selective.families.base import Family
 from pm_selective.randomization.base import Randomization
@@ -151,7 +151,7 @@ def _set_after(
 def _step_noise(context: Context, randomization: Randomization) -> Noise | None:
     """The noise on the score of a unit-length column, yet to be drawn."""
     if randomization._replays:
-        raise ValueError(
+        raise UnsupportedError(
             "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
             "draw out and pass random_seed, or use ResponseNoise."
         )
