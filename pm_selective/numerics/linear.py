@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from pm_selective.numerics.memory import require_memory
+from pm_selective.numerics.sparse_columns import SparseColumns
+from pm_selective.numerics.sparse_span import MOST_FOR_GRAM, SparseSpan
+
 Array = NDArray[np.float64]
+
+_CURE = "Pass sigma and keep the selected target, which need no such work; or use fewer columns."
 
 
 def cholesky(matrix: Array, tolerance: float = 1e-11) -> Array | None:
@@ -38,11 +44,15 @@ def inverse(matrix: Array) -> Array:
 
 def column_norms(matrix: Array) -> Array:
     """The length of each column, without a temporary of the matrix's size."""
+    if isinstance(matrix, SparseColumns):
+        return matrix.norms
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
 def subset(matrix: Array, columns: NDArray[np.intp]) -> Array:
-    """Some columns, to multiply with."""
+    """Some columns, to multiply with: unlike indexing, this keeps sparse ones sparse."""
+    if isinstance(matrix, SparseColumns):
+        return matrix.columns(columns).as_array()
     return matrix[:, columns]
 
 
@@ -55,6 +65,9 @@ def rows(matrix: Array, positions: NDArray[np.intp]) -> Array:
 
 def less_outer(matrix: Array, left: Array, right: Array) -> Array:
     """``matrix - left right'``, in the matrix's layout and without a temporary of its size."""
+    if isinstance(matrix, SparseColumns) and (kept := matrix.less_outer(left, right)) is not None:
+        return kept.as_array()
+    matrix = np.asarray(matrix)
     result = np.multiply(left[:, None], right, out=np.empty_like(matrix, dtype=float))
     return np.subtract(matrix, result, out=result)
 
@@ -80,6 +93,7 @@ class Span:
     """An (n, p) matrix with what is known of its column space, each piece computed on demand.
 
     Designs and queries share one instance, so work that depends only on the matrix is done once.
+    The matrix may be `SparseColumns`; only `basis` then needs its dense form.
     """
 
     matrix: Array
@@ -93,11 +107,20 @@ class Span:
     def _gram_factor(self) -> Array | None:
         # Ten times faster than the SVD, but it squares the condition number: easy cases only.
         n_rows, n_columns = self.matrix.shape
-        return cholesky(self.matrix.T @ self.matrix, 1e-5) if n_columns <= n_rows else None
+        if n_columns > (n_rows if self._sparse is None else min(n_rows, MOST_FOR_GRAM)):
+            return None
+        require_memory(3 * n_columns**2, f"Factorizing {n_columns:,} columns", _CURE)
+        return cholesky(self.matrix.T @ self.matrix, 1e-5)
+
+    @cached_property
+    def _sparse(self) -> SparseSpan | None:
+        return SparseSpan(self.matrix) if isinstance(self.matrix, SparseColumns) else None
 
     @cached_property
     def _svd(self) -> tuple[Array, Array, Array, Array]:
         scale = np.where(self.norms > 0, self.norms, 1.0)
+        n, p = self.matrix.shape
+        require_memory(4 * (n * p + min(n, p) ** 2), f"Factorizing {n:,} by {p:,} values", _CURE)
         left, values, right = np.linalg.svd(self.matrix / scale, full_matrices=False)
         keep = values > 1e-7 * values.max(initial=0.0)
         return left[:, keep], values[keep], right[keep], scale
@@ -105,7 +128,9 @@ class Span:
     @property
     def rank(self) -> int:
         """The dimension of the column space."""
-        return self.matrix.shape[1] if self._gram_factor is not None else len(self._svd[1])
+        if self._gram_factor is not None:
+            return self.matrix.shape[1]
+        return len(self._svd[1]) if self._sparse is None else self._sparse.rank
 
     @property
     def has_full_rank(self) -> bool:
@@ -118,12 +143,14 @@ class Span:
         """An orthonormal basis of the column space, (n, rank)."""
         if self._gram_factor is None:
             return self._svd[0]
-        return linalg.solve_triangular(self._gram_factor, self.matrix.T, lower=True).T
+        return linalg.solve_triangular(self._gram_factor, np.asarray(self.matrix).T, lower=True).T
 
     def preimage(self, scores: Array) -> Array | None:
         """The shortest ``v`` (n, k) with ``matrix.T @ v = scores``, or None if there is none."""
         if self._gram_factor is not None:
             return self.matrix @ solve(self._gram_factor, scores)
+        if self._sparse is not None:
+            return self._sparse.preimage(scores)
         left, values, right, scale = self._svd
         scaled = scores / scale[:, None]
         inside = right @ scaled
@@ -135,6 +162,8 @@ class Span:
         """The orthogonal projection of ``vectors``, (n,) or (n, k), on the column space."""
         if self._gram_factor is not None:
             return self.matrix @ solve(self._gram_factor, self.matrix.T @ vectors)
+        if self._sparse is not None:
+            return self._sparse.project(vectors)
         return self.basis @ (self.basis.T @ vectors)
 
     @cached_property

@@ -46,12 +46,15 @@ class Gram:
         found[working] = columns.T @ rows
         return found
 
+    def root(self, working: Indices) -> Array:
+        """Columns whose cross-products are the `block`."""
+        columns = self._taken(working)
+        return columns if self._information is None else self._information.root_times(columns)
+
     def block(self, working: Indices) -> Array:
         """These rows and columns."""
-        columns = self._taken(working)
-        if self._information is not None:
-            columns = self._information.root_times(columns)
-        return columns.T @ columns
+        root = self.root(working)
+        return root.T @ root
 
 
 class FormedGram(Gram):

@@ -48,8 +48,8 @@ class LassoPath:
         self._intercepts = np.full(len(penalties), loss.null_intercept)
         self.length, self.rough = 0, np.zeros(len(penalties), dtype=bool)
         # Rough fits go on until most columns are active, if the rows allow.
-        most = max(_MOST_FOR_GRAM, len(X) if tolerance else 0)
-        formed = loss.is_linear and X.shape[1] <= most and isinstance(X, np.ndarray)
+        most = max(_MOST_FOR_GRAM, len(X) if tolerance and isinstance(X, np.ndarray) else 0)
+        formed = loss.is_linear and X.shape[1] <= most
         self._gram = FormedGram(self._X) if formed else Gram(self._X)
         if loss.is_linear:
             self._y = loss.score(loss.null_intercept * loss.unit)

@@ -1,11 +1,15 @@
 """Rough fits at the small penalties of a path, where exact ones would cost the most."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective.numerics.solvers import glm
-from pm_selective.numerics.solvers.descent import descend
+from pm_selective.numerics.solvers.descent import descend, descend_sparse
 from pm_selective.numerics.solvers.gram import Gram
+from pm_selective.numerics.sparse_columns import SparseColumns
 
 Array = NDArray[np.float64]
 
@@ -15,6 +19,20 @@ def extrapolated(path: Array, penalties: Array) -> Array:
     earlier, last, coming = penalties.sum(axis=1)
     guess = path[1] + (path[1] - path[0]) * min((last - coming) / (earlier - last), 1.0)
     return np.where(guess * path[1] > 0, guess, 0.0)
+
+
+def _descent(root: Array, ridge: float) -> Callable[[Array, Array, Array, Array, float], None]:
+    """`descend` on the cross-products of these columns, plus the ridge."""
+    if not isinstance(root, SparseColumns):
+        block = root.T @ root
+        block[np.diag_indices(len(block))] += ridge
+        return partial(descend, block)
+    stored, length = root.entries, float(root.constant @ root.constant)
+    entries = stored.data, stored.indices.astype(np.intp), stored.indptr.astype(np.intp)
+    centring = root.means, root.overlaps, root.norms**2, length, float(ridge)
+    return lambda l1, floors, point, gradient, goal: descend_sparse(
+        entries, centring, l1, floors, point, gradient, np.zeros(len(root)), goal
+    )
 
 
 class RoughSolver:
@@ -35,8 +53,7 @@ class RoughSolver:
     def _refresh(self, fitted: Array, inside: NDArray[np.bool_]) -> None:
         self._inside, self._working, self._stale = inside, np.flatnonzero(inside), False
         self._information = self._loss.curvature(fitted)
-        self._block = Gram(self._X, self._information).block(self._working)
-        self._block[np.diag_indices(len(self._working))] += self._ridge
+        self._descend = _descent(Gram(self._X, self._information).root(self._working), self._ridge)
 
     def solve(self, l1: Array, start: Array, intercept: float) -> tuple[Array, float]:
         """The coefficients and the intercept, from a guess of each."""
@@ -59,7 +76,7 @@ class RoughSolver:
             scale = self._information.diagonal.sum() / curvature.diagonal.sum()
             moved, pulls = point[working], scale * gradient[working]
             goal = scale * self._tolerance / (10 * len(working) + 1)
-            descend(self._block, scale * l1[working], self._floors[working], moved, pulls, goal)
+            self._descend(scale * l1[working], self._floors[working], moved, pulls, goal)
             step[working] = moved - point[working]
             change = X @ step
             shift = float(curvature.intercept_weights() @ (residual - curvature.times(change)))

@@ -11,7 +11,9 @@ from pm_selective.errors import check_count
 from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics import linear
 from pm_selective.numerics.clusters import cluster_sums
+from pm_selective.numerics.memory import require_memory
 from pm_selective.numerics.solvers.path import LassoPath
+from pm_selective.numerics.sparse_columns import SparseColumns
 from pm_selective.rules._core.context import Context
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules.lasso.folds import Folds
@@ -62,6 +64,12 @@ class Curve:
         self._X, self._folds, self._likelihood = X, folds, design.likelihood
         self._clusters, self._size = design.clusters, len(grid)
         self._paths: list[tuple[LassoPath, Likelihood]] = []
+        held = X.entries.nnz * 2 / design.n if isinstance(X, SparseColumns) else X.shape[1]
+        require_memory(
+            sum(held * len(train) for train, _ in folds),
+            f"Cross-validation with {len(folds)} folds of {design.n:,} by {X.shape[1]:,} values",
+            'Use fewer folds, or penalty="theory".',
+        )
         for train, test in folds:
             trained, tested = self._likelihood.on(train), self._likelihood.on(test)
             total = trained.total_weight
