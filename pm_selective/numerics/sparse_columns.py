@@ -4,6 +4,7 @@
 indexing by rows and columns gives a dense piece. Anything else fills it in, if memory allows.
 """
 
+from scipy.linalg import blas
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -90,8 +91,8 @@ class SparseColumns(_DenseOnDemand):
         n, p = self.shape
         require_memory(_COPIES * n * p, f"A dense form of {n:,} rows by {p:,} columns", _CURE)
         dense = self.entries.toarray(order="F")
-        for j in np.flatnonzero(self.means):
-            dense[:, j] -= self.means[j] * self.constant
+        if dense.size:
+            dense = blas.dger(-1.0, self.constant, self.means, a=dense, overwrite_a=True)
         return np.asarray(dense, dtype=dtype)
 
     def columns(self, positions: Any) -> "SparseColumns":
