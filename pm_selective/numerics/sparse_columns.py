@@ -163,6 +163,8 @@ class SparseColumns(_DenseOnDemand):
         return None
 
     def _sparse_result(self, ufunc: np.ufunc, *inputs: Any) -> Any:
+        if ufunc is np.negative:
+            return self._scaled(np.array(-1.0))
         others = [np.asarray(each) for each in inputs if not isinstance(each, _DenseOnDemand)]
         if len(inputs) != 2 or len(others) != 1:
             return None
