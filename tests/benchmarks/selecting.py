@@ -5,7 +5,7 @@ import tracemalloc
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
-from tests.benchmarks import cross_validation, workloads
+from tests.benchmarks import workloads
 from tests.benchmarks.workloads import seconds
 
 
@@ -30,9 +30,4 @@ def main():
         f"n = 500, p = 20,000, {len(selection.selected)} selected: {1e3 * ours:.0f} ms, Lasso "
         f"{1e3 * theirs:.0f} ms, ours/theirs {ours / theirs:.2f}; "
         f"peak memory {peak_memory(select) / X.nbytes:.2f} copies of X"
-    )
-    ours, theirs = cross_validation.measure()
-    print(
-        f"cross-validated, with its table, n = 600, p = 100: {1e3 * ours:.0f} ms, LassoCV "
-        f"{1e3 * theirs:.0f} ms, ours/theirs {ours / theirs:.2f}"
     )

@@ -63,3 +63,8 @@ def seconds(work, fresh=lambda: None, repeats=5):
         result = work(argument)
         times.append(time.process_time() - start)
     return float(np.median(times[1:])), result
+
+
+def report(work, ours, peer, theirs):
+    """One line with both times and their ratio."""
+    print(f"{work}: {ours:.3g} s; {peer} {theirs:.3g} s; ratio {ours / theirs:.2f}", flush=True)
