@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from pm_selective.data.containers import Table
 from pm_selective.errors import quoted, warn
@@ -36,8 +37,8 @@ def _numbers(table: Table, position: int) -> np.ndarray:
 def warn_of_row_numbers(table: Table, among: Sequence[Hashable] | None = None) -> None:
     """Files are often sorted by the response, and their row numbers then explain it well."""
     suspects: Sequence[int] = range(len(table.names))
-    if isinstance(table.data, np.ndarray):  # a few rows rule out nearly every column
-        head = table.data[:_FEWEST_ROWS].astype(float)
+    if not isinstance(table.data, pd.DataFrame):  # a few rows rule out nearly every column
+        head = table.data[:_FEWEST_ROWS, :].astype(float)
         whole = np.flatnonzero(~np.any(np.abs(head) > np.floor(np.abs(head)), axis=0))
         head = np.sort(head[:, whole], axis=0)
         suspects = whole[np.all(head[1:] != head[:-1], axis=0)].tolist()

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pm_selective.data.columnar import read_columnar, without_arrow
 from pm_selective.errors import quoted
+from pm_selective.numerics.memory import require_memory
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
 # How pandas and Dask store an index without a name.
@@ -41,7 +42,7 @@ class Table:
 
     def column(self, position: int) -> Any:
         """One column, as an array or a Series."""
-        if isinstance(self.data, np.ndarray):
+        if not isinstance(self.data, pd.DataFrame):
             return self.data[:, position]
         return self.data.iloc[:, position]
 
@@ -190,6 +191,9 @@ def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
     if container == "pandas":
         return _from_pandas(pd.Series(values)), None
     if container == "sparse":
+        size = " by ".join(f"{length:,}" for length in values.shape)
+        cure = "Pass fewer rows or columns at a time, or use lasso or screen, which keep X sparse."
+        require_memory(np.prod(values.shape, dtype=float), f"A dense {argument} of {size}", cure)
         return values.toarray(), None
     if container == "xarray":
         return _from_xarray(values, argument)

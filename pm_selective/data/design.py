@@ -15,7 +15,7 @@ from pm_selective.data.encoding import Encoding
 from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
 from pm_selective.data.row_arguments import RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
-from pm_selective.data.scaling import ROUNDING
+from pm_selective.data.scaling import ROUNDING, probe
 from pm_selective.data.spreads import is_default
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families import GAUSSIAN, family_of
@@ -169,7 +169,7 @@ class Design:
         response, success = encode_response(column, self.family, self.trials)
         if isinstance(column, pd.Categorical) and np.any(column == self.success):
             response, success = np.asarray(column == self.success, dtype=float), self.success
-        refuse_response_as_feature(self._unweighted(slice(None)), self.names, response)
+        refuse_response_as_feature(self._unweighted(self.X), self.names, response)
         response.flags.writeable = False
         name = self.response_name if name is None else name
         return replace(self, response=response, response_name=name, success=success)
@@ -248,13 +248,14 @@ class Design:
         mask[distinct] = True
         return np.flatnonzero(self._in_use(mask))
 
-    def _unweighted(self, positions: Indices | slice) -> Array:
-        columns = self.X[:, positions]
+    def _unweighted(self, columns: Array) -> Array:
         return columns if self.weights is None else columns / self.likelihood.unit[:, None]
 
     def _own_units(self, positions: Any) -> tuple[Array, Array]:
         """Columns as given, up to rounding, and for each the size that the rounding scales with."""
-        values = self._unweighted(positions) * self.scale[positions] + self.center[positions]
+        values = (
+            self._unweighted(self.X[:, positions]) * self.scale[positions] + self.center[positions]
+        )
         return values, np.abs(values).max(axis=0)
 
     def frame(self, positions: Indices) -> pd.DataFrame:
@@ -270,6 +271,12 @@ class Design:
         columns = pd.Index(names, tupleize_cols=False)
         return pd.DataFrame(values, index=self._in_use(index), columns=columns)
 
+    def _fingerprints(self) -> tuple[Array, Array]:
+        """The columns as given times a random vector, which needs no dense form; and a bound."""
+        unit, vector = self.likelihood.unit, probe(self.n)
+        found = (vector @ self.X) * self.scale + (vector @ unit) * self.center
+        return found, self.span.norms * self.scale + np.linalg.norm(unit) * np.abs(self.center)
+
     def same_data(self, other: "Design") -> bool:
         """Whether both designs hold the same data, however each is centred and scaled."""
         shape = (self.n, self.has_rows, self.X.shape, self.response.shape, self.names)
@@ -282,6 +289,9 @@ class Design:
                 return False
         if self.span is other.span:
             return True
+        if not (isinstance(self.X, np.ndarray) or isinstance(other.X, np.ndarray)):
+            ours, theirs = self._fingerprints(), other._fingerprints()
+            return bool(np.all(np.abs(ours[0] - theirs[0]) <= 1e-11 * ours[1]))
         for start in range(0, len(self.names), 256):
             block = slice(start, start + 256)
             values, size = self._own_units(block)

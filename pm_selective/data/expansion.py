@@ -10,6 +10,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import refuse_repeated_names
 from pm_selective.data.encoding import Encoding, level_key
 from pm_selective.data.kinds import Column, describe, observed_levels
+from pm_selective.numerics.memory import require_memory
 
 
 class Expansion(NamedTuple):
@@ -30,6 +31,11 @@ def _indicators(
     levels = column.categories.tolist()
     if len(levels) == 1:
         return np.ones((len(column), 1)), [name]
+    require_memory(
+        3 * len(column) * len(levels),
+        f"Making {len(levels):,} indicators of {name!r} in {len(column):,} rows",
+        "Drop it if it names the rows, pool its levels, or encode X as a SciPy sparse matrix.",
+    )
     # formulaic sees only the codes, so no name or level can reach its parser.
     encoded = encode_contrasts(
         pd.Series(column.codes), levels=range(len(levels)), reduced_rank=reduced, output="numpy"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pm_selective._typing import Indices
+from pm_selective._typing import Array, Indices
 from pm_selective.data.bookkeeping import warn_of_row_numbers
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import Table, read_table
@@ -29,10 +29,12 @@ from pm_selective.data.rows import (
     paired,
 )
 from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns, weigh_rows
+from pm_selective.data.sparse import scale_sparse, sparse_table, weigh_sparse
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span
+from pm_selective.numerics.sparse_columns import SparseColumns
 
 if TYPE_CHECKING:
     from pm_selective.data.formula import TableFormula
@@ -130,8 +132,11 @@ def _from_table(
         width=len(table.names if formula is None else formula.feature_names),
         left_out=weightless(per_row),
     )
-    scale = partial(scale_columns, intercept=intercept, standardize=standardize)
-    if formula is None and isinstance(table.data, np.ndarray):
+    is_sparse = isinstance(table.data, SparseColumns)
+    scale = partial(
+        scale_sparse if is_sparse else scale_columns, intercept=intercept, standardize=standardize
+    )
+    if formula is None and not isinstance(table.data, pd.DataFrame):
         features, scaled, rows = _plain_features(table, complete, scale)
     else:
         features, rows = _mixed_features(table, complete, formula, intercept)
@@ -153,10 +158,11 @@ def _from_table(
 
     center, scales = scaled.center[kept], scaled.scale[kept]
     if extra.weights is not None:
-        weigh_rows(matrix, center, scales, extra.weights, intercept, standardize)
+        weigh: Callable[..., Array] = weigh_sparse if is_sparse else weigh_rows
+        matrix = weigh(matrix, center, scales, extra.weights, intercept, standardize)
     kept_rows = None if rows is None else np.isin(np.arange(n_given), rows)
     for array in (matrix, response, center, scales, kept, features.source, kept_rows, *extra):
-        if array is not None:
+        if isinstance(array, np.ndarray):
             array.flags.writeable = False
     unchanged = names == features.given
     return Design(
@@ -246,4 +252,6 @@ def prepare(
         X, y = y, X
     # Where the likelihood absorbs any constant, centring changes nothing but the rounding.
     settings = bool(intercept) or not family.has_intercept, bool(standardize), missing
-    return _from_table(read_table(X, y), y, family, *settings, any_response, row_arguments)
+    return _from_table(
+        sparse_table(X) or read_table(X, y), y, family, *settings, any_response, row_arguments
+    )

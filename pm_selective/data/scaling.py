@@ -8,10 +8,16 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted, warn
+from pm_selective.numerics.memory import require_memory
+from pm_selective.numerics.sparse_columns import SparseColumns
 
 # A spread this small beside the mean is rounding error, as between 0.3 and 0.1 + 0.2.
 ROUNDING = 4 * np.finfo(float).eps
 _BLOCK_ENTRIES = 2**16  # half a megabyte: every pass over a block after the first is in cache
+TOO_LARGE = (
+    "For many rows, pass pms.SufficientStatistics.from_data, which reads them in blocks. If most "
+    "values are 0, pass a SciPy sparse matrix. Or use fewer columns."
+)
 
 
 class Scaled(NamedTuple):
@@ -26,7 +32,8 @@ class Scaled(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _probe(n: int) -> Array:
+def probe(n: int) -> Array:
+    """The vector whose product with a column is its fingerprint."""
     return np.random.default_rng(0).standard_normal(n) / np.sqrt(n)
 
 
@@ -38,6 +45,7 @@ def _blocks(n: int, p: int) -> list[slice]:
 def scale_columns(values: np.ndarray, *, intercept: bool, standardize: bool) -> Scaled:
     """Copy, centre and scale. A column with NaN or infinity gets a spread that is not finite."""
     n, p = values.shape
+    require_memory(n * p, f"The scaled copy of X, {n:,} rows by {p:,} columns,", TOO_LARGE)
     matrix = np.empty((n, p), order="F")
     means, spreads, fingerprints, scales = np.empty(p), np.empty(p), np.empty(p), np.ones(p)
     with np.errstate(all="ignore"):
@@ -58,7 +66,7 @@ def scale_columns(values: np.ndarray, *, intercept: bool, standardize: bool) -> 
                 spread[tiny & block.any(axis=0)] = np.nan  # its squares underflow
             spread[spread <= ROUNDING * np.abs(mean)] = 0.0
             means[columns], spreads[columns] = mean, spread
-            fingerprints[columns] = _probe(n) @ block / spread
+            fingerprints[columns] = probe(n) @ block / spread
             if not intercept:
                 block[...] = values[:, columns]
             if standardize:
@@ -66,6 +74,13 @@ def scale_columns(values: np.ndarray, *, intercept: bool, standardize: bool) -> 
                 block *= 1 / scales[columns]
     center = means if intercept else np.zeros(p)
     return Scaled(matrix, center, scales, means, spreads, fingerprints)
+
+
+def _contents(values: np.ndarray, column: int) -> bytes:
+    if not isinstance(values, SparseColumns):
+        return bytes((values[:, column] + 0.0).tobytes())  # -0.0 becomes 0.0
+    stored = slice(*values.entries.indptr[column : column + 2])
+    return bytes(values.entries.indices[stored].tobytes() + values.entries.data[stored].tobytes())
 
 
 def _copies(values: np.ndarray, fingerprints: Array) -> dict[int, int]:
@@ -76,7 +91,7 @@ def _copies(values: np.ndarray, fingerprints: Array) -> dict[int, int]:
         return {}
     first: dict[bytes, int] = {}
     originals = {
-        column: first.setdefault((values[:, column] + 0.0).tobytes(), column)  # -0.0 becomes 0.0
+        column: first.setdefault(_contents(values, column), column)
         for column in np.union1d(order[:-1][close], order[1:][close]).tolist()
     }
     return {column: original for column, original in originals.items() if column != original}
@@ -114,6 +129,8 @@ def compact(matrix: Array, kept: Indices) -> Array:
     """The kept columns, moved to the front in place so that no second matrix is needed."""
     if len(kept) == matrix.shape[1]:
         return matrix
+    if isinstance(matrix, SparseColumns):
+        return matrix.columns(kept).as_array()
     for columns in _blocks(len(matrix), len(kept)):
         if kept[columns.stop - 1] >= columns.stop:
             matrix[:, columns] = matrix[:, kept[columns]]
@@ -122,7 +139,7 @@ def compact(matrix: Array, kept: Indices) -> Array:
 
 def weigh_rows(
     matrix: Array, center: Array, scale: Array, weights: Array, intercept: bool, standardize: bool
-) -> None:
+) -> Array:
     """In place: centre and scale anew under the weights, and multiply each row by its root."""
     shares, roots = weights / weights.sum(), np.sqrt(weights)[:, None]
     for columns in _blocks(*matrix.shape):
@@ -137,3 +154,4 @@ def weigh_rows(
             block /= spread
             scale[columns] *= spread
         block *= roots
+    return matrix

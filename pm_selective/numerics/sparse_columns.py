@@ -4,7 +4,6 @@
 indexing by rows and columns gives a dense piece. Anything else fills it in, if memory allows.
 """
 
-from scipy.linalg import blas
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import blas
 
 from pm_selective.numerics.memory import require_memory
 

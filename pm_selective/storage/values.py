@@ -9,8 +9,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pm_selective.data.rows import RowLabels
+from pm_selective.numerics.sparse_columns import SparseColumns
 
 
 class Form(NamedTuple):
@@ -66,6 +68,17 @@ def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame
     return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
 
 
+def _sparse_parts(matrix: SparseColumns) -> tuple[Any, ...]:
+    entries = matrix.entries
+    return (entries.data, entries.indices, entries.indptr), matrix.constant, matrix.means
+
+
+def _sparse_columns(entries: Any, constant: np.ndarray, means: np.ndarray) -> SparseColumns:
+    stored = sparse.csc_array(entries, (len(constant), len(means)))
+    stored.check_format()  # compiled code trusts the indices
+    return SparseColumns(stored, constant, means)
+
+
 FORMS = {
     "tuple": Form(tuple, list, lambda *items: items),
     "set": Form(set, list, lambda *items: set(items)),
@@ -113,6 +126,7 @@ FORMS = {
         lambda value: (value.codes, _plain_index(value.categories), value.ordered),
         pd.Categorical.from_codes,
     ),
+    "sparse_columns": Form(SparseColumns, _sparse_parts, _sparse_columns),
     "index": Form(pd.Index, _index_parts, _index),
     "range_index": Form(
         pd.RangeIndex,

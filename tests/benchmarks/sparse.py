@@ -12,7 +12,10 @@ from tests.benchmarks.workloads import report, seconds
 def problem(n, p, n_entries):
     """Columns of mean square 1, so that both solve nearly one problem; and 20 signals."""
     rng = np.random.default_rng(0)
-    places = rng.integers(n, size=n_entries, dtype="i4"), rng.integers(p, size=n_entries, dtype="i4")
+    places = (
+        rng.integers(n, size=n_entries, dtype="i4"),
+        rng.integers(p, size=n_entries, dtype="i4"),
+    )
     X = sparse.csc_array((rng.uniform(0.5, 1.5, n_entries), places), (n, p))
     X = (X @ sparse.diags_array(np.sqrt(n / X.power(2).sum(axis=0)))).tocsc()
     return X, 10 / n**0.5 * X[:, :20].sum(axis=1) + rng.standard_normal(n)
