@@ -99,7 +99,8 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
     if not (isinstance(beta, int | float | np.integer | np.floating) and np.isfinite(beta)):
         raise ValueError(f"beta must be one finite number, such as beta=0; got {beta!r:.60}.")
 
-    values, heights = _averaged_density(laws, row, beta, event.degrees_of_freedom)
+    log_odds = exact.log_odds(event, row, np.array([beta]), make_request(event))[0]
+    values, heights = _averaged_density(laws, row, beta, event.degrees_of_freedom, log_odds)
     at_observed = max(heights[np.abs(values - observed) <= 1e-6 * std_error])
     # Far out in the tail, a linear axis would show a peak, a line, and nothing between them.
     remote = at_observed < 1e-3 * heights.max()
@@ -132,7 +133,6 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
         ax.set_ylim(0.0, min(top, 8 * plain.max()) if near else top)
     ax.set(xlim=(low, high), ylabel="density" + " (logarithmic axis)" * int(remote))
     side = 1.0 if observed >= beta else -1.0
-    log_odds = exact.log_odds(event, row, np.array([beta]), make_request(event))[0]
     tails = special.expit(side * log_odds), special.ndtr(-abs(observed - beta) / std_error)
     given, ignored = (style.typeset(digits.p_value(tail)) for tail in tails)
     ax.set_xlabel(
@@ -145,16 +145,19 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
 
 
 def _averaged_density(
-    laws: UnivariateLaws, row: int, beta: float, degrees_of_freedom: float
+    laws: UnivariateLaws, row: int, beta: float, degrees_of_freedom: float, log_odds: float
 ) -> tuple[Array, Array]:
     """Over an estimated variance, so that the shaded tail is the table's."""
     if degrees_of_freedom == np.inf:
         return soft_truncated_density(laws, row, beta)
-    scores = np.linspace(-4.0, 4.0, 13)
-    precisions = special.chdtri(degrees_of_freedom, special.ndtr(scores)) / degrees_of_freedom
+    # A far tail owes its mass to variances that are far above the estimate.
+    scores = np.arange(-4.0, np.clip(np.sqrt(2 * abs(log_odds)), 4.1, 36.0), 2 / 3)
+    shape = degrees_of_freedom / 2
+    precisions = np.maximum(special.gammaincinv(shape, special.ndtr(-scores)) / shape, 1e-8)
     curves = [soft_truncated_density(laws.at_precision(each), row, beta) for each in precisions]
-    values = np.unique(np.concatenate([x for x, _ in curves[6::2]]))
-    heights = [np.interp(values, *curve, left=0.0, right=0.0) for curve in curves]
+    values = np.unique(np.concatenate([x for x, _ in curves[6:13:2]]))
+    logs = [np.interp(values, x, np.log(y + 1e-307), -np.inf, -np.inf) for x, y in curves]
+    heights = np.exp(logs)
     return values, special.softmax(-(scores**2) / 2) @ heights
 
 
@@ -174,7 +177,7 @@ def soft_truncated_density(laws: UnivariateLaws, row: int, beta: float) -> tuple
                 centres,
                 np.add.outer(centres, np.concatenate([-steps, steps])).ravel(),
                 np.add.outer([mean, average], np.linspace(-6, 6, 401)).ravel(),
-                np.linspace(-0.3, 1.3, 401) * average,
+                np.outer([mean, average], np.linspace(-0.3, 1.3, 201)).ravel(),
             ]
         )
     )
