@@ -12,7 +12,7 @@ from scipy import sparse
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.data.estimates import read_estimates
 from pm_selective.data.spreads import axis_labels, refuse_other_order
-from pm_selective.errors import quoted
+from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.events.record import Call, Record
 from pm_selective.numerics.linear import Span
@@ -64,7 +64,7 @@ def _inequalities(
 
 def _check_noise(chosen: Randomization, past: bool, has_scale: bool) -> None:
     if not (chosen is UNRANDOMIZED or chosen._on_response):
-        raise ValueError(
+        raise UnsupportedError(
             "The constraints are on y, so randomization must be ResponseNoise or None."
         )
     if past and chosen._on_response and not (chosen._replays and has_scale):
