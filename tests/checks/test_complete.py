@@ -4,15 +4,14 @@ import inspect
 
 import pm_selective as pms
 from pm_selective.families import FAMILIES
-from tests.checks.cases import CASES
+from tests.checks.cases import CASES, FIRST
 
 
 def test_every_rule_has_a_line():
     names = {name for name in pms.__all__ if name.islower()}
     functions = [each for name in names if inspect.isfunction(each := getattr(pms, name))]
     rules = {each.__name__ for each in functions if ".rules." in inspect.unwrap(each).__module__}
-    one_of_each = {id(case.rule): case for case in CASES}.values()
-    checked = {case.selection._record.call.rule for case in one_of_each}
+    checked = {case.selection._record.call.rule for case in FIRST}
     assert "lasso" in rules
     # The record of from_sklearn names the lasso that it runs.
     assert not rules - checked - {"from_sklearn"}, "Add a line to tests/checks/rules.py."

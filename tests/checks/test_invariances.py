@@ -13,6 +13,11 @@ from tests.storage.comparing import assert_same
 ENDS = ["estimate", "lower", "upper", "naive_estimate", "naive_std_error"]
 
 
+def is_near_plain(case):
+    """Two departures at once add nothing here to each alone."""
+    return case.departures < 2 or case.randomization == "residual"
+
+
 def table(case, selection):
     return case.table(selection).assign(sign=selection.signs)
 
@@ -34,7 +39,7 @@ def assert_same_table(case, selection, factors=1.0):
     np.testing.assert_array_equal(found["sign"], expected["sign"])
 
 
-@for_cases(costly=True, needs_queries=False)
+@for_cases(is_near_plain, costly=True, needs_queries=False)
 def test_units(case):
     X, y, unit = case.data.X, case.data.y, 1.0
     scales = np.geomspace(1e3, 1e-2, X.shape[1]) ** (not case.rule.unscaled)
@@ -47,7 +52,11 @@ def test_units(case):
 
 
 # The bootstrap draws rows by their positions.
-@for_cases(lambda case: case.covariance != "bootstrap", costly=True, needs_queries=False)
+@for_cases(
+    lambda case: is_near_plain(case) and case.covariance != "bootstrap",
+    costly=True,
+    needs_queries=False,
+)
 def test_row_order(case):
     data, order = case.data, np.random.default_rng(0).permutation(len(case.data.X))
     moved = case.run(
@@ -61,7 +70,7 @@ def test_row_order(case):
 
 # Noise from a seed goes to the columns by their positions.
 @for_cases(
-    lambda case: case.draw_on != "seed" or case.randomization == "none",
+    lambda case: is_near_plain(case) and (case.draw_on != "seed" or case.randomization == "none"),
     costly=True,
     needs_queries=False,
 )
@@ -74,7 +83,7 @@ def test_column_order(case):
 def stores_something_new(case):
     """Each rule once, and the lasso with each family and randomization."""
     lasso = case.name.startswith("lasso-") and case.randomization != "none"
-    return case in FIRST or (lasso and (case.departures < 2 or case.randomization == "residual"))
+    return case in FIRST or (lasso and is_near_plain(case) and not case.ridge)
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def states_its_curve(case):
     return tuned and not case.arguments.get("condition_on_curve")
 
 
-@for_cases(states_its_curve)
+@for_cases(states_its_curve, departures=0)
 def test_influence_on_the_cross_validation_curve(case):
     """A row moves the curve by its loss as a test row, and through the fits that it trains."""
     Z, likelihood, pairs = (

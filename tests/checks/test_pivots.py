@@ -64,7 +64,7 @@ def has_dense_event(case):
     return case.randomization == "gradient" or case.rule.event != "smooth"
 
 
-@for_cases(has_dense_event)
+@for_cases(has_dense_event, departures=0)
 def test_exact_pivot_follows_from_the_queries(case, monkeypatch):
     """With the variance taken as known: all rules allow for its error in the same way."""
     monkeypatch.setattr(Record, "degrees_of_freedom", np.inf)

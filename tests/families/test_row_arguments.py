@@ -47,6 +47,8 @@ def assert_same(first, second, method="exact", **tolerance):
     np.testing.assert_allclose(first.summary(method), second.summary(method), **tolerance)
 
 
+# The weights are not the counts' precisions, and the package rightly says so.
+@pytest.mark.filterwarnings("ignore:The counts in y vary")
 @pytest.mark.parametrize("family", GLMS)
 def test_the_naive_fit_is_statsmodels(data, family):
     X, extra = data
