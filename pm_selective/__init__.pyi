@@ -24,6 +24,7 @@ from .randomization.split import Split as Split
 from .rules.best_model.rule import best_model as best_model
 from .rules.combine import combine as combine
 from .rules.from_sklearn.rule import from_sklearn as from_sklearn
+from .rules.group_lasso.rule import group_lasso as group_lasso
 from .rules.holdout.rule import holdout as holdout
 from .rules.lar.rule import lar as lar
 from .rules.lasso.rule import lasso as lasso

@@ -11,6 +11,7 @@ import numpy as np
 from pm_selective.data.design import Design
 from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.record import Call, Record
+from pm_selective.events.targets import debiased
 from pm_selective.inference.result import Method
 
 _MOST_NAMES = 40
@@ -49,14 +50,15 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
     if method is not None and method.caveat:
         words = "approximate, because " + " and ".join([method.caveat, *reasons])
     elif reasons:
-        words = "asymptotic, because " + " and ".join(reasons)
+        kind = "approximate" if debiased.CAVEAT in reasons else "asymptotic"
+        words = f"{kind}, because " + " and ".join(reasons)
     elif estimated:
         words = "exact t intervals, for independent normal errors around the fitted model"
     elif has_sigma(record):
         words = "exact, for independent normal errors with the given sigma"
     else:
         words = "exact, for normal estimates with the given covariance"
-    if record.rests_on_grid:
+    if record.rests_on_grid and record.reruns and not record.reruns.is_exact:
         words += "; the truncation is from reruns on a grid, which can miss narrow pieces"
     return f"{words}; the target is the projection on the held-out rows" if unseen_only else words
 
@@ -105,6 +107,9 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         names = [str(record.data.names[position]) for position in record.selected[:_MOST_NAMES]]
         more = f", and {count - _MOST_NAMES} more" if count > _MOST_NAMES else ""
         rows.append(("selected", ", ".join(names) + more))
+        if groups := record.details.get("groups"):
+            labels = [*map(str, groups.labels[:_MOST_NAMES]), "..."][: len(groups.labels)]
+            rows.append(("groups", ", ".join(labels)))
     if isinstance(record.data, Design) and not record.data.family.is_linear:
         success = f", success is {record.data.success!r}" if record.data.family.has_classes else ""
         rows.append(("family", f"{record.data.family.description}{success}"))

@@ -69,7 +69,7 @@ class Selection:
 
     @property
     def lasso_coefficients(self) -> pd.Series | None:
-        """The penalized fit on the selected columns, in the data's units; None after other rules.
+        """The penalized fit on the selected columns, in the data's units; None without a lasso.
 
         It is shrunken, and has the randomization in it. For inference, use `summary`.
         """
@@ -278,6 +278,23 @@ class Selection:
         from pm_selective.inference.joint import joint_test
 
         return joint_test(self._event(target), features, method, null, random_seed)
+
+    def group_tests(self, method: str = "auto") -> pd.DataFrame:
+        """Test for each selected group that it adds nothing to the fit on the other selected ones.
+
+        It follows `group_lasso`, or `stepwise` with ``groups``. ``method`` is "exact", "holdout"
+        or "naive", as in `summary`; "auto" is "exact", but for a `Split` or an earlier stage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each group, by its label: ``statistic``, ``df`` (the rank that it adds)
+            and ``p_value``. ``attrs["test"]`` is "chi", for the root of Wald's statistic; or "F"
+            where sigma is unknown and there is no noise, which needs the selected model to be true.
+        """
+        from pm_selective.inference.group_tests import group_tests
+
+        return group_tests(self._record, method)
 
     def mcmc_draws(
         self,

@@ -95,6 +95,12 @@ class Columns:
             places = set()  # integers are all names or all positions, never some of each
         return [self.given[n] if _is_integer(n) and n in places else n for n in asked]
 
+    def expanded_positions(self, name: Any, argument: str, response: Hashable) -> list[int]:
+        """Of the expanded columns that one name stands for, also those that were left out."""
+        names = self._as_names([name], argument, response)
+        self._refuse_unknown(names, argument)
+        return self._members[names[0]]
+
     def positions(self, columns: Any, argument: str, response: Hashable = None) -> Indices:
         """See `Design.positions`."""
         names = self._as_names(columns, argument, response)

@@ -51,6 +51,11 @@ def estimate_sigma(design: Design) -> tuple[float, str]:
     return float(np.sqrt(residual @ residual / spare)), source
 
 
+def is_least_squares(source: str) -> bool:
+    """Whether such a phrase is that of the fit on all columns."""
+    return "least squares on all columns" in source
+
+
 def sigma_freedom(source: str) -> float:
     """The degrees of freedom in which such a phrase ends; infinite for a given sigma.
 

@@ -17,6 +17,8 @@ from pm_selective.events.held_out import (
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.record import Record, SelectionRegions
 from pm_selective.events.rerun_event import RerunEvent
+from pm_selective.events.sequential import Coefficients, sequential_event
+from pm_selective.events.targets import debiased
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.targets.intercept import Combinations
 from pm_selective.events.targets.loco import loco_target
@@ -47,11 +49,20 @@ def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
         return estimates.build_event(record, target)
+    name = target if isinstance(target, str) else None
+    if name == "sequential":
+        return sequential_event(record, build_event)
     event = _regression_event(record, target)
+    if _is_debiased(record, target) and debiased.CAVEAT not in record.caveats:
+        event.caveats = (*event.caveats, debiased.CAVEAT)
     # The covariance of the LOCO estimates is a sandwich, whatever the record's.
-    if record.data.clusters is not None or not (isinstance(target, str) and target == "loco"):
+    if record.data.clusters is not None or name != "loco":
         event.degrees_of_freedom = record.degrees_of_freedom
     return event
+
+
+def _is_debiased(record: Record, target: Any) -> bool:
+    return isinstance(target, str) and target == "full" and debiased.needs_debiasing(record.data)
 
 
 def _regression_event(record: Record, target: Any) -> Event:
@@ -65,7 +76,10 @@ def _regression_event(record: Record, target: Any) -> Event:
     if record.reruns is not None:
         is_kept = isinstance(target, str) and target == "selected"
         fitted = _regression_target(record, target)
-        return RerunEvent(fitted, record.queries[0], record.reruns, is_kept=is_kept)
+        reruns, groups = record.reruns, record.details.get("groups")
+        if reruns.search is None and groups is not None:  # a file keeps a rule of groups
+            reruns = reruns.with_search(groups.rule.search())
+        return RerunEvent(fitted, record.queries[0], reruns, is_kept=is_kept)
     unseen = record.unseen_rows
     on_unseen_rows = None if unseen is None else partial(_regression_target, record, target, unseen)
     if (problem := record.carving_problem) and unseen is None:
@@ -97,8 +111,12 @@ def _regression_target(record: Record, target: Any, rows: Indices | None = None)
     selected, everything = record.selected, np.arange(len(design.names))
     if isinstance(target, Combinations):
         return target.fitted(record, design)
+    if isinstance(target, Coefficients):
+        return fit(record, design, selected, np.searchsorted(selected, target.columns))
+    if _is_debiased(record, target):
+        return debiased.debiased_target(record, design)
     if isinstance(target, str):
-        if check_choice("target", target, ("selected", "full", "loco")) == "loco":
+        if check_choice("target", target, ("selected", "full", "sequential", "loco")) == "loco":
             return loco_target(record, design)
         if target == "full":
             return fit(record, design, everything, selected)

@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -74,6 +74,15 @@ def grid(budget: int | None) -> Array:
     return np.concatenate([-far[::-1], -near[:0:-1], near, far])
 
 
+class Search(Protocol):
+    """A `LineSearch`, or a rule that can solve for the sets, which then ``is_exact``."""
+
+    is_exact: ClassVar[bool]
+
+    def repeats(self, directions: Array, steps: Sequence[Array]) -> list[NDArray[np.bool_]]: ...
+    def intervals(self, directions: Array, steps: Array) -> list[Array]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class LineSearch:
     """Runs a rule along lines.
@@ -92,6 +101,8 @@ class LineSearch:
     n_jobs: int = 1
     progressbar: bool = True
     precision: float = 1e-8
+
+    is_exact: ClassVar[bool] = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The outcome may be a lambda or a local function, which plain pickle cannot take."""

@@ -6,14 +6,14 @@ is run at each point: that is exact, however rough the rule. Without noise, δ i
 change, and lies in a union of intervals.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.line_search import LineSearch, grid, lattice
+from pm_selective.events.line_search import Search, grid, lattice
 from pm_selective.events.targets.target import Target
 from pm_selective.events.univariate import Standardization, UnivariateLaws
 from pm_selective.numerics.linear import column_norms
@@ -49,6 +49,8 @@ class Reruns:
         The points on each line; None for the default.
     pieces, first
         As in `UnivariateLaws`, but values of δ. None if the target does not exist.
+    is_exact
+        Whether the rule solved for the sets, and needed no grid.
     search
         Runs the rule along other lines. It is code, and so is no field: a file does not keep it.
     """
@@ -56,13 +58,14 @@ class Reruns:
     budget: int | None = None
     pieces: Array | None = None
     first: Indices | None = None
+    is_exact: bool = False
 
-    search: ClassVar[LineSearch | None] = None
+    search: ClassVar[Search | None] = None
 
     @classmethod
     def of(
         cls,
-        search: LineSearch,
+        search: Search,
         budget: int | None,
         target: Target | None,
         noise: Noise | None,
@@ -79,6 +82,11 @@ class Reruns:
             )
             first = np.cumsum([0, *map(len, pieces)])
             found = cls(budget, np.vstack([np.empty((0, 2)), *pieces]), first)
+        return found.with_search(search)
+
+    def with_search(self, search: Search) -> "Reruns":
+        """These, able to run the rule along other lines."""
+        found = replace(self, is_exact=search.is_exact)
         object.__setattr__(found, "search", search)
         return found
 
@@ -105,12 +113,12 @@ class Reruns:
         return UnivariateLaws(axes, np.column_stack([-endless, endless, slope]), pieces, self.first)
 
 
-def _intervals(search: LineSearch, budget: int | None, lines: _Lines) -> list[Array]:
+def _intervals(search: Search, budget: int | None, lines: _Lines) -> list[Array]:
     found = search.intervals(lines.directions * lines.std_error, grid(budget))
     return [own * unit for own, unit in zip(found, lines.std_error, strict=True)]
 
 
-def _points(search: LineSearch, budget: int | None, lines: _Lines, freedom: float) -> list[Array]:
+def _points(search: Search, budget: int | None, lines: _Lines, freedom: float) -> list[Array]:
     spread = np.hypot(lines.std_error, lines.noise_scale)
     fractions = (lines.std_error / spread) ** 2
     steps = [

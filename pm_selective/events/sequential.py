@@ -5,15 +5,17 @@ Tibshirani, Taylor, Lockhart and Tibshirani (2016).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event, HeldOutEstimates
+from pm_selective.events.line_search import Search
 from pm_selective.events.query import Query
 from pm_selective.events.record import Record
+from pm_selective.events.reruns import Reruns
 from pm_selective.events.univariate import Standardization, UnivariateLaws
 
 
@@ -29,6 +31,14 @@ class Path(Protocol):
 
     def queries(self, steps: int) -> list[Query]:
         """What the first steps say of the data."""
+
+
+@runtime_checkable
+class SearchedPath(Protocol):
+    """A path whose queries are opaque."""
+
+    def search(self, steps: int) -> Search:
+        """Finds where the first steps repeat."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +59,16 @@ class Entries:
     def first(self, record: Record, steps: int) -> Record:
         """The record, had the rule stopped after this many steps."""
         kept = np.isin(record.selected, np.concatenate(self.columns[:steps]))
+        reruns = None
+        if record.reruns is not None and isinstance(self.path, SearchedPath):
+            reruns = Reruns().with_search(self.path.search(steps))
         return replace(
             record,
             queries=(*self.earlier, *self.path.queries(steps)),
             selected=record.selected[kept],
             signs=record.signs[kept],
             signed=None if record.signed is None else record.signed[kept],
-            reruns=None,
+            reruns=reruns,
         )
 
 
@@ -70,6 +83,8 @@ class StackedEvent(Event):
         )
         self.parts = parts
         self.promised_length = parts[0].promised_length
+        self.degrees_of_freedom = parts[0].degrees_of_freedom
+        self.caveats = tuple(dict.fromkeys(each for part in parts for each in part.caveats))
 
     def univariate_laws(self) -> UnivariateLaws:
         laws = [part.univariate_laws() for part in self.parts]
@@ -94,8 +109,8 @@ def sequential_event(record: Record, build: Callable[[Record, Coefficients], Eve
     entries: Entries | None = record.details.get("entries")
     if entries is None:
         raise UnsupportedError(
-            'target="sequential" needs the steps of lar or stepwise, as the last stage, with '
-            'inference that conditions on their order. Use target="selected".'
+            'target="sequential" needs the steps of lar or stepwise, as the last stage. '
+            'Use target="selected".'
         )
     if not entries.columns:
         return build(record, Coefficients(record.selected))

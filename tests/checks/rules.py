@@ -141,6 +141,14 @@ def is_selected(selection, name):
     return name in selection.selected
 
 
+def selected_set(selection, name):
+    return selection.selected
+
+
+def order_of_entry(selection, name):
+    return selection.curve["feature"].tolist()
+
+
 def signed_set(selection, name):
     return dict(zip(selection.selected, selection.signs, strict=True))
 
@@ -157,6 +165,7 @@ UNSPLIT, L1, GRID = (
     {"penalty": 0.06},
     np.array([8, 5, 3, 2]) / 100,
 )
+GROUPS, ON_ROWS = {"groups": {"one": ["x0", "x1"], "other": ["x3", "x4"]}}, ("response", "none")
 MODELS = [["x0"], ["x0", "x2"], ["x0", "x2", "x5"], ["x0", "x1", "x2"], ["x2", "x4"], ["x0", "x5"]]
 
 _lasso = partial(Rule, pms.lasso, event="expanded", covariances=PARAMETRIC)
@@ -196,6 +205,8 @@ RULES = {
     "stepwise": _stepwise({"steps": 3}),
     "stepwise_aic": _stepwise(covariances=PARAMETRIC),
     "stepwise_scores": _stepwise({"steps": 3}, families=("binomial", "poisson"), event="other"),
+    "stepwise_groups": Rule(pms.stepwise, {"steps": 2} | GROUPS, ("gaussian", "binomial"), ON_ROWS, event="other", conditions_on=order_of_entry),  # noqa: E501
+    "group_lasso": Rule(pms.group_lasso, L1 | GROUPS, None, ON_ROWS, event="other", conditions_on=selected_set),  # noqa: E501
     "lar": Rule(pms.lar, {"steps": 4}, GAUSSIAN),
     "lar_wide": Rule(pms.lar, {"steps": 4}, GAUSSIAN, UNSPLIT, covariances=PARAMETRIC, shape=WIDE),
     "best_model": _best({"candidates": MODELS}, event="secant"),

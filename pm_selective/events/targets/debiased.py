@@ -13,6 +13,7 @@ from pm_selective.events.record import Record
 from pm_selective.events.targets.covariance import from_influence
 from pm_selective.events.targets.refit import Refit, least_squares_weights
 from pm_selective.events.targets.target import Target
+from pm_selective.numerics.linear import Span
 
 CAVEAT = (
     "with more columns than rows the full target is debiased, which needs few large coefficients"
@@ -63,8 +64,12 @@ def debiased_target(record: Record, design: Design) -> Target:
         shared = record.noise_residuals if design is record.data else None
         scores = model.row_scores(model.left_out if shared is None else shared)
         everything = np.arange(len(design.names))
-        spread = from_influence(record, design, scores.influence(weights), scores, everything)
-        return Target(record.names, estimate, *spread)
+        own = scores.influence(weights)
+        cov, covariation, influence = from_influence(record, design, own, scores, everything)
+        if design.clusters is None and shared is None:
+            # Beyond the span that it has under equal variances, it is mostly sampling noise.
+            covariation = Span(np.hstack([design.X[:, selected], weights])).project(covariation)
+        return Target(record.names, estimate, cov, covariation, influence)
     assert record.sigma is not None
     covariation = record.sigma**2 * weights
     return Target(record.names, estimate, weights.T @ covariation, covariation)

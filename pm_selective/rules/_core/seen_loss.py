@@ -12,11 +12,11 @@ from pm_selective.rules._core.randomized_data import RandomizedData
 
 
 @dataclass(frozen=True, eq=False)
-class _Perturbed:
+class Perturbed:
     """A likelihood with noise added to each row's score, as if to its response."""
 
     likelihood: Likelihood
-    noise: Array
+    noise: Array | float
 
     def deviance(self, fitted: Array) -> Array:
         return self.likelihood.deviance(fitted) - 2 * self.noise * fitted
@@ -46,7 +46,7 @@ class SeenLoss:
         rows, noise = randomized.rows, randomized.drawn
         whole = randomized.context.design.likelihood
         if rows is None:
-            return cls(whole, _Perturbed(whole, noise.values) if noise and noise.on_rows else whole)
+            return cls(whole, Perturbed(whole, noise.values) if noise and noise.on_rows else whole)
         seen = whole.on(rows)
         if not np.ptp(seen.response, axis=0).any():
             raise ValueError(

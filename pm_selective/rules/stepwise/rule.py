@@ -22,6 +22,7 @@ from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
 from pm_selective.rules.stepwise import score_steps
 from pm_selective.rules.stepwise.forward import ForwardPath, walk
 from pm_selective.rules.stepwise.forward_queries import ForwardEvent
+from pm_selective.rules.stepwise.group_rule import select_groups
 from pm_selective.selection import Selection
 
 
@@ -31,6 +32,7 @@ def stepwise(
     *,
     steps: int | str = "auto",
     criterion: str = "aic",
+    groups: Any = None,
     condition_on: str = "order",
     family: str | Family = "gaussian",
     sample_weight: RowValues = None,
@@ -63,6 +65,12 @@ def stepwise(
     criterion
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
         as selection sees them, whose variance includes the noise.
+    groups
+        None for single columns. Otherwise each step adds a group whole, at the price of the rank
+        that it adds: "terms" for each factor or term of a formula, or labels as in `group_lasso`,
+        which also has the randomizations. Inference then holds no signs, and
+        `Selection.group_tests` tests each group. Without noise and ``sigma``, the criterion takes
+        ``n·log RSS`` for ``RSS / σ²``.
     condition_on
         "order" holds the order of entry and the signs fixed. "selected" holds only the set, and
         runs the steps again as `select` does: "exact" is then shorter, most of all for strong
@@ -101,6 +109,9 @@ def stepwise(
     if reruns := check_choice("condition_on", condition_on, ("order", "selected")) == "selected":
         require_rerunnable(family, randomization, after)
     context = begin(X, y, **shared(locals()))
+    arguments = {"steps": steps, "criterion": criterion, "condition_on": condition_on}
+    if groups is not None:
+        return select_groups(context, groups, None if isinstance(steps, str) else steps, arguments)
     linear = context.design.family.is_linear
     chosen = context.randomization([ResponseNoise()] + [Split()] * (not reruns))
     fresh = _step_noise(context, chosen) if chosen._on_score else None
@@ -125,7 +136,7 @@ def stepwise(
     entries = Entries.of(event, context.columns[path.order, None], context.earlier)
     selection = context.finish(
         "stepwise",
-        {"steps": steps, "criterion": criterion, "condition_on": condition_on},
+        arguments,
         event.queries(),
         path.order,
         np.array([step.sign for step in path.steps]),

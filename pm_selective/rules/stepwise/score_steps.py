@@ -5,17 +5,18 @@ as a step's score has in least squares. The event takes it to the first order in
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import UnsupportedError
 from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers import glm
-from pm_selective.numerics.solvers.information import Information
+from pm_selective.numerics.solvers.information import DiagonalInformation, Information
 from pm_selective.numerics.solvers.lasso import NoUniqueSolution
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import Context
@@ -24,9 +25,16 @@ from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules._core.seen_loss import SeenLoss
 from pm_selective.rules.stepwise.forward import SPENT, ForwardPath, Step, best_step
 
+# A linear predictor this far from the intercept is on its way to infinity.
+_ENDLESS = 25.0
+# Of the mean. With less, rows that are fitted exactly would leave the information singular.
+_LEAST_VARIANCE = 1e-6
+
 
 def require_canonical(likelihood: Likelihood) -> None:
     """The steps' scores move together only if each is the response less a fitted mean."""
+    if likelihood.is_linear:
+        return
     start = likelihood.null_fitted
     responses = [
         likelihood.score(fitted) / likelihood.unit + likelihood.mean(fitted)
@@ -41,44 +49,65 @@ def require_canonical(likelihood: Likelihood) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The unpenalized fit on the ``active`` columns, and the other columns' scores there."""
+    """The fit on the columns ``model`` in the seen rows, and the scores of ``X`` there.
 
-    context: Context
+    Both matrices have all the rows of ``likelihood``. ``start`` is the fit on fewer columns.
+    """
+
+    likelihood: Likelihood
     seen: SeenLoss
-    active: list[int]
+    X: Array
+    model: Array
+    start: glm.PenalizedFit | None = None
+
+    @cached_property
+    def _solved(self) -> tuple[glm.PenalizedFit, float]:
+        """And its ridge. Where the response is separated, a weak one lets the steps go on."""
+        model, free, start = self.model[self.seen.rows], np.zeros(self.model.shape[1]), None
+        if (smaller := self.start) is not None:
+            start = np.append(smaller.solution.coefficients, free)[: len(free)], smaller.intercept
+        with suppress(glm.NoMinimum, NoUniqueSolution):
+            found = glm.solve_glm(self.seen.loss, model, free, start=start)
+            if np.abs(found.fitted / self.seen.likelihood.unit - found.intercept).max() < _ENDLESS:
+                return found, 0.0
+        ridge = float(np.sum(model**2)) / max(len(free), 1) / self.seen.likelihood.total_weight
+        try:
+            return glm.solve_glm(self.seen.loss, model, free, ridge), ridge
+        except glm.NoMinimum:
+            raise ValueError(
+                f"The {self.likelihood.family} model has no fit on the response that selection "
+                "sees, which is nearly constant. Raise the fraction, or pass randomization=None."
+            ) from None
+
+    @property
+    def solution(self) -> glm.PenalizedFit:
+        """On the seen rows."""
+        return self._solved[0]
 
     @cached_property
     def fitted(self) -> Array:
         """On all rows."""
-        context, X = self.context, self.context.span.matrix[:, self.active]
-        try:
-            found = glm.solve_glm(self.seen.loss, X[self.seen.rows], np.zeros(X.shape[1]))
-        except (glm.NoMinimum, NoUniqueSolution):
-            names = [context.design.names[j] for j in context.columns[self.active]]
-            raise ValueError(
-                f"The {context.design.family} fit on {quoted(names) or 'no columns'} does not "
-                "exist in the data that selection sees, so the steps cannot go on: the response "
-                "is separated. Take fewer steps, remove the last of these columns, or use lasso."
-            ) from None
-        return found.intercept * context.design.likelihood.unit + X @ found.solution.coefficients
+        found = self.solution
+        return found.intercept * self.likelihood.unit + self.model @ found.solution.coefficients
 
     @cached_property
     def information(self) -> Information:
         """Of the seen rows."""
-        return self.seen.likelihood.information(self.fitted[self.seen.rows])
+        information = self.seen.likelihood.information(self.solution.fitted)
+        floor = _LEAST_VARIANCE * information.diagonal.mean()
+        return DiagonalInformation(np.maximum(information.diagonal, floor), information.constant)
 
     @cached_property
-    def _centred(self) -> Array:
-        X = self.context.span.matrix
-        means = self.information.centred(X[self.seen.rows])[1]
-        return X - np.outer(self.context.design.likelihood.unit, means)
+    def _model(self) -> Array:
+        constant = self.likelihood.constant
+        return self.model if constant is None else np.column_stack([self.model, constant])
 
     @cached_property
     def _adjusted(self) -> Array:
-        """On all rows, each column less its weighted fit on the active ones in the seen rows."""
-        X = self._centred
-        rooted = self.information.root_times(X[self.seen.rows])
-        return X - X[:, self.active] @ np.linalg.lstsq(rooted[:, self.active], rooted)[0]
+        """On all rows, each column less its weighted fit on the model in the seen rows."""
+        model, rows, rooted = self._model, self.seen.rows, self.information.root_times
+        factor, triangle = np.linalg.qr(rooted(model[rows]))
+        return self.X - model @ np.linalg.solve(triangle, factor.T @ rooted(self.X[rows]))
 
     @cached_property
     def left(self) -> Array:
@@ -86,35 +115,27 @@ class Fit:
         return self.information.root_times(self._adjusted[self.seen.rows])
 
     @property
-    def least(self) -> Array:
-        """The lengths below which nothing is `left` of a column."""
-        return SPENT * column_norms(
-            self.information.root_times(self.context.span.matrix[self.seen.rows])
-        )
-
-    @property
-    def _factor(self) -> float:
-        return float(self.context.sigma / np.sqrt(self.context.dispersion * self.seen.share))
+    def lengths(self) -> Array:
+        """What those would be without the model."""
+        return column_norms(self.information.root_times(self.X[self.seen.rows]))
 
     @property
     def products(self) -> Array:
-        """Over the lengths of what is `left`, these are the statistics."""
-        rows = self.seen.rows
-        return self._factor * self.seen.loss.score(self.fitted[rows]) @ self._adjusted[rows]
+        """The scores."""
+        return self.seen.loss.score(self.solution.fitted) @ self._adjusted[self.seen.rows]
 
-    def gradients(self, step: Step) -> Array:
-        """The derivatives of a step's statistics in the rows' scores."""
-        rows, likelihood = self.seen.rows, self.context.design.likelihood
-        adjusted, model = self._adjusted[:, step.columns], self._centred[:, self.active]
-        if likelihood.intercept:
-            model = np.column_stack([model, likelihood.unit])
+    def gradients(self, step: Step, factor: float) -> Array:
+        """In the rows' scores, of a step's statistics: the standardized scores times ``factor``."""
+        model, rows, adjusted = self._model, self.seen.rows, self._adjusted[:, step.columns]
+        ridges = self._solved[1] * (np.arange(model.shape[1]) < self.model.shape[1])
+        inverse = np.linalg.inv(
+            model[rows].T @ self.information.times(model[rows]) + np.diag(ridges)
+        )
         # The fit moves with the response, and the variances with the fit. For a large statistic
         # that counts as much as the score's own change.
-        slope = likelihood.information_slope(self.fitted, np.ones((len(model), 1)))
-        growth = model[rows].T @ (slope[:, None] * adjusted**2)[rows]
-        curvature = model[rows].T @ self.information.times(model[rows])
-        growth = model @ np.linalg.solve(curvature, growth)
-        own = self._factor * adjusted / step.norms
+        slope = self.likelihood.information_slope(self.fitted, np.ones((len(model), 1)))
+        growth = model @ (inverse @ (model[rows].T @ (slope[:, None] * adjusted**2)[rows]))
+        own = factor * adjusted / step.norms
         return self.seen.share * (own - growth * (step.scores - step.noise) / (2 * step.norms**2))
 
 
@@ -122,35 +143,40 @@ def walk(
     randomized: RandomizedData, most: int, threshold: float, draw: Callable[[int], Array] | None
 ) -> tuple[ForwardPath, Noise | None]:
     """As `forward.walk`; and the noise on the rows, if there is any."""
-    context = randomized.context
-    require_canonical(context.design.likelihood)
-    fit, refused = Fit(context, SeenLoss.of(randomized), []), None
-    steps: list[Step] = []
-    gradients: list[Array] = []
+    context, seen = randomized.context, SeenLoss.of(randomized)
+    likelihood, X = context.design.likelihood, context.span.matrix
+    require_canonical(likelihood)
+    factor = float(context.sigma / np.sqrt(context.dispersion * seen.share))
+    fit, refused, active = Fit(likelihood, seen, X, X[:, :0]), None, list[int]()
+    steps, gradients = list[Step](), list[Array]()
     while len(steps) < most and refused is None:
-        if (step := best_step(fit.left, fit.products, fit.least, draw)) is None:
+        if (step := best_step(fit.left, factor * fit.products, SPENT * fit.lengths, draw)) is None:
             break
-        gradients.append(fit.gradients(step))
+        gradients.append(fit.gradients(step, factor))
         entries = 3 * sum(each.size for each in gradients)
-        require_room(entries, len(gradients), len(context.columns), "Take fewer steps.")
+        require_room(entries, len(gradients), X.shape[1], "Take fewer steps.")
         if step.size < threshold:
             refused = step
         else:
             steps.append(step)
-            fit = Fit(context, fit.seen, [*fit.active, step.column])
+            active.append(step.column)
+            fit = Fit(likelihood, seen, X, X[:, active], fit.solution)
     noise = randomized.drawn
     if randomized.rows is not None:
-        likelihood, columns = context.design.likelihood, context.columns[fit.active]
         scores, information = likelihood.score(fit.fitted), likelihood.information(fit.fitted)
-        noise = randomized.split_noise(scores, columns, information)
-    return ForwardPath(steps, refused, np.empty((0, len(context.columns))), gradients), noise
+        noise = randomized.split_noise(scores, context.columns[active], information)
+    return ForwardPath(steps, refused, np.empty((0, X.shape[1])), gradients), noise
 
 
 def gains(context: Context, order: Indices) -> tuple[float, Array]:
     """On the data as they are: the null deviance, and each entrant's squared statistic."""
-    likelihood, squares = context.design.likelihood, np.zeros(len(order))
-    for index, column in enumerate(order):
-        fit = Fit(context, SeenLoss(likelihood, likelihood), order[:index].tolist())
-        squares[index] = (fit.products[column] / np.linalg.norm(fit.left[:, column])) ** 2
-    deviance = float(likelihood.deviance(likelihood.null_fitted).sum())
-    return deviance * context.sigma**2 / context.dispersion, squares
+    likelihood, X = context.design.likelihood, context.span.matrix[:, order]
+    squares, start = np.zeros(len(order)), None
+    for index in range(len(order)):
+        fit = Fit(likelihood, SeenLoss(likelihood, likelihood), X[:, [index]], X[:, :index], start)
+        squares[index], start = fit.products[0] ** 2 / np.sum(fit.left**2), fit.solution
+    deviance, unit = (
+        likelihood.deviance(likelihood.null_fitted),
+        context.sigma**2 / context.dispersion,
+    )
+    return unit * float(deviance.sum()), unit * squares
