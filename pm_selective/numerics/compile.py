@@ -1,23 +1,44 @@
 """How kernels are compiled, and the one line that announces it."""
 
+import math
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 from pm_selective.numerics.disk_cache import disk_cache
+from pm_selective.numerics.intrinsics import CHANGED
 
 # Fused multiply-adds only: infinite bounds and the order of operations must survive.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For ``NUMBA_DISABLE_JIT=1``. As when compiled, overflow and division by 0 do not raise."""
+    if function.__globals__.get("math") is math:
+        quiet = {name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt")}
+        function.__globals__["math"] = SimpleNamespace(**vars(math) | quiet)
+
+    @wraps(function)
+    def call(*arguments: object) -> object:
+        with np.errstate(all="ignore"):
+            return function(*(np.float64(a) if type(a) is float else a for a in arguments))
+
+    return call
+
+
 def _compiled(function: Callable[..., Any], **options: object) -> Any:
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
     dispatcher = numba.njit(**_OPTIONS | options)(function)
-    dispatcher._cache = disk_cache(function)  # where cache=True would put Numba's own
+    if (cache := disk_cache(function)) is not None:
+        dispatcher._cache = cache  # where cache=True would put Numba's own
     return dispatcher
 
 
@@ -41,27 +62,35 @@ def plain(values: Any) -> NDArray[np.float64]:
     return np.require(values, np.float64, ["C", "W"])
 
 
-class _Announcer(event.Listener):
-    announced = False
+def _announce_compiling() -> None:
+    from numba.core import event
 
-    def on_start(self, compilation: Any) -> None:
-        dispatcher = compilation.data["dispatcher"]
-        module = dispatcher.py_func.__module__ or ""
-        if not self.announced and module.startswith(f"{__package__}."):
-            self.announced = True
-            when = (
-                "This happens once after installing."
-                if dispatcher.stats.cache_path
-                else "To keep them for the next run, set NUMBA_CACHE_DIR to a writable folder."
-            )
-            print(
-                f"pm_selective: compiling numerical kernels, which takes under a minute. {when}",
-                file=sys.stderr,
-                flush=True,
-            )
+    class Announcer(event.Listener):
+        announced = False
 
-    def on_end(self, compilation: Any) -> None:
-        """Nothing to add."""
+        def on_start(self, compilation: Any) -> None:
+            with suppress(*CHANGED):
+                dispatcher = compilation.data["dispatcher"]
+                module = dispatcher.py_func.__module__ or ""
+                if not self.announced and module.startswith(f"{__package__}."):
+                    self.announced = True
+                    _announce(cached=bool(dispatcher.stats.cache_path))
+
+        def on_end(self, compilation: Any) -> None:
+            """Nothing to add."""
+
+    event.register("numba:compile", Announcer())
 
 
-event.register("numba:compile", _Announcer())
+def _announce(*, cached: bool) -> None:
+    when = (
+        "This happens once after installing."
+        if cached
+        else "To keep them for the next run, set NUMBA_CACHE_DIR to a writable folder."
+    )
+    message = f"pm_selective: compiling numerical kernels, which takes under a minute. {when}"
+    print(message, file=sys.stderr, flush=True)
+
+
+with suppress(*CHANGED):
+    _announce_compiling()

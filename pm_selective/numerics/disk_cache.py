@@ -12,7 +12,7 @@ from functools import cache
 from hashlib import sha256
 from pathlib import Path
 
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
+from pm_selective.numerics.intrinsics import CHANGED
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -54,24 +54,32 @@ def source_digest(*files: Path) -> str:
     return sha256(b"".join(_read(file)[0] for file in sorted(reached))).hexdigest()
 
 
-class _NamedBySource(CompileResultCacheImpl):
-    # In the name, not in the index: Numba writes a new index before it replaces the stale code,
-    # and another process could load that code in between.
-    def __init__(self, function: Callable[..., object]) -> None:
-        self._digest = source_digest(Path(inspect.getfile(function)))
-        super().__init__(function)
+@cache
+def _cache_class() -> type:
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        return super().get_filename_base(f"{fullname}-{self._digest[:16]}", abiflags)
+    class NamedBySource(CompileResultCacheImpl):
+        # In the name, not in the index: Numba writes a new index before it replaces the stale
+        # code, and another process could load that code in between.
+        def __init__(self, function: Callable[..., object]) -> None:
+            self._digest = source_digest(Path(inspect.getfile(function)))
+            super().__init__(function)
+
+        def get_filename_base(self, fullname: str, abiflags: str) -> str:
+            return super().get_filename_base(f"{fullname}-{self._digest[:16]}", abiflags)
+
+    class KernelCache(FunctionCache):
+        _impl_class = NamedBySource
+
+    return KernelCache
 
 
-class _KernelCache(FunctionCache):
-    _impl_class = _NamedBySource
-
-
-def disk_cache(function: Callable[..., object]) -> FunctionCache | NullCache:
-    """The kernel's cache. It keeps nothing if no folder can be written, or there is no source."""
+def disk_cache(function: Callable[..., object]) -> object | None:
+    """The kernel's cache; None without a source, a writable folder, or Numba's classes for it."""
     try:
-        return _KernelCache(function)
-    except (RuntimeError, OSError):
-        return NullCache()
+        found = _cache_class()(function)
+        # Numba must still go by our name, or it would load code from before an upgrade.
+        digest = source_digest(Path(inspect.getfile(function)))
+        return found if digest[:16] in found._impl.filename_base else None
+    except (RuntimeError, OSError, *CHANGED):
+        return None

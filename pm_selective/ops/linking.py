@@ -6,14 +6,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from llvmlite import binding
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit, types
 from pytensor.compile import optdb
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from pm_selective.numerics.disk_cache import source_digest
+from pm_selective.numerics.intrinsics import CHANGED, faster_than
 
 VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 
@@ -47,7 +45,22 @@ def linked(kernel: Any, *argument_types: Any) -> Any:
     A plain call would copy the kernel into each enclosing function, and optimize it anew there,
     which takes seconds for every model. This calls the one compiled copy through a named symbol.
     Arrays must be C-ordered. They may be read-only, as the kernel must not write to them.
+    Where Numba's lower-level interfaces have changed, it is the plain call.
     """
+
+    def plain(arguments: tuple[object, ...]) -> object:
+        return kernel(*arguments)
+
+    try:
+        return faster_than(plain)(_by_symbol(kernel, argument_types))
+    except CHANGED:
+        return njit(plain)
+
+
+def _by_symbol(kernel: Any, argument_types: tuple[Any, ...]) -> Any:
+    from llvmlite import binding
+    from numba.core import cgutils
+
     kernel.compile(argument_types)
     compiled = kernel.overloads[argument_types]
     result_type = compiled.signature.return_type
@@ -69,7 +82,6 @@ def linked(kernel: Any, *argument_types: Any) -> Any:
             convention.return_status_propagate(builder, status)
         return result
 
-    @intrinsic
     def call(typing_context: Any, arguments: Any) -> Any:
         given = tuple(
             kind.copy(readonly=False) if isinstance(kind, types.Array) else types.unliteral(kind)

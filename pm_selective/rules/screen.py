@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices, RowValues, Seed
+from pm_selective.events.targets.aliased import independent
 from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span, column_norms
@@ -81,7 +82,8 @@ def screen(
     chosen = context.randomization(needs_full_rank=True)
     randomized = randomize(context, chosen)
     noise, names = randomized.drawn, [context.design.names[j] for j in context.columns]
-    ranking = cutoff.apply(randomized.score, context.score_errors, _noise_errors(randomized), names)
+    errors = context.score_errors if top is None else _untied(randomized, top)
+    ranking = cutoff.apply(randomized.score, errors, _noise_errors(randomized), names)
     if randomized.rows is not None:
         noise = _split_noise(randomized, context.columns[ranking.selected])
     query = ranking.query(context.span, noise)
@@ -95,6 +97,17 @@ def screen(
         signed=True,
         shown=(kind,),
     )
+
+
+def _untied(randomized: RandomizedData, top: int) -> Array:
+    """The scores' errors; if one column has several names at the last place, the first wins."""
+    context, errors = randomized.context, randomized.context.score_errors.copy()
+    if top < len(errors):
+        sizes = np.abs(randomized.score) / errors
+        tied = np.flatnonzero(np.isclose(sizes, np.partition(sizes, -top)[-top], 1e-11, 0))
+        if len(tied) > 1 and Span(context.span.matrix[:, tied]).rank == 1:
+            errors[tied] *= 1 + 1e-9 * np.arange(len(tied))
+    return errors
 
 
 def _noise_errors(randomized: RandomizedData) -> Array | float:
@@ -123,6 +136,6 @@ def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     if not design.family.has_times:
         residual = residual - unit.matrix @ coefficients
     with suppress(ValueError):  # where those columns have no unpenalized fit, the lasso's serves
-        model = Refit.of(design, np.flatnonzero(coefficients))
+        model = Refit.of(design, independent(design, np.flatnonzero(coefficients)))
         residual, information, fitted = model.residual, model.information, model.fitted
     return randomized.split_noise(residual, selected, information, fitted=fitted)

@@ -101,12 +101,11 @@ def test_a_p_value_for_a_threshold(two_sided):
         pms.screen(X, Y, threshold=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:The minimum")
 @pytest.mark.parametrize(
     "cv",
     [
         KFold(3, shuffle=True),
-        ShuffleSplit(3),
+        ShuffleSplit(5, test_size=0.3),
         ShuffleSplit(3, random_state=np.random.RandomState(0)),
     ],
 )

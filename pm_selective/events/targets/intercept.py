@@ -9,6 +9,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
+from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.contrasts import INTERCEPT, is_column_list
 from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
@@ -55,7 +56,8 @@ def including_intercept(record: Record, target: object, intercept: bool = False)
         columns = design.positions([n for n in listed if n not in {INTERCEPT}], "target")
         reported = np.arange(len(columns))
     elif isinstance(target, str) and target == "selected":
-        columns, reported = record.selected, np.arange(len(record.selected))
+        columns = identified(record, announce=True).selected
+        reported = np.arange(len(columns))
     elif isinstance(target, str) and target == "full":
         columns, reported = np.arange(len(design.names)), record.selected
     else:

@@ -9,13 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy import special
 
 from pm_selective.numerics.compile import inlined
+from pm_selective.numerics.intrinsics import faster_than
 
 LARGEST_DISTANCE = 30.0
 LARGEST_RADIUS = 30.0
@@ -64,24 +63,31 @@ _EXP = tuple(1.0 / math.factorial(power) for power in range(11, -1, -1))
 _ARCTANH = tuple(2.0 / (2 * power + 1) for power in range(7, -1, -1))
 
 
-def _reinterpret(source: Any, target: Any, llvm_type: Any) -> Any:
+def _reinterpret(source: Any, target: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], llvm_type)
+        return builder.bitcast(arguments[0], context.get_value_type(target))
 
     return target(source), codegen
 
 
-@intrinsic
+@faster_than(lambda value: np.float64(value).view(np.int64))
 def _bits(typing_context: Any, value: Any) -> Any:
-    return _reinterpret(types.float64, types.int64, ir.IntType(64))
+    return _reinterpret(types.float64, types.int64)
 
 
-@intrinsic
+@faster_than(lambda value: np.int64(value).view(np.float64))
 def _from_bits(typing_context: Any, value: Any) -> Any:
-    return _reinterpret(types.int64, types.float64, ir.DoubleType())
+    return _reinterpret(types.int64, types.float64)
 
 
-@intrinsic
+def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@faster_than(_horner)
 def _polynomial(typing_context: Any, coefficients: Any, x: Any) -> Any:
     """Estrin's scheme, written out: a loop here would keep its caller from vectorizing."""
 

@@ -15,6 +15,7 @@ from pm_selective.numerics import linear
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.solvers.descent import descend
 from pm_selective.numerics.solvers.gram import Gram
+from pm_selective.numerics.solvers.ties import earliest
 
 Array = NDArray[np.float64]
 
@@ -52,7 +53,12 @@ def _settle(
             step, reach = np.linalg.eigh(block / np.outer(scale, scale))[1][:, 0] / scale, np.inf
             gain = right @ step
             if abs(gain) <= 1e-9 * (np.abs(right) @ np.abs(step)):
-                return None
+                # Where the penalty is level too, columns tie, and any of them may go.
+                step[np.abs(step) * scale < 1e-7] = 0.0
+                costs = penalties[active] * signs * step
+                if not abs(costs.sum()) < 1e-6 * np.abs(costs).sum():
+                    return None
+                gain = 1.0
             step *= np.sign(gain)
         crossing = np.flatnonzero(signed[active] & (step * signs < 0))
         lengths = -point[active[crossing]] / step[crossing]
@@ -75,6 +81,7 @@ def solve_lasso(
 ) -> LassoSolution:
     """The solution; ``positive`` may be a mask. Raises `NoUniqueSolution`.
 
+    Of columns that tie, the earliest are taken: see `ties`.
     Only a working set of columns, grown by the worst violators, ever has its Gram matrix formed.
     """
     n_columns, hessian = len(score), X if isinstance(X, Gram) else Gram(X)
@@ -91,6 +98,11 @@ def solve_lasso(
             (excess > 1e-10 * (penalties + np.abs(score))) & (coefficients == 0)
         )
         if settled and len(violators) == 0:
+            tied = (excess > -1e-9 * (penalties + np.abs(score))) & (penalties > 0) & (ridge == 0)
+            if np.any(tied & (coefficients == 0)) and coefficients.any():
+                among = np.flatnonzero(tied | (coefficients != 0))
+                parts = coefficients[among], np.sign(subgradient[among]), penalties[among]
+                coefficients[among] = earliest(hessian.block(among), *parts, among)
             return LassoSolution(coefficients, subgradient)
         n_new = max(50, 2 * np.count_nonzero(coefficients))
         working = np.union1d(working, violators[np.argsort(-excess[violators])[:n_new]])

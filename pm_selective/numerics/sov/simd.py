@@ -2,16 +2,32 @@
 
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+
+from pm_selective.numerics.intrinsics import faster_than
 
 LANES = 64
 """Points in a block. A point's lane is its position modulo this."""
 
 
-@intrinsic
+def _combine_rows(
+    target: np.ndarray,
+    target_slot: int,
+    constant: float,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    slot: int,
+    first: int,
+    last: int,
+) -> None:
+    total = target[target_slot : target_slot + LANES]
+    total[:] = constant
+    for row in range(first, last):
+        total += weights[row] * rows[row, slot : slot + LANES]
+
+
+@faster_than(_combine_rows)
 def combine_rows(
     typing_context: Any,
     target: Any,
@@ -32,6 +48,9 @@ def combine_rows(
     index = types.intp
 
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+        from numba.core import cgutils
+
         target, weights, rows = (
             context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 3, 4)
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pm_selective._typing import Array, Indices
+from pm_selective.events.targets.aliased import independent
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.randomization.base import Randomization
@@ -88,7 +89,7 @@ class RandomizedData:
         gap = split_gap(design, rows, scores, fitted, own_intercept=own_intercept)
         if context.covariance != "parametric":
             with suppress(ValueError):
-                scores = Refit.of(design, columns).left_out
+                scores = Refit.of(design, independent(design, columns)).left_out
             # The floor keeps a row that happens to be fitted exactly from having no noise.
             noise = noise.shaped_like(scores, design.clusters, 1e-2 * np.sqrt(np.mean(scores**2)))
         elif design.family.is_linear or (

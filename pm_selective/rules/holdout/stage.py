@@ -9,6 +9,7 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.targets.aliased import independent
 from pm_selective.events.targets.refit import Refit
 from pm_selective.families import family_of
 from pm_selective.numerics.linear import Span, column_norms
@@ -119,7 +120,7 @@ def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
     design = randomized.context.design
     residual, information, fitted = design.y, None, None
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
-        model = Refit.of(design, columns)
+        model = Refit.of(design, independent(design, columns))
         residual, information, fitted = model.residual, model.information, model.fitted
     return randomized.split_noise(
         residual, columns, information, fitted=fitted, own_intercept=False

@@ -141,7 +141,7 @@ class Tuning:
         # How the gaps move with each column's score, and with each selected coefficient.
         scores = span.matrix.T @ moves
         chosen = span.matrix[:, active] / span.norms[active]
-        inverse = np.linalg.pinv(chosen.T @ chosen, hermitian=True)
+        inverse = np.linalg.pinv(chosen.T @ chosen, 1e-12, hermitian=True)
         slopes = scores / span.norms[:, None]
         slopes = np.vstack(
             [slopes, inverse @ slopes[active] / np.sqrt(inverse.diagonal())[:, None]]

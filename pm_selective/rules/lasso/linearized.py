@@ -13,6 +13,7 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.events.query import Query
+from pm_selective.events.targets.aliased import independent
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
@@ -40,7 +41,7 @@ def select(
     information = at_lasso = likelihood.information(fitted)
     # Where the selected columns separate, their target says so; other targets may still exist.
     with suppress(ValueError):
-        information = Refit.of(design, context.columns[active]).information
+        information = Refit.of(design, independent(design, context.columns[active])).information
     if rows is not None:
         noise = randomized.split_noise(
             likelihood.score(fitted), context.columns[active], information, fitted=fitted

@@ -13,12 +13,13 @@ from pm_selective.events.build import build_event
 from pm_selective.events.event import Event
 from pm_selective.events.record import Record
 from pm_selective.events.targets import debiased
+from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.refit import Refit
 
 
 def fitted_mean(record: Record) -> Array:
     """The mean of the response under the unpenalized fit on the selected columns."""
-    return record.data.likelihood.mean(Refit.of(record.data, record.selected).fitted)
+    return record.data.likelihood.mean(Refit.of(record.data, identified(record).selected).fitted)
 
 
 def require_known_truth(event: Event, record: Record) -> None:
