@@ -15,6 +15,7 @@ from pm_selective._typing import Array, Seed
 from pm_selective.data.prepare import prepare
 from pm_selective.data.rows import FEWEST_ROWS, check_index
 from pm_selective.errors import UnsupportedError, warn
+from pm_selective.events.targets.aliased import identified
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.inference.prediction import coefficients
@@ -144,7 +145,9 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
         places = features.columns.get_indexer(self.selection_.selected)
         self._support = np.isin(np.arange(self.n_features_in_), places)
         self.coef_ = np.zeros(self.n_features_in_)
-        self.coef_[places], self.intercept_ = coefficients(self.selection_._record, method)
+        record = identified(self.selection_._record, announce=True)
+        places = features.columns.get_indexer(list(record.names))
+        self.coef_[places], self.intercept_ = coefficients(record, method)
         return self
 
     def predict(self, X: ArrayLike) -> Array:

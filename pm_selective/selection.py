@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pm_selective import display
+from pm_selective._keywords import public
 from pm_selective._typing import Array, Seed
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import Event, SelectionEvent, coordinates
 from pm_selective.events.record import Record
+from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.intercept import including_intercept
 from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from pm_selective.events.held_out import HeldOut
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
     """What a rule selected, with all that valid inference needs to know of how. Immutable.
@@ -49,7 +52,7 @@ class Selection:
     @property
     def coords(self) -> dict[str, list[Hashable]]:
         """``{"feature": selected}``, for ``pm.Model(coords=...)``; a tuple becomes its text."""
-        return {"feature": coordinates(self.selected)}
+        return {"feature": coordinates(list(identified(self._record).names))}
 
     @property
     def sigma(self) -> float | None:
@@ -105,7 +108,7 @@ class Selection:
         """The selected columns in their own units, with indicators for categories."""
         if not isinstance(self._record.data, Design):
             raise UnsupportedError("This selection was made from estimates, and has no design.")
-        return self._record.data.frame(self._record.selected)
+        return self._record.data.frame(identified(self._record).selected)
 
     @property
     def response(self) -> Array:
@@ -126,7 +129,7 @@ class Selection:
         """The data that selection did not see, for a model of one's own."""
         from pm_selective.events.held_out import held_out_data
 
-        return held_out_data(self._record)
+        return held_out_data(identified(self._record))
 
     @property
     def curve(self) -> pd.DataFrame | None:
@@ -226,7 +229,7 @@ class Selection:
         """
         from pm_selective.inference.prediction import transform
 
-        return transform(self._record, X_new)
+        return transform(identified(self._record), X_new)
 
     def predict(
         self,
@@ -258,7 +261,7 @@ class Selection:
         """
         from pm_selective.inference.prediction import predict
 
-        return predict(self._record, X_new, level, offset, method, random_seed)
+        return predict(identified(self._record), X_new, level, offset, method, random_seed)
 
     def joint_test(
         self,
@@ -329,7 +332,7 @@ class Selection:
         """
         from pm_selective.distributions.formula import formula_and_data
 
-        return formula_and_data(self._record)
+        return formula_and_data(identified(self._record))
 
     def model(self, target: Any = "selected", *, normalizer: str = "sov") -> "pm.Model":
         """A PyMC model with a flat prior on "beta", dims "feature", and the selective likelihood.

@@ -12,7 +12,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), flags=re.M | re.S)
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
 
 
 def name(page):
@@ -36,11 +36,13 @@ def test_page_names_only_what_exists(page):
     # Blocks marked "py" sample or need a cluster; examples/ runs their like.
     for block in blocks(page, "py"):
         compile(block, name(page), "exec")
-    assert set(re.findall(r"\bpms\.([A-Za-z_]\w*)", page.read_text())) <= set(pms.__all__)
+    assert set(re.findall(r"\bpms\.([A-Za-z_]\w*)", page.read_text("utf-8"))) <= set(pms.__all__)
 
 
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(
-        r"^\.\. auto\w+:: pm_selective\.(\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.M
+        r"^\.\. auto\w+:: pm_selective\.(\w+)(?:\(\))?$",
+        (ROOT / "docs/api.md").read_text("utf-8"),
+        re.M,
     )
     assert set(listed) == set(pms.__all__)

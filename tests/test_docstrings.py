@@ -14,7 +14,7 @@ import pytest
 import pm_selective as pms
 from tests.support import ROOT, weak_data
 
-SOURCES = {path: path.read_text() for path in sorted((ROOT / "pm_selective").rglob("*.py"))}
+SOURCES = {path: path.read_text("utf-8") for path in sorted((ROOT / "pm_selective").rglob("*.py"))}
 BLOCK = re.compile(r"^( *)\.\. code-block:: python\n((?:\n|\1 .*\n)+)", re.M)
 
 

@@ -50,6 +50,7 @@ def test_data_takes_the_place_of_x():
         (lambda **k: pms.stepwise(FEATURES, DATA.y, **k), "weights", DATA.age + 1, "sample_weight"),
         (lambda **k: pms.winners([1, 3], top=1, **k), "se", 1.0, "std_errors"),
         (lambda **k: pms.lasso_many(FEATURES, DATA[["y"]], **k), "alpha", 0.1, "penalty"),
+        (lambda **k: pms.winners([3], std_errors=1, top=1).summary(**k), "alpha", 0.1, "level"),
         (pms.Split, "train_size", 0.5, "fraction"),
     ],
 )

@@ -4,6 +4,8 @@ A script has ``main(argv=None)``, which prints its table and returns it.
 """
 
 import argparse
+import io
+import sys
 import warnings
 import zlib
 from collections import Counter
@@ -26,6 +28,8 @@ def _count(text: str) -> int:
 
 def options(doc: str | None, repeats: int, parts: Sequence[str] = ()) -> argparse.ArgumentParser:
     """A parser with ``--repeats``, ``--jobs``, ``--seed``, and ``--parts`` if there are any."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a file would get no Greek letters
+        sys.stdout.reconfigure(encoding="utf-8")
     parser = argparse.ArgumentParser(
         description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )

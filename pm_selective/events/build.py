@@ -19,6 +19,7 @@ from pm_selective.events.record import Record, SelectionRegions
 from pm_selective.events.rerun_event import RerunEvent
 from pm_selective.events.sequential import Coefficients, sequential_event
 from pm_selective.events.targets import debiased
+from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.targets.intercept import Combinations
 from pm_selective.events.targets.loco import loco_target
@@ -52,6 +53,8 @@ def build_event(record: Record, target: Any) -> Event:
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
+    if name != "full" and not is_column_list(target):
+        record = identified(record, announce=not isinstance(target, Combinations))
     event = _regression_event(record, target)
     if _is_debiased(record, target) and debiased.CAVEAT not in record.caveats:
         event.caveats = (*event.caveats, debiased.CAVEAT)

@@ -21,7 +21,7 @@ _CONTAINERS = (
 
 def _number(path: str, key: str = "") -> float:
     """The number that follows ``key`` at the start of a line."""
-    found = re.search(rf"^{key}\D*?(\d+)", Path(path).read_text(), re.MULTILINE)
+    found = re.search(rf"^{key}\D*?(\d+)", Path(path).read_text("utf-8"), re.MULTILINE)
     if found is None:
         raise ValueError(key)
     return float(found[1])

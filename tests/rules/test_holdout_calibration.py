@@ -10,6 +10,8 @@ from tests.calibration import assert_calibrated, calibrated_pivots, simulate
 from tests.studies import holdout as study
 from tests.support import correlated_design, projection, weak_mean
 
+pytestmark = pytest.mark.filterwarnings("ignore:Split.groups")
+
 X = correlated_design(60, 12)
 DIVISIONS = {
     "noise": pms.ResponseNoise(0.7),

@@ -237,7 +237,7 @@ def test_collinear_columns_and_too_few_rows():
     X, y = weak_data()
     X = pd.DataFrame(X).assign(total=X[:, 0] + X[:, 1])
     with pytest.raises(ValueError, match="0, 1, 'total' are collinear"):
-        pms.lasso(X, y, penalty=1e-4, ridge=0.5, sigma=1.0).summary()
+        pms.lasso(X, y, penalty=1e-4, ridge=0.5, sigma=1.0).summary(target="full")
     with pytest.raises(ValueError, match="0, 1, 'total' that it selects are collinear"):
         pms.lasso(X, y, penalty_weights={0: 0, 1: 0, "total": 0})
     with pytest.raises(ValueError, match="more rows than columns"):

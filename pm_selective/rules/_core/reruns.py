@@ -12,6 +12,7 @@ from pm_selective.errors import UnsupportedError, check_count
 from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome, Search
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
+from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.refit import fit
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
@@ -92,7 +93,8 @@ def with_search(selection: Selection, search: Search, budget: int | None = None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table will give them, and any error
         try:
-            target = fit(record, design, record.selected, np.arange(len(record.selected)))
+            kept = identified(record)
+            target = fit(kept, design, kept.selected, np.arange(len(kept.selected)))
         except ValueError:
             target = None
     reruns = Reruns.of(search, budget, target, noise, record.degrees_of_freedom)
