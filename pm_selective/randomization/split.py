@@ -131,7 +131,7 @@ class Split(Randomization):
     def _apply(self, stage: Stage) -> Seen:
         """The rows are centred anew and scaled up, so that their sums stand for all rows.
 
-        The noise is yet without its draw, which depends on the rule's fit: see `split_gap`.
+        The noise is yet without its draw and the rows' spread, which depend on the rule's fit.
         """
         design = stage.design
         rows = self._seen_rows(design, stage.streams.rng())
@@ -144,7 +144,7 @@ class Split(Randomization):
             _require_whole_clusters(design.clusters, rows)
         seen, root = design.likelihood.on(rows), np.sqrt(seen_share(design, rows))
         X, y = seen.centred(stage.span.matrix[rows])[0] / root, seen.null_score / root
-        scale = noise_ratio(len(rows) / design.n) * stage.sigma
+        scale = noise_ratio(len(rows) / design.n)
         source = "" if self._replays else stage.streams.name()
         return Seen(X, y, 0.0, Noise(np.empty(0), scale, True, seen_rows=rows, source=source))
 
@@ -218,10 +218,11 @@ def split_gap(
     """A split as noise: each row's part in the seen rows' score, scaled up, less that in all rows'.
 
     ``scores`` are the rows' at the fit ``fitted``, which only a likelihood with dependent rows
-    needs. With ``own_intercept`` the seen rows fit theirs anew.
+    needs; None is the null fit. With ``own_intercept`` the seen rows fit theirs anew.
     """
-    likelihood = design.likelihood.on(rows)
-    seen = scores[rows] if fitted is None else likelihood.score(fitted[rows])
+    likelihood, seen = design.likelihood.on(rows), scores[rows]
+    if design.family.has_times:
+        seen = likelihood.score(likelihood.null_fitted if fitted is None else fitted[rows])
     seen = likelihood.centred(seen)[0] if own_intercept else seen
     gap = -scores
     gap[rows] += seen / seen_share(design, rows)

@@ -12,7 +12,7 @@ from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.randomization.choice import RandomizationArgument
-from pm_selective.randomization.noise import Noise, noise_ratio
+from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import begin, shared
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.thresholding import Cutoff, the_one_given
@@ -116,7 +116,7 @@ def _noise_errors(randomized: RandomizedData) -> Array | float:
     if noise is None or not noise.on_rows:
         return 0.0 if noise is None else noise.scale
     if noise.seen_rows is not None:
-        return noise_ratio(len(noise.seen_rows) / context.design.n) * context.score_errors
+        return noise.scale * context.score_errors
     if noise.is_isotropic:
         return noise.scale * context.span.norms
     return column_norms(noise.reach(context.span.matrix))

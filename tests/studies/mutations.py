@@ -29,8 +29,8 @@ MISTAKES = {
     "influence_sign": Mistake("+ training * residual", "- training * residual", "cv-none"),
     "curvature_ratio": Mistake("* expanded / own", "* own / expanded", "lasso-gradient-poisson"),
     "split_variance": Mistake(
-        "noise_ratio(len(rows) / context.design.n)",
-        "np.sqrt(1 - len(rows) / context.design.n)",
+        "scale=noise.scale * context.sigma",
+        "scale=noise.scale * context.sigma**2",
         "lasso-split",
     ),
     "slope_ridge": Mistake(

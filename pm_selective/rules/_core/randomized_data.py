@@ -10,7 +10,7 @@ from pm_selective.events.targets.aliased import independent
 from pm_selective.events.targets.refit import Refit
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.noise import Noise, noise_ratio
+from pm_selective.randomization.noise import Noise
 from pm_selective.randomization.split import split_gap
 from pm_selective.rules._core.context import Context
 
@@ -20,7 +20,8 @@ class RandomizedData:
     """The rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or takes the `score`.
 
     ``y`` holds the rows' scores at the null fit, so that in every family the `score` is the
-    likelihood's there. ``drawn`` is the noise; that of a split still lacks its draw.
+    likelihood's there. ``drawn`` is the noise; that of a split is yet to get its draw and
+    its shape, from `split_noise`.
     """
 
     context: Context
@@ -76,34 +77,26 @@ class RandomizedData:
         the null fit. Where covariances come from the rows, it is the residual that the target will
         have, of the unpenalized fit on ``columns``.
         """
-        context, rows = self.context, self.rows
-        assert self.drawn is not None and rows is not None
-        design, noise = (
-            context.design,
-            replace(self.drawn, scale=noise_ratio(len(rows) / context.design.n)),
-        )
-        dependent = design.family.has_times
-        fitted = (
-            None if not dependent else design.likelihood.null_fitted if fitted is None else fitted
-        )
-        gap = split_gap(design, rows, scores, fitted, own_intercept=own_intercept)
+        assert self.rows is not None
+        gap = split_gap(self.context.design, self.rows, scores, fitted, own_intercept=own_intercept)
+        return self._shaped(scores, columns, information).with_values(gap)
+
+    def _shaped(self, scores: Array, columns: Indices, information: Information | None) -> Noise:
+        """The split's noise with the covariance of the rows' scores, times γ²."""
+        context, design, noise = self.context, self.context.design, self.drawn
+        assert noise is not None
         if context.covariance != "parametric":
             with suppress(ValueError):
                 scores = Refit.of(design, independent(design, columns)).left_out
             # The floor keeps a row that happens to be fitted exactly from having no noise.
-            noise = noise.shaped_like(scores, design.clusters, 1e-2 * np.sqrt(np.mean(scores**2)))
-        elif design.family.is_linear or (
-            information is None and design.offset is None and not dependent
-        ):
-            noise = replace(noise, scale=noise.scale * context.sigma)
-        else:
-            information = information or design.likelihood.information(
-                design.likelihood.null_fitted
-            )
-            spread = np.sqrt(context.dispersion * (1.0 if dependent else information.diagonal))
-            correlation = information if dependent else None
-            noise = replace(noise, scale=noise.scale * spread, correlation=correlation)
-        return noise.with_values(gap)
+            return noise.shaped_like(scores, design.clusters, 1e-2 * np.sqrt(np.mean(scores**2)))
+        if design.family.is_linear or (information is None and context.has_equal_variances):
+            return replace(noise, scale=noise.scale * context.sigma)
+        information = information or design.likelihood.information(design.likelihood.null_fitted)
+        if design.family.has_times:
+            return replace(noise, correlation=information)
+        spread = np.sqrt(context.dispersion * information.diagonal)
+        return replace(noise, scale=noise.scale * spread)
 
 
 def randomize(context: Context, randomization: Randomization) -> RandomizedData:
