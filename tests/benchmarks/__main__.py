@@ -15,6 +15,7 @@ PARTS = (
     "tables",
     "kernels",
     "selecting",
+    "reruns",
     "nuts",
     "posterior",
     "start_up",

@@ -213,6 +213,8 @@ RULES = {
     "best_two": _best({"candidates": MODELS, "top": 2, "criterion": "bic"}, event="secant"),
     "polyhedral": Rule(_without("family", pms.polyhedral), {"rule": _signs_of_two}, GAUSSIAN, ("response", "none")),  # noqa: E501
     "holdout": Rule(partial(pms.holdout, _three_largest), {}, None, ("response", "split"), event="opaque", method="holdout"),  # noqa: E501
+    "select": Rule(partial(pms.select, _three_largest), {}, GAUSSIAN, ("response",), covariances=PARAMETRIC, event="other"),  # noqa: E501
+    "stepwise_set": _stepwise({"steps": 3, "condition_on": "selected"}, randomizations=("response",), covariances=PARAMETRIC, event="other"),  # noqa: E501
     "stages": _staged(two_stages, L1),
     "combine": _staged(union, L1),
     "from_sklearn": Rule(fitted, L1, GAUSSIAN, ("none",), covariances=PARAMETRIC, unscaled=True),

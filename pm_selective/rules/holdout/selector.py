@@ -52,9 +52,16 @@ def _entries(result: Any, names: list[Any]) -> list[Any]:
         shape = f" of shape {result.shape}" if hasattr(result, "shape") else ""
         what = "None" if result is None else f"a {type(result).__name__}{shape}"
         raise TypeError(f"The selector returned {what}. {_CURE}")
+    if container_of(result) == "xarray" and result.ndim == 1 and result.dtype.kind == "b":
+        result = result.to_series()
     if isinstance(result, pd.Series) and result.dtype.kind == "b":
         if len(result) == len(names) and set(result.index) == set(names):
             result = result.loc[names]
+        elif len(result) == len(names) and not result.index.equals(pd.RangeIndex(len(names))):
+            raise ValueError(
+                f"The selector returned a mask whose labels, {quoted(result.index, 4)}, are not "
+                "the columns that it was given. Label it by those, or return a plain array."
+            )
     elif container_of(result) in ("xarray", "pyarrow") or isinstance(result, np.ndarray):
         result = np.asarray(result).tolist()
     is_one = isinstance(result, str) or not isinstance(result, Iterable)
