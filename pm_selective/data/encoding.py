@@ -30,6 +30,8 @@ class Encoding:
         A formula's right side, and its terms ``offset(...)``.
     takes_offset, offset_column
         Whether the argument ``offset`` was given, and the column that it named.
+    indicators
+        For a column that a user's encoder made: its source, all levels, and the one it marks.
     """
 
     levels: dict[Hashable, tuple[str, ...]] = field(default_factory=dict)
@@ -37,6 +39,7 @@ class Encoding:
     offset_terms: "FittedTerms | None" = None
     takes_offset: bool = False
     offset_column: Hashable = None
+    indicators: dict[Hashable, tuple[Hashable, tuple[str, ...], int]] = field(default_factory=dict)
 
     @property
     def unstorable(self) -> list[str]:

@@ -98,6 +98,11 @@ class NewRows:
 
     def _plain_column(self, position: int) -> Array:
         columns, name = self._design._columns, self._design.names[position]
+        if name in self._encoding.indicators and name not in self._places:
+            source, levels, code = self._encoding.indicators[name]
+            marks = self._read(source, levels)
+            assert isinstance(marks, pd.Categorical)
+            return np.asarray(marks.codes == code, dtype=float)
         expanded = columns.kept[position]
         source = columns.given[columns.source[expanded]]
         if source not in self._encoding.levels:

@@ -205,6 +205,7 @@ def test_an_encoder_gives_the_lasso_of_its_columns_in_their_own_units(rows):
     plain = pd.get_dummies(data, prefix_sep="[").rename(columns=lambda n: n + "]" * ("[" in n))
     assert {"g[p]", "sex[f]", "d"} <= set(selection.selected)
     np.testing.assert_allclose(selection.design, plain[selection.selected].astype(float))
+    np.testing.assert_allclose(selection.transform(data), selection.design)
 
     made = np.delete(pipeline[0].transform(data), 4, axis=1)
     split = None if rows is None else pms.Split(rows=rows)

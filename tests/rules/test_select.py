@@ -246,6 +246,7 @@ def test_a_pipeline_encodes_the_columns_itself(level, name, noise):
     assert selection.selected == ["b", name]
     expected = weights_of(np.column_stack([FRAME["b"], marked])) @ data["y"]
     np.testing.assert_allclose(selection.summary()["naive_estimate"], expected)
+    np.testing.assert_allclose(selection.transform(FRAME), selection.design)
 
 
 FITTED = Lasso(0.05).fit(X, y)

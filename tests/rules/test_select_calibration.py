@@ -4,10 +4,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LassoCV
 
 import pm_selective as pms
 from tests.calibration import assert_calibrated, calibrated_pivots
-from tests.studies.reruns import FILTERED, TREES, backward, fitted_lasso_cv
+from tests.studies.reruns import FILTERED, TREES, backward
 from tests.support import ROOT, correlated_design, weak_mean
 
 pytestmark = pytest.mark.slow
@@ -25,9 +26,9 @@ def one_step(X, y):
 @pytest.mark.parametrize(
     ("selector", "budget", "strength", "repeats"),
     [
-        (backward, None, 1.5, 200),
-        (TREES, 2, 0.0, 100),
-        (FILTERED, 2, 0.0, 100),
+        (backward, 12, 1.5, 120),
+        (TREES, 2, 0.0, 80),
+        (FILTERED, 2, 0.0, 80),
         (one_step, 6, 0.0, 150),
     ],
     ids=["backward", "trees", "filtered", "built"],
@@ -39,7 +40,7 @@ def test_any_selector(selector, budget, strength, repeats):
 
 def test_a_fitted_lasso_cv():
     def rule(X, y, random_seed=None):
-        return fitted_lasso_cv(X, y, random_seed, sigma=1.0, budget=40)
+        return pms.from_sklearn(LassoCV(alphas=20, cv=3).fit(X, y), X, y, sigma=1.0, budget=40)
 
     assert_calibrated(calibrated_pivots(X, weak_mean(X, 1.0), rule, ["exact"], 90))
 

@@ -15,7 +15,7 @@ from pm_selective.randomization.split import Split
 from pm_selective.rules._core.reruns import Effort, with_reruns
 from pm_selective.rules.from_sklearn.fitted import description, foreign
 from pm_selective.rules.from_sklearn.tuned import Tuning, fast_tuning
-from pm_selective.rules.holdout.encoding import Encoding, GivenColumns, first_twins, flat_steps
+from pm_selective.rules.holdout.encoding import GivenColumns, WithColumns, first_twins, flat_steps
 from pm_selective.rules.holdout.estimators import fresh_clone, is_estimator, is_fitted, nested
 from pm_selective.rules.holdout.stage import first_run
 from pm_selective.selection import Selection
@@ -112,7 +112,7 @@ def rerun_selection(
         "intercept": design.intercept,
         "random_seed": 0,
     }
-    selector = Encoding(fresh_clone(estimator), columns)
+    selector = WithColumns(fresh_clone(estimator), columns)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="sklearn")  # the user's own fit has given them
         selection, runner = first_run("select", selector, design, None, given, {})
@@ -127,6 +127,7 @@ def rerun_selection(
     if rows is not None:
         return selection
     if fast := fast_tuning(runner.fitted, columns, design.response, design.weights):
+        effort = replace(effort, precision=_TUNED_PRECISION)
         tuning, X = fast
         model, every = flat_steps(runner.fitted, best=True)[-1], np.arange(X.shape[1])
         sizes = np.abs(X).max(axis=0) / np.std(design.response)
@@ -134,7 +135,5 @@ def rerun_selection(
         outcome = partial(_outcome, tuning, design, sizes, twins)
         observed = _support(model.coef_, sizes, twins)
         if outcome(np.zeros(design.n)) == observed:
-            return with_reruns(
-                selection, outcome, observed, replace(effort, precision=_TUNED_PRECISION)
-            )
+            return with_reruns(selection, outcome, observed, effort)
     return with_reruns(selection, runner.outcome, runner.observed, effort)

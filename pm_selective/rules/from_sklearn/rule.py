@@ -183,4 +183,4 @@ def _encoded_record(
     model = copy(model)
     vars(model).pop("feature_names_in_", None)  # they are the encoder's, and the order is right
     record = fixed_record(model, None, made, frame, None, seen, sigma)
-    return replace(record, data=encoded.in_own_units(record.data))
+    return replace(record, data=columns.coding_new_rows(encoded.in_own_units(record.data)))

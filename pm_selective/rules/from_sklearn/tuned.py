@@ -78,8 +78,8 @@ class _Problem:
     folds: list[_Training]
 
 
-def _on_grid(model: Any, problem: _Problem, y: Array) -> Array:
-    """``LassoCV`` and ``ElasticNetCV``. Unless it was given, the grid follows the response."""
+def _curves(model: Any, problem: _Problem, y: Array) -> tuple[Array, Array, Array]:
+    """Each ``l1_ratio``, its grid and its errors. A grid that was not given follows ``y``."""
     ratios, whole = np.atleast_1d(getattr(model, "l1_ratio", 1.0)).astype(float), problem.whole
     grids = np.broadcast_to(model.alphas_, (len(ratios), np.shape(model.alphas_)[-1]))
     if np.ndim(model.alphas) == 0:
@@ -90,8 +90,14 @@ def _on_grid(model: Any, problem: _Problem, y: Array) -> Array:
         sum(fold.errors(y, fold.coefficients(y, grid, ratio)) for fold in problem.folds)
         for grid, ratio in zip(grids, ratios, strict=True)
     ]
-    row, column = np.unravel_index(np.argmin(errors), grids.shape)
-    return whole.coefficients(y, grids[row, [column]], ratios[row])[0]
+    return ratios, grids, np.array(errors) / len(problem.folds)
+
+
+def _on_grid(model: Any, problem: _Problem, solver_error: Array, y: Array) -> Array:
+    """``LassoCV`` and ``ElasticNetCV``. Their solver's error, which settles near ties, is held."""
+    ratios, grids, errors = _curves(model, problem, y)
+    row, column = np.unravel_index(np.argmin(errors + solver_error), grids.shape)
+    return problem.whole.coefficients(y, grids[row, [column]], ratios[row])[0]
 
 
 def _at_knots(model: Any, problem: _Problem, y: Array) -> Array:
@@ -193,4 +199,8 @@ def fast_tuning(
     problem = _Problem(whole, folds)
     if candidates is not None:
         return partial(_searched, tuner.scoring, *candidates, problem), X
-    return partial(_on_grid if on_grid else _at_knots, tuner, problem), X
+    if by_lars:
+        return partial(_at_knots, tuner, problem), X
+    errors = _curves(tuner, problem, y)[2]
+    solver_error = tuner.mse_path_.reshape(*errors.shape, -1).mean(axis=2) - errors
+    return partial(_on_grid, tuner, problem, solver_error), X

@@ -93,6 +93,11 @@ def extended(design: Design, selected: Indices, built: Built) -> Design:
     arrays = matrix, np.append(center, means), np.append(design.scale, scale)
     for array in arrays:
         array.flags.writeable = False
+    if design.encoding is not None and design.encoding.terms is not None:
+        # A formula cannot make these for new rows, which must then bring each column by its name.
+        every = np.arange(len(design.names))
+        old = Columns(design.names, design.names, every, every)
+        design = replace(design, encoding=replace(design.encoding, terms=None))
     return replace(
         design,
         span=Span(matrix),

@@ -1,7 +1,7 @@
 """Pipelines that encode columns themselves: they get X as the user gave it."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import container_of, read_table
 from pm_selective.data.design import Design
+from pm_selective.data.encoding import Encoding, level_key
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.rules.holdout.built import Built
 from pm_selective.rules.holdout.estimators import is_estimator, nested, support
@@ -102,18 +103,39 @@ class GivenColumns:
         """A copy of some rows."""
         return self.data.iloc[rows] if isinstance(self.data, pd.DataFrame) else self.data[rows]
 
-    def plain_columns(self) -> Built:
-        """Each numeric column, then an indicator for each level of the columns that have few."""
+    def _each(self) -> Iterator[tuple[Hashable, pd.Series]]:
         frame = pd.DataFrame(read_table(self.data).data).infer_objects()
-        numbers: dict[Hashable, Array] = {}
-        levels: dict[Hashable, Array] = {}
-        for name, (_, column) in zip(self.names, frame.items(), strict=True):
-            codes, labels = pd.factorize(column)
-            if numeric := pd.api.types.is_numeric_dtype(column):
-                numbers[name] = column.to_numpy(dtype=float)
-            if not numeric or 2 < len(labels) <= min(50, len(column) // 4):
-                levels |= {f"{name}[{label}]": codes == code for code, label in enumerate(labels)}
-        columns = numbers | levels
+        return zip(self.names, (column for _, column in frame.items()), strict=True)
+
+    def _factors(self) -> Iterator[tuple[Hashable, Indices, pd.Index]]:
+        """The name, codes and levels of each column of text, or of a few numbers."""
+        for name, column in self._each():
+            codes, levels = pd.factorize(column)
+            few = 2 < len(levels) <= min(50, len(column) // 4)
+            if few or not pd.api.types.is_numeric_dtype(column):
+                yield name, codes, levels
+
+    def coding_new_rows(self, design: Design) -> Design:
+        """The design, which then knows the source of each indicator that it has from here."""
+        indicators = {
+            label: (name, tuple(map(level_key, levels)), code)
+            for name, _, levels in self._factors()
+            for code, level in enumerate(levels)
+            if (label := f"{name}[{level}]") in design.names
+        }
+        return replace(
+            design, encoding=replace(design.encoding or Encoding(), indicators=indicators)
+        )
+
+    def plain_columns(self) -> Built:
+        """Each numeric column, then an indicator for each level of the factors."""
+        columns: dict[Hashable, Array] = {
+            name: column.to_numpy(dtype=float)
+            for name, column in self._each()
+            if pd.api.types.is_numeric_dtype(column)
+        }
+        for name, codes, levels in self._factors():
+            columns |= {f"{name}[{level}]": codes == code for code, level in enumerate(levels)}
         return Built(tuple(columns), np.column_stack(list(columns.values())).astype(float))
 
     def traced(self, made: Built, rows: Indices | slice = slice(None)) -> tuple[Built, Indices]:
@@ -191,7 +213,7 @@ def in_design(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Encoding:
+class WithColumns:
     """An estimator with the columns that it reads, which a `Design` does not keep."""
 
     estimator: Any

@@ -15,8 +15,8 @@ from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules.holdout import selector_input
 from pm_selective.rules.holdout.built import Built, among_given
 from pm_selective.rules.holdout.encoding import (
-    Encoding,
     GivenColumns,
+    WithColumns,
     chosen_columns,
     encodes_columns,
     in_design,
@@ -42,7 +42,7 @@ class Runner:
         self._context = context = randomized.context
         design, rows = context.design, randomized.rows
         if encodes_columns(selector):
-            selector = Encoding(selector, GivenColumns.of(design, *given))
+            selector = WithColumns(selector, GivenColumns.of(design, *given))
         self.selector, self._is_split = selector, rows is not None
         self._rows = np.arange(design.n) if rows is None else rows
         self._index = selector_input.row_index(design, self._rows)
@@ -54,7 +54,7 @@ class Runner:
             response = response - design.offset
         self._response = response[self._rows]
 
-        if isinstance(selector, Encoding):
+        if isinstance(selector, WithColumns):
             self._X, selector = selector.columns.on(self._rows), selector.estimator
         else:
             self._values = selector_input.given_values(design, self._rows, context.columns, given)
@@ -86,7 +86,7 @@ class Runner:
     def read(self, result: Any) -> Indices | Built:
         """Ascending positions among the context's columns, or columns on the rows seen."""
         context = self._context
-        if isinstance(self.selector, Encoding):
+        if isinstance(self.selector, WithColumns):
             return self._chosen(result, self._X)
         if is_estimator(self._seeded):
             return np.flatnonzero(support(result, len(context.columns)))
@@ -113,7 +113,7 @@ class Runner:
         self.fitted, self.observed = result, key_of(picked)
         if not isinstance(picked, Built):
             return picked, nothing
-        if isinstance(self.selector, Encoding):
+        if isinstance(self.selector, WithColumns):
             given = self.selector.columns
             found, built = in_design(
                 picked, design, given, rows, lambda: self._chosen(result, given.data)

@@ -11,7 +11,7 @@ import pandas as pd
 from pm_selective.data.containers import container_of, plain
 from pm_selective.errors import quoted
 from pm_selective.rules._core.context import Context
-from pm_selective.rules.holdout.encoding import Encoding
+from pm_selective.rules.holdout.encoding import WithColumns
 from pm_selective.rules.holdout.estimators import fresh_clone, is_estimator, require_unfitted
 from pm_selective.selectors.base import Selector
 
@@ -23,7 +23,7 @@ def checked_selector(selector: Any, rule: str) -> Any:
     """The selector; for a scikit-learn object, a clone that the user cannot change later."""
     if isinstance(selector, type):
         raise TypeError(f"selector is a class. Pass an instance, such as {selector.__name__}().")
-    if isinstance(selector, Encoding):
+    if isinstance(selector, WithColumns):
         return selector
     if is_estimator(selector):
         return fresh_clone(selector)
@@ -40,7 +40,7 @@ def selector_name(selector: Any) -> str:
     """A short description, the same in every process."""
     if isinstance(selector, Selector):
         return repr(selector)
-    selector = selector.estimator if isinstance(selector, Encoding) else selector
+    selector = selector.estimator if isinstance(selector, WithColumns) else selector
     return str(getattr(selector, "__name__", type(selector).__name__))
 
 

@@ -21,7 +21,7 @@ from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.reruns import opaque_query
 from pm_selective.rules.holdout.built import extended
-from pm_selective.rules.holdout.encoding import Encoding
+from pm_selective.rules.holdout.encoding import WithColumns
 from pm_selective.rules.holdout.runner import Runner
 from pm_selective.rules.holdout.selector import checked_selector, selector_name
 from pm_selective.selection import Selection
@@ -58,12 +58,14 @@ def first_run(
     if built.names:
         added = len(design.names) + np.arange(len(built.names))
         design = extended(design, context.columns[selected], built)
+        if isinstance(selector, WithColumns):
+            design = selector.columns.coding_new_rows(design)
+        else:
+            selector = Unavailable(name, f"its design now holds the columns that {name} built")
         selected = np.append(selected, len(context.columns) + np.arange(len(added)))
         context = replace(context, design=design, columns=np.append(context.columns, added))
         again = randomize(context, division)
         randomized = replace(again, drawn=randomized.drawn)
-        if not isinstance(selector, Encoding):
-            selector = Unavailable(name, f"its design now holds the columns that {name} built")
     columns, noise, caveats = context.columns[selected], randomized.drawn, tuple[str, ...]()
 
     if randomized.rows is None:
