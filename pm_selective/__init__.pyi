@@ -30,6 +30,7 @@ from .rules.lar.rule import lar as lar
 from .rules.lasso.rule import lasso as lasso
 from .rules.polyhedral import polyhedral as polyhedral
 from .rules.screen import screen as screen
+from .rules.select import select as select
 from .rules.slope import slope as slope
 from .rules.stepwise.rule import stepwise as stepwise
 from .rules.winners import winners as winners

@@ -117,7 +117,7 @@ class GivenColumns:
 
     def coding_new_rows(self, design: Design) -> Design:
         """The design, which then knows the source of each indicator that it has from here."""
-        indicators = {
+        indicators: dict[Hashable, tuple[Hashable, tuple[str, ...], int]] = {
             label: (name, tuple(map(level_key, levels)), code)
             for name, _, levels in self._factors()
             for code, level in enumerate(levels)
