@@ -21,7 +21,7 @@ from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families import GAUSSIAN, family_of
 from pm_selective.families.base import Family
 from pm_selective.families.likelihood import Likelihood
-from pm_selective.numerics.linear import Span
+from pm_selective.numerics.linear import Span, column_norms
 
 
 def _refuse_gaps(values: Any, argument: str) -> None:
@@ -178,7 +178,7 @@ class Design:
         """The design of some rows, centred anew, and in the same scale."""
         X, shift = self.likelihood.on(rows).centred(self.X[rows])
         # What is left of a column that is constant on these rows is rounding error.
-        X[:, np.abs(X).max(axis=0) <= 1e-12 * np.abs(shift)] = 0.0
+        X = X * (column_norms(X) > 1e-12 * np.abs(shift) * np.sqrt(len(rows)))
         center = self.center + shift * self.scale
         shared = (self.scale, self.names, self.intercept, len(rows), self.family)
         own: dict[str, Any] = {

@@ -8,9 +8,10 @@ from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.errors import warn
 from pm_selective.families import GAUSSIAN
-from pm_selective.numerics.linear import Span
+from pm_selective.numerics.linear import Span, subset
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.numerics.solvers.path import LassoPath
+from pm_selective.numerics.sparse_span import NotConverged
 
 # The classical estimate is unbiased and independent of the score, so it is used down to this many
 # residual degrees of freedom, or a third of the rows.
@@ -18,6 +19,8 @@ _ENOUGH = 20
 # With fewer degrees of freedom, or fewer rows for a lasso's residuals, averaging over sigma is a
 # rough correction (tests/studies/validity.py).
 _STEADY, _STEADY_ROWS = 10, 25
+# Exact fits on more sparse columns would take long. Stopping early errs on the large side.
+_MOST_SPARSE = 2000
 # Shares of the penalty at which the first column enters.
 _GRID = 0.82 ** np.arange(60)
 # Too small to shrink columns of length 1, but it gives repeated columns a unique fit.
@@ -40,8 +43,11 @@ def _spare(design: Design) -> int:
 def estimate_sigma(design: Design) -> tuple[float, str]:
     """The estimate, and a phrase that says how it was made."""
     y, spare = design.y, _spare(design)
+    try:
+        residual = y - design.span.project(y) if spare else y
+    except NotConverged:
+        spare = 0
     if spare:
-        residual = y - design.span.project(y)
         source = f"the residuals of least squares on all columns, {spare} degrees of freedom"
     else:
         residual, spare = _cross_validated_residual(design)
@@ -90,7 +96,7 @@ def _lasso_fits(X: Array, y: Array, most: float) -> tuple[Array, Array, Array]:
     for penalty in penalties[1:]:
         l1 = np.full(len(score), penalty)
         point = solve_lasso(X, score, l1, _RIDGE, start=point).coefficients
-        active = Span(X[:, point != 0])
+        active = Span(subset(X, np.flatnonzero(point)))
         if active.rank > most:
             break
         residuals.append(y - active.matrix @ point[point != 0])
@@ -114,7 +120,9 @@ def _cross_validated_residual(design: Design) -> tuple[Array, int]:
     # On unit scales and with fixed folds, the estimate follows the units of y, and only those.
     X, y, unit = design.X / design.span.norms, design.y, design.likelihood.unit
     # A fit that nearly interpolates says nothing about the noise.
-    penalties, residuals, sizes = _lasso_fits(X, y, n / 2)
+    penalties, residuals, sizes = _lasso_fits(
+        X, y, n / 2 if isinstance(X, np.ndarray) else min(n / 2, _MOST_SPARSE)
+    )
     folds = np.random.default_rng(0).permutation(n) % (10 if n < 200 else 5)
     errors, either_sign = np.empty((n, len(sizes))), np.zeros(X.shape[1], dtype=bool)
     for fold in range(folds.max() + 1):

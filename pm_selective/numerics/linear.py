@@ -1,5 +1,6 @@
 """Factorizations that do not depend on the units of the columns."""
 
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from scipy import linalg
 
 from pm_selective.numerics.memory import require_memory
 from pm_selective.numerics.sparse_columns import SparseColumns
-from pm_selective.numerics.sparse_span import MOST_FOR_GRAM, SparseSpan
+from pm_selective.numerics.sparse_span import MOST_FOR_GRAM, NotConverged, SparseSpan
 
 Array = NDArray[np.float64]
 
@@ -116,6 +117,10 @@ class Span:
     def _sparse(self) -> SparseSpan | None:
         return SparseSpan(self.matrix) if isinstance(self.matrix, SparseColumns) else None
 
+    def _else_dense(self) -> AbstractContextManager[None]:
+        """Where iterations fail, the singular values take over, unless they would take hours."""
+        return suppress(NotConverged) if self.matrix.size <= 2**27 else nullcontext()
+
     @cached_property
     def _svd(self) -> tuple[Array, Array, Array, Array]:
         scale = np.where(self.norms > 0, self.norms, 1.0)
@@ -150,7 +155,8 @@ class Span:
         if self._gram_factor is not None:
             return self.matrix @ solve(self._gram_factor, scores)
         if self._sparse is not None:
-            return self._sparse.preimage(scores)
+            with self._else_dense():
+                return self._sparse.preimage(scores)
         left, values, right, scale = self._svd
         scaled = scores / scale[:, None]
         inside = right @ scaled
@@ -163,7 +169,8 @@ class Span:
         if self._gram_factor is not None:
             return self.matrix @ solve(self._gram_factor, self.matrix.T @ vectors)
         if self._sparse is not None:
-            return self._sparse.project(vectors)
+            with self._else_dense():
+                return self._sparse.project(vectors)
         return self.basis @ (self.basis.T @ vectors)
 
     @cached_property

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from pm_selective.numerics.sparse_columns import SparseColumns
 
@@ -12,8 +13,8 @@ Array = NDArray[np.float64]
 
 MOST_FOR_GRAM = 2000
 """Up to this many sparse columns have their Gram matrix formed."""
-# Dependences that the pattern of the entries does not show are counted up to this number.
-_MOST_PROBES = 12
+# So many dependences are found one by one. More need a Gram matrix, of at most the second size.
+_MOST_PROBES, _MOST_TO_COUNT = 12, 8000
 
 
 class NotConverged(ArithmeticError):
@@ -55,16 +56,15 @@ class SparseSpan:
 
     @cached_property
     def rank(self) -> int:
-        """Exact for few columns or few hidden dependences, and otherwise an upper bound."""
+        """Exact, except for a large matrix with many dependences: then an upper bound."""
         from scipy.sparse.csgraph import structural_rank
 
-        unit, p = self._unit, self.matrix.shape[1]
+        unit, (n, p) = self._unit, self.matrix.shape
         if p <= MOST_FOR_GRAM:
-            values = np.linalg.eigvalsh(unit.T @ unit)
-            return int(np.sum(values > 1e-13 * values.max(initial=0.0)))
+            return self._counted_rank()
         bound = int(structural_rank(self.matrix.entries.tocsr()))
         if bound <= p - _MOST_PROBES:
-            return bound
+            return self._counted_rank() if min(n, p) <= _MOST_TO_COUNT else bound
         # What least squares cannot recover of a random vector is a dependence.
         rng, found = np.random.default_rng(0), np.empty((p, 0))
         while found.shape[1] < _MOST_PROBES:
@@ -75,9 +75,20 @@ class SparseSpan:
             except NotConverged:
                 break
             if np.linalg.norm(lost) < 1e-4:
-                break
+                return min(bound, p - found.shape[1])
             found = np.column_stack([found, lost / np.linalg.norm(lost)])
+        if min(n, p) <= _MOST_TO_COUNT:
+            return self._counted_rank()
         return min(bound, p - found.shape[1])
+
+    def _counted_rank(self) -> int:
+        """From a pivoted factorization of the smaller Gram matrix."""
+        unit = self.matrix / self._scale
+        if len(unit) < unit.shape[1]:
+            unit = SparseColumns(unit.entries.T.tocsc(), unit.means, unit.constant)
+        gram = unit.T @ unit
+        tolerance = 1e-11 * gram.diagonal().max(initial=0.0)
+        return int(lapack.dpstrf(gram.T, tolerance, overwrite_a=True)[2]) if tolerance else 0
 
     def preimage(self, scores: Array) -> Array | None:
         """See `Span.preimage`."""

@@ -61,6 +61,16 @@ def test_the_table_is_that_of_the_dense_form(name, always_sparse):
     np.testing.assert_array_equal(given.toarray(), DENSE)
 
 
+def test_the_held_out_rows_of_a_split_give_the_same_table(always_sparse):
+    ours, expected = (RULES["split"](X, random_seed=1) for X in (sparse.csr_array(DENSE), DENSE))
+    np.testing.assert_allclose(ours.summary("holdout"), expected.summary("holdout"), rtol=1e-6)
+
+
+def test_a_wide_matrix_with_repeated_rows_has_its_rank(always_sparse):
+    X = np.tile(DENSE[:10], (2, 1))
+    assert Span(SparseColumns.of(X).as_array()).rank == np.linalg.matrix_rank(X)
+
+
 def test_constants_copies_and_gaps_are_found(always_sparse):
     X = np.column_stack([DENSE, np.zeros(N), DENSE[:, 1], np.full(N, 0.1)])
     with pytest.warns(UserWarning, match="40, 42"), pytest.warns(UserWarning, match="copy of 1"):
@@ -79,15 +89,15 @@ def test_a_second_stage_notices_one_changed_value(always_sparse):
         pms.lasso(sparse.csc_array(other), Y, after=first)
 
 
-@pytest.mark.parametrize("levels", [5, 15])
-def test_the_rank_counts_dependences_that_the_pattern_hides(levels, always_sparse):
-    codes = np.random.default_rng(1).integers(levels, size=(3, N))
+@pytest.mark.parametrize(("factors", "levels"), [(3, 5), (3, 15), (14, 4)])
+def test_the_rank_counts_dependences_that_the_pattern_hides(factors, levels, always_sparse):
+    codes = np.random.default_rng(1).integers(levels, size=(factors, N))
     X = np.hstack([np.eye(levels)[each] for each in codes])
     span = Span(linear.less_outer(SparseColumns.of(X), np.ones(N), X.mean(axis=0)))
-    assert span.rank == 3 * (levels - 1)
+    assert span.rank == factors * (levels - 1)
     X -= X.mean(axis=0)
     np.testing.assert_allclose(span.project(Y), X @ np.linalg.lstsq(X, Y)[0], atol=1e-9)
-    assert span.preimage(np.eye(3 * levels, 1)) is None
+    assert span.preimage(np.eye(factors * levels, 1)) is None
 
 
 @pytest.mark.slow
@@ -135,7 +145,7 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 10**9, resource.getrlimit(resourc
 assert len(pms.lasso(X, y, random_seed=0).summary("exact")) >= 5
 with pytest.raises(MemoryError, match="30,000 rows by 20,000 columns needs about 14.4 GB.*after="):
     pms.stepwise(X, y, sigma=1.0)
-first = pms.screen(X, y, top=20, sigma=1.0, random_seed=0)
+first = pms.screen(X, y, top=20, sigma=1.0, randomization=pms.GradientNoise(), random_seed=0)
 assert len(pms.stepwise(X, y, after=first, random_seed=0).summary("exact")) >= 5
 with pytest.raises(MemoryError, match="1.6 GB .*SufficientStatistics"):
     pms.lasso(np.broadcast_to(np.arange(2e6)[:, None] % 7, (2 * 10**6, 100)), np.arange(2e6) % 5)
