@@ -1,9 +1,11 @@
 """Liu's (2023) pivot, which integrates the optimization variables out by separation of variables.
 
 It conditions on less than "exact", so its intervals are shorter. See `numerics.sov.sov_pivot`.
+For a large box an expansion stands in for the points, in the rows where it meets the tolerance.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -17,16 +19,33 @@ from pm_selective.inference import exact
 from pm_selective.inference.result import Method, Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov import sov_pivot, spline
+from pm_selective.numerics.sov.expansion import Expansion
+from pm_selective.numerics.sov.profiles import ExpandedProfile, SampledProfile
 from pm_selective.numerics.sov.sobol import SCRAMBLES, round_up, sobol_points
 
 TOLERANCE = 0.008
 # Entries in the largest table of points; it takes 64 MB at most.
 _MOST_ENTRIES = 2**22
+# Constraints. Sampling costs their third power for each estimate, and the expansion their square.
+_FEWEST_TO_EXPAND, _MOST_TO_SAMPLE = 64, 600
 
 
 def check(event: Event) -> None:
     """Needs normal noise, and a box of moderate size."""
     event.box(limited=True)
+
+
+def _expansion(constraints: Constraints, request: Request) -> Expansion | None:
+    """For a large box. A tolerance below the default asks for sampling, where that is feasible."""
+    centre, size = constraints.centre, len(constraints.centre)
+    is_strict = (request.tolerance or TOLERANCE) < TOLERANCE and size <= _MOST_TO_SAMPLE
+    if size >= _FEWEST_TO_EXPAND and not is_strict:
+        assert constraints.cov is not None
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            return Expansion(
+                constraints.cov, constraints.lower - centre, constraints.upper - centre
+            )
+    return None
 
 
 def _solver(
@@ -47,21 +66,31 @@ def _solver(
     tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
     splits = axes.splits
 
+    most_points, bounds = (
+        min(2**17, round_up(_MOST_ENTRIES // size)),
+        (constraints.lower, constraints.upper),
+    )
+    expansion = _expansion(constraints, request)
+
     def solve(index: int, targets: Array, means: Array) -> sov_pivot.Inversion:
-        return sov_pivot.solve(
-            constraints.centre,
-            slopes[:, index],
-            cov,
-            constraints.lower,
-            constraints.upper,
+        invert = partial(
+            sov_pivot.solve,
             sharpness=sharpness[index],
             scale=spline.Scale(event.degrees_of_freedom, *splits[index].tolist()),
             targets=targets,
             means=means,
             tolerance=tolerances[index],
-            points=points,
-            most_points=min(2**17, round_up(_MOST_ENTRIES // size)),
         )
+        slope = slopes[:, index]
+        if expansion is not None:
+            with suppress(FloatingPointError):
+                found = invert(ExpandedProfile(expansion, slope))
+                # A p-value needs its leading digits, and a tiny one those of its logarithm.
+                tests = found.log_odds_errors <= 0.05 + 0.01 * np.abs(found.log_odds)
+                found = found._replace(converged=found.converged and bool(tests.all()))
+                if found.converged or size > _MOST_TO_SAMPLE:
+                    return found
+        return invert(SampledProfile(constraints.centre, slope, cov, *bounds, points, most_points))
 
     return axes, solve
 

@@ -19,7 +19,7 @@ from pm_selective._typing import Array, Seed
 from pm_selective.errors import check_count
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep
-from pm_selective.numerics.sov.box import MOST_CONSTRAINTS, Box
+from pm_selective.numerics.sov.box import Box
 from pm_selective.numerics.sov.simd import LANES
 from pm_selective.numerics.sov.sobol import sobol_points
 from pm_selective.ops.box_arguments import check_constants, static_dimension
@@ -29,9 +29,11 @@ from pm_selective.seeds import as_seed
 
 # The step of the central difference behind second derivatives, in conditional standard deviations.
 _STEP = 1e-4
+# A graph that does not know its box's size carries points for this many variables.
+_MOST_UNDECLARED = 600
 _MISMATCH = (
     "The mean and bounds of a box must have one entry for each row of its square covariance, and "
-    f"no more than its table of points serves (at most {MOST_CONSTRAINTS})."
+    f"no more than its table of points serves ({_MOST_UNDECLARED} if no shape is declared)."
 )
 
 
@@ -250,5 +252,5 @@ def log_box_probability(
         _in_order(vector, cov.shape[-1] if size is None else size, order)
         for vector in (mean, lower, upper)
     )
-    points = _points(MOST_CONSTRAINTS if size is None else size, n_points, random_seed)
+    points = _points(_MOST_UNDECLARED if size is None else size, n_points, random_seed)
     return ordered_log_probability(mean, factor, lower, upper, points)

@@ -169,8 +169,8 @@ def test_threads_do_not_change_the_table(monkeypatch):
 
 
 def test_too_many_constraints_are_refused_at_once():
-    selection = pms.lasso(*weak_data(p=700), sigma=1.0, penalty=0.3, condition_on="signs")
-    with pytest.raises(pms.UnsupportedError, match=r"700 constraints.*limit is 600.*'exact'"):
+    selection = pms.lasso(*weak_data(p=2100), sigma=1.0, penalty=0.3, condition_on="signs")
+    with pytest.raises(pms.UnsupportedError, match=r"2100 constraints.*limit is 2000.*'exact'"):
         selection.summary("sov")
     assert selection.summary().attrs["method"] == "exact"
 

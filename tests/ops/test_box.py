@@ -142,7 +142,7 @@ def test_the_seed_fixes_the_points():
         ({"upper": np.nan}, "upper holds NaN"),
         ({"upper": -1}, "lower exceeds upper"),
         ({"mean": np.zeros((2, 3)), "lower": np.zeros((4, 3))}, "do not broadcast"),
-        ({"mean": 0, "cov": np.eye(601)}, "at most 600"),
+        ({"mean": 0, "cov": np.eye(2001)}, "at most 2000"),
         ({"n_points": 0}, "n_points"),
         ({"random_seed": -1}, "random_seed"),
     ],

@@ -14,8 +14,8 @@ from pm_selective.numerics.sov.sobol import SCRAMBLES
 
 Array = NDArray[np.float64]
 
-MOST_CONSTRAINTS = 600
-"""The largest box that tables and models accept. A table's cost grows with its third power."""
+MOST_CONSTRAINTS = 2000
+"""The largest box that tables and models accept. Their cost grows with its third power."""
 
 
 def by_scramble(lanes: Array) -> Array:

@@ -2,72 +2,33 @@
 
 Given the selection, the estimate x has a density proportional to ``exp(mean·x - x²/2) h(x)``, where
 ``h(x)`` is the probability of the box given x. That function does not depend on the parameter, and
-its logarithm is smooth and concave. So it is estimated at a few nodes, each with its own tilt, and
-interpolated. Every end point and p-value then follows by quadrature, small tails included.
-
-All nodes share their points and their order of variables. Their errors therefore move together,
-and mostly cancel in the pivot, which is a ratio.
+its logarithm is smooth and concave. So it is estimated at a few nodes, and interpolated.
+Every end point and p-value then follows by quadrature, small tails included.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pm_selective.numerics.sov import spline, sweep, tilting
-from pm_selective.numerics.sov.box import Box, by_scramble
-from pm_selective.numerics.sov.sobol import round_up, scramble_error
+from pm_selective.numerics.sov import spline
+from pm_selective.numerics.sov.profiles import ExpandedProfile, SampledProfile
 
 Array = NDArray[np.float64]
 
 _SPACING = 1.25
-_FIRST_POINTS = 256
 _MOST_NODES = 120
 _NONE = np.empty(0)
 
 
 class Inversion(NamedTuple):
-    """The means at the target log odds, with errors; the log odds at the given means."""
+    """The means at the target log odds, and the log odds at the given means, with errors."""
 
     means: Array
     errors: Array
     log_odds: Array
+    log_odds_errors: Array
     converged: bool
-
-
-class _Profile:
-    """Estimates of ``log h`` at nodes."""
-
-    def __init__(self, centre: Array, slope: Array, cov: Array, lower: Array, upper: Array) -> None:
-        # Order the variables for the worst that two standard deviations of x do to each.
-        toward = np.where(centre - lower < upper - centre, -2.0, 2.0)
-        box = Box.around(centre + toward * np.abs(slope), cov, lower, upper)
-        self.unit, self.coupling = box.unit_form
-        self.lower, self.upper = box.scaled(lower - centre), box.scaled(upper - centre)
-        self.slope = box.scaled(slope)
-        self.tilts: dict[float, tuple[Array, Array]] = {}
-        self.rows: dict[float, tuple[float, float, Array]] = {}
-
-    def add(self, node: float, points: Array) -> None:
-        lower, upper = self.lower - node * self.slope, self.upper - node * self.slope
-        if node not in self.tilts:
-            nearest = min(self.tilts, key=lambda other: abs(other - node), default=None)
-            shift = np.zeros(len(lower)) if nearest is None else self.tilts[nearest][1].copy()
-            tilt, _ = tilting.minimax_tilt(self.unit, self.coupling, lower, upper, shift, 1e-3)
-            self.tilts[node] = tilt, shift
-        log_scale, lanes, by_lower, by_upper, _ = sweep.sweep(
-            self.unit, lower, upper, self.tilts[node][0], points, False
-        )
-        total = lanes.sum()
-        rise = -(self.slope @ by_lower + self.slope @ by_upper).sum() / total
-        self.rows[node] = log_scale + np.log(total / points.shape[1]), rise, lanes / total
-
-    def table(self) -> tuple[Array, Array, Array, Array]:
-        """Sorted nodes, the values and slopes there, and each lane's share of the weight."""
-        nodes = sorted(self.rows)
-        values, slopes, lanes = zip(*(self.rows[node] for node in nodes), strict=True)
-        return np.array(nodes), np.array(values), np.array(slopes), np.array(lanes)
 
 
 def _missing_nodes(
@@ -98,34 +59,25 @@ def _missing_nodes(
 
 
 def solve(
-    centre: Array,
-    slope: Array,
-    cov: Array,
-    lower: Array,
-    upper: Array,
+    profile: SampledProfile | ExpandedProfile,
     *,
     sharpness: float,
     scale: spline.Scale,
     targets: Array,
     means: Array,
     tolerance: float,
-    points: Callable[[int], Array],
-    most_points: int,
 ) -> Inversion:
-    """Invert the pivot, where the variables given x are ``N(centre + slope·x, cov)``.
+    """Invert the pivot.
 
     ``sharpness`` is ``slope' cov⁻¹ slope``. Points are added until the error of each mean at a
     target is below ``tolerance``, or below that share of a tenth of their range if it is longer.
     """
-    profile = _Profile(centre, slope, cov, lower, upper)
-    n_points, n_targets = _FIRST_POINTS, len(targets)
-    pending = [_SPACING * step for step in (0, -1, 1, -2, 2)]
+    n_targets, pending = len(targets), [_SPACING * step for step in profile.first_nodes]
     # The roots at the estimated variance are cheap, and start the search for the averaged ones.
     roots, known = _NONE, spline.Scale()
     while True:
-        for node in pending:
-            profile.add(node, points(n_points))
-        nodes, values, slopes, lanes = profile.table()
+        profile.add(pending)
+        nodes, values, slopes = profile.table()
         pieces = spline.interpolate(nodes, values, slopes, 5)
         starts = _NONE
         if scale.degrees_of_freedom < np.inf:
@@ -144,11 +96,10 @@ def solve(
         if pending and len(nodes) < _MOST_NODES:
             continue
 
-        shares = by_scramble(lanes)
-        noise = scramble_error(masses.by_node[:n_targets] @ shares * shares.shape[1]) / derivative
+        in_log_odds = profile.errors(masses.by_node)
+        noise = in_log_odds[:n_targets] / derivative
         excess = noise.max(initial=0.0) / (0.9 * allowed)
-        if excess > 1 and n_points < most_points:
-            n_points = min(round_up(int(n_points * np.clip(excess**1.5, 2, 16))), most_points)
+        if excess > 1 and profile.refine(excess):
             pending = nodes.tolist()
             continue
 
@@ -159,4 +110,6 @@ def solve(
         bias = np.abs(cubic.log_odds - targets) / derivative
         errors = np.hypot(noise, 0.5 * bias + 0.02 * allowed)
         converged = not pending and bool(np.all(errors <= allowed))
-        return Inversion(roots, errors, masses.log_odds[n_targets:], converged)
+        return Inversion(
+            roots, errors, masses.log_odds[n_targets:], in_log_odds[n_targets:], converged
+        )
