@@ -60,6 +60,8 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
         words = "exact, for normal estimates with the given covariance"
     if record.rests_on_grid and record.reruns and not record.reruns.is_exact:
         words += "; the truncation is from reruns on a grid, which can miss narrow pieces"
+    if method is not None and method.scope:
+        words += f"; {method.scope}"
     return f"{words}; the target is the projection on the held-out rows" if unseen_only else words
 
 
@@ -122,6 +124,10 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         for name in record.call.shown
         if arguments.get(name) is not None
     ]
+    if "two_sided" in arguments and not isinstance(record.data, Design) and record.penalty is None:
+        ranked = arguments.get("rank_by", "z")
+        ranked = ranked if arguments["two_sided"] is False else f"|{ranked}|"
+        rows.append(("ranked by", ranked + " (estimate over standard error)" * ("z" in ranked)))
     if record.penalty is not None:
         how = arguments.get("penalty")
         rows.append(

@@ -160,7 +160,10 @@ class Selection:
             "sov" (Liu's pivot, which conditions on least), "exact" (a pivot in closed form),
             "mle" or "approx_mle" (selective maximum likelihood), "mcmc" (any noise), "holdout"
             (only what selection did not see), or "naive" (ignores the selection). "auto" is the
-            first of "sov", "exact", "mcmc" and "holdout" that serves.
+            first of "sov", "exact", "mcmc" and "holdout" that serves. "hybrid" gives intervals of
+            bounded length after `winners` or a selection without noise; they cover on average
+            over selections, not given this one. All but "naive" allow for the degrees of freedom
+            of an estimated sigma, dispersion or covariance between clusters.
         level
             The intervals' coverage.
         target
@@ -275,7 +278,7 @@ class Selection:
         """Test that several parameters all equal ``null``, from the selective likelihood.
 
         ``features`` names rows of the table for ``target``, by default all; ``method`` is "mle" or
-        "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The chi-squared reference is
+        "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The chi-squared or F reference is
         approximate, like those methods' intervals.
         """
         from pm_selective.inference.joint import joint_test

@@ -9,6 +9,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice, warn
 from pm_selective.events import estimates
+from pm_selective.events.candidates import candidates_of
 from pm_selective.events.event import Event
 from pm_selective.events.held_out import (
     UnseenRowsEvent,
@@ -49,13 +50,16 @@ class _OwnRegionEvent(Event):
 def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
-        return estimates.build_event(record, target)
+        event = estimates.build_event(record, target)
+        event.candidates = candidates_of(record, target)
+        return event
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
     if name != "full" and not is_column_list(target):
         record = identified(record, announce=not isinstance(target, Combinations))
     event = _regression_event(record, target)
+    event.candidates = candidates_of(record, target)
     if _is_debiased(record, target) and debiased.CAVEAT not in record.caveats:
         event.caveats = (*event.caveats, debiased.CAVEAT)
     # The covariance of the LOCO estimates is a sandwich, whatever the record's.

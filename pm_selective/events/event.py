@@ -11,6 +11,7 @@ from pm_selective.events.truncated_gaussian import Block, TruncatedGaussian
 from pm_selective.events.univariate import Standardization, UnivariateLaws
 
 if TYPE_CHECKING:
+    from pm_selective.events.candidates import Candidates
     from pm_selective.events.density import SelectiveDensity
 
 
@@ -43,6 +44,9 @@ class Event:
 
     degrees_of_freedom: float = np.inf
     """Of the common scale of the variances. Where it is an estimate, tables average over it."""
+
+    candidates: "Candidates | str" = "it needs to know what else could have been reported"
+    """All the estimates that could have been reported; or why "hybrid" cannot use them."""
 
     promised_length: float = np.inf
     """Over the naive length. Longer intervals show that the noise does not suit the variances."""

@@ -84,6 +84,16 @@ class UnivariateLaws:
         """Those of one estimate."""
         return self.pieces[self.first[row] : self.first[row + 1]]
 
+    def within(self, rows: Indices, down: Array, up: Array) -> "UnivariateLaws":
+        """Those of these rows, given also bounds on each estimate, less the observed one."""
+        axes = Standardization(*(values[rows] for values in vars(self.axes).values()))
+        limits, counts = self.limits[rows], self.first[rows + 1] - self.first[rows]
+        limits[:, 0] = np.maximum(limits[:, 0], down / axes.scale)
+        limits[:, 1] = np.minimum(limits[:, 1], up / axes.scale)
+        first = np.append(0, np.cumsum(counts))
+        places = np.arange(first[-1]) + np.repeat(self.first[rows] - first[:-1], counts)
+        return UnivariateLaws(axes, limits, self.pieces[places], first)
+
     def at_precision(self, precision: float) -> "UnivariateLaws":
         """The distributions had the data's variance been that assumed over ``precision``."""
         axes, share = self.axes, self.axes.splits[:, 1]

@@ -6,14 +6,17 @@ observed estimate is uniform at the true parameter.
 """
 
 import numpy as np
+from scipy import special
 
 from pm_selective._typing import Array
 from pm_selective._work import in_threads, track
+from pm_selective.errors import quoted
 from pm_selective.events.event import Event
 from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.inference.result import Method, Request, Result
 
 _CHUNK = 2000
+_LONG = 10
 
 
 def check(event: Event) -> None:
@@ -23,7 +26,25 @@ def check(event: Event) -> None:
 
 def infer(event: Event, request: Request) -> Result:
     """Invert the pivot."""
-    return invert(event.univariate_laws(), event, request)
+    result = invert(event.univariate_laws(), event, request)
+    if not isinstance(event.candidates, str):
+        result.attrs.update(_advice(event, result, request))
+    return result
+
+
+def _advice(event: Event, result: Result, request: Request) -> dict[str, list[str]]:
+    """A note for the table, if "hybrid" would cure a very long interval."""
+    lower = result.lower if request.tails[0] else event.estimate
+    upper = result.upper if request.tails[1] else event.estimate
+    naive = event.std_error * sum(abs(special.ndtri(tail)) for tail in request.tails if tail)
+    long = np.flatnonzero(~(upper - lower <= _LONG * naive))
+    if not len(long):
+        return {}
+    note = (
+        f"Over {_LONG} times the naive length: {quoted([event.names[row] for row in long], 4)}. "
+        'summary("hybrid") has intervals of bounded length, which cover on average over selections.'
+    )
+    return {"notes": [note]}
 
 
 def invert(laws: UnivariateLaws, event: Event, request: Request) -> Result:

@@ -6,13 +6,23 @@ from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import Event
 from pm_selective.events.sequential import StackedEvent
-from pm_selective.inference import approx_mle, exact, holdout, mcmc, mle, naive, separable, sov
+from pm_selective.inference import (
+    approx_mle,
+    exact,
+    holdout,
+    hybrid,
+    mcmc,
+    mle,
+    naive,
+    separable,
+    sov,
+)
 from pm_selective.inference.result import Method
 from pm_selective.inference.stacked import stacked
 
 METHODS = {
     module.METHOD.name: module.METHOD
-    for module in (sov, exact, mle, approx_mle, mcmc, holdout, naive)
+    for module in (sov, exact, hybrid, mle, approx_mle, mcmc, holdout, naive)
 }
 _PREFERENCE = ("sov", "exact", "mcmc", "holdout")
 

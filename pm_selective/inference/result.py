@@ -68,6 +68,8 @@ class Method:
         What it is, in a few words, for a table's header.
     caveat
         Why its intervals are only approximate, if they are: a phrase that follows "because".
+    scope
+        What its coverage is over, if not the data sets that give this selection.
     adjusts, is_held_out
         Whether it accounts for the selection, and whether by using only what that did not see.
     """
@@ -80,6 +82,7 @@ class Method:
     likelihood: Callable[[Event, list[int], Request], tuple[Array, Array]] | None = None
     title: str = ""
     caveat: str | None = None
+    scope: str | None = None
     adjusts: bool = True
     is_held_out: bool = False
 

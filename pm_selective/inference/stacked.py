@@ -25,8 +25,10 @@ def stacked(event: StackedEvent, method_of: Callable[[Event], Method]) -> Method
 
     def infer(_: Event, request: Request) -> Result:
         found = [method.infer(part, own(request, i)) for i, (part, method) in enumerate(parts)]
+        notes = [note for each in found for note in each.attrs.get("notes", ())]
         return replace(
             found[-1],
+            attrs=found[-1].attrs | ({"notes": notes} if notes else {}),
             estimate=np.concatenate([each.estimate for each in found]),
             lower=np.concatenate([each.lower for each in found]),
             upper=np.concatenate([each.upper for each in found]),

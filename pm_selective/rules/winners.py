@@ -40,6 +40,7 @@ def winners(
     fdr: float | None = None,
     penalty: float | None = None,
     two_sided: bool = True,
+    rank_by: str = "z",
     randomization: ResponseNoise | GradientNoise | None = None,
     missing: str = "raise",
     random_seed: Seed = None,
@@ -74,6 +75,9 @@ def winners(
         the losers' taken as 0. Under the other rules both are the winners' own.
     two_sided
         False puts z in place of ``|z|``, so that large positive estimates win.
+    rank_by
+        "z", or "estimate" for ``top`` and ``threshold`` to compare the estimates themselves, as
+        when the arm with the best result is picked. Match it to how the choice was made.
     randomization
         None, for results that were picked already. `ResponseNoise` adds noise of covariance
         ``γ²·cov``; with ``bootstrap`` and ``penalty`` that is γ times the deviation of a random
@@ -108,6 +112,11 @@ def winners(
         )
     if penalty is not None:
         penalty = check_positive("penalty", penalty, cure="It is on the scale of z, as in 1.96.")
+    if check_choice("rank_by", rank_by, ("z", "estimate")) != "z" and kind in ("fdr", "penalty"):
+        raise ValueError(
+            f'{kind} works on z, so it takes no rank_by="estimate". Leave that out, or pass top or '
+            "threshold."
+        )
     check_choice("missing", missing, ("raise", "drop"))
     seed, two_sided = as_seed(random_seed), bool(two_sided)
     data, spreads[source], given = read_estimates(estimates, source, spreads[source], missing)
@@ -128,7 +137,7 @@ def winners(
         queries.append(query)
     else:
         if penalty is None:
-            cutoff = Cutoff.checked(kind, rules[kind], len(data.values), two_sided)
+            cutoff = Cutoff.checked(kind, rules[kind], len(data.values), two_sided, rank_by)
         else:
             cutoff = Cutoff("threshold", penalty, two_sided)
         ranking = _rank(data, cutoff, noise)
@@ -142,10 +151,10 @@ def winners(
             if noise is not None and noise.distribution != "normal":
                 event = SeparableEvent(data, selected, regions, signs)
                 regions, queries = None, [event.query(noise.distribution)]
-    arguments = spreads | rules | {"two_sided": two_sided, "randomization": randomization}
+    settings = {"two_sided": two_sided, "rank_by": rank_by, "randomization": randomization}
     return Selection(
         Record(
-            Call("winners", arguments, shown=("threshold", "top", "fdr")),
+            Call("winners", spreads | rules | settings, shown=("threshold", "top", "fdr")),
             data,
             tuple(queries),
             selected,
@@ -167,7 +176,8 @@ def _rank(data: Estimates, cutoff: Cutoff, noise: Noise | None) -> Ranking:
         z += scale * (
             noise.draw if data.root is None or not noise.on_rows else data.root @ noise.draw
         )
-    return cutoff.apply(z, np.ones(len(z)), scale, data.names)
+    unit = np.ones(len(z)) if cutoff.ranked == "z" else 1.0 / data.std_errors
+    return cutoff.apply(z, unit, scale, data.names)
 
 
 def _regions(data: Estimates, ranking: Ranking, noise: Noise | None) -> SelectionRegions:

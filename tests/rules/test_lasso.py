@@ -220,7 +220,9 @@ def test_bad_summary_arguments(arguments, message):
 @pytest.mark.parametrize("method", ["sov", "mle", "approx_mle", "holdout"])
 def test_a_method_that_cannot_serve_names_those_that_can(method):
     selection = pms.lasso(*weak_data(), randomization=None, **FIXED)
-    with pytest.raises(pms.UnsupportedError, match=r"randomized.*These can: 'exact', 'naive'"):
+    with pytest.raises(
+        pms.UnsupportedError, match=r"randomized.*These can: 'exact', 'hybrid', 'naive'"
+    ):
         selection.summary(method)
     assert selection.summary().attrs["method"] == "exact"
 

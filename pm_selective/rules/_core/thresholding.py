@@ -36,14 +36,20 @@ def the_one_given(**options: Any) -> str:
 
 @dataclass(frozen=True)
 class Cutoff:
-    """A checked rule; ``kind`` is "threshold", "top" or "fdr", and ``value`` that argument."""
+    """A checked rule; ``kind`` is "threshold", "top" or "fdr", and ``value`` that argument.
+
+    ``ranked`` names what is compared: "z", or what else the score over its unit is.
+    """
 
     kind: str
     value: float
     two_sided: bool = True
+    ranked: str = "z"
 
     @classmethod
-    def checked(cls, kind: str, value: Any, size: int, two_sided: bool = True) -> "Cutoff":
+    def checked(
+        cls, kind: str, value: Any, size: int, two_sided: bool = True, ranked: str = "z"
+    ) -> "Cutoff":
         """For ``size`` candidates."""
         if kind == "fdr":
             check_share("fdr", value, 0.1)
@@ -51,19 +57,21 @@ class Cutoff:
             if check_count("top", value) > size:
                 raise ValueError(f"top={value} is more than the {size} candidates. Lower it.")
         elif two_sided:
-            check_positive(kind, value, zero=True, cure="It is compared with |z|, as in 1.96.")
+            check_positive(
+                kind, value, zero=True, cure=f"It is compared with |{ranked}|, as in 1.96."
+            )
         elif isinstance(value, bool) or not (
             isinstance(value, numbers.Real) and math.isfinite(value)
         ):
             raise ValueError(f"{kind} must be a finite number, such as 1.645; got {value!r}.")
-        if kind == "threshold" and 0 < value <= _LIKE_A_P_VALUE:
+        if kind == "threshold" and ranked == "z" and 0 < value <= _LIKE_A_P_VALUE:
             scale, sides = ("|z|", "two") if two_sided else ("z", "one")
             warn(
                 f"threshold={value:g} is compared with {scale}, and is no p-value: it keeps most "
                 f"of pure noise, and corrects next to nothing. For a {sides}-sided p-value below "
                 f"{value:g}, pass threshold={-special.ndtri(value / (1 + two_sided)):.4f}."
             )
-        return cls(kind, float(value), two_sided)
+        return cls(kind, float(value), two_sided, ranked)
 
     def apply(
         self, score: Array, std_error: Array, noise: Array | float, names: Sequence[Hashable]
@@ -89,8 +97,9 @@ class Cutoff:
         if last - runner_up <= 1e-13 * abs(last):
             tied = [names[int(j)] for j in np.flatnonzero((runner_up <= sizes) & (sizes <= last))]
             raise ValueError(
-                f"top={count} is not defined: {quoted(tied, 6)} tie at place {count}, with z = "
-                f"{last:.6g}. Change top, use a threshold, or give the values with more digits."
+                f"top={count} is not defined: {quoted(tied, 6)} tie at place {count}, with "
+                f"{self.ranked} = {last:.6g}. Change top, use a threshold, or give the values with "
+                "more digits."
             )
         return float(runner_up)
 
