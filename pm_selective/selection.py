@@ -278,7 +278,7 @@ class Selection:
         """Test that several parameters all equal ``null``, from the selective likelihood.
 
         ``features`` names rows of the table for ``target``, by default all; ``method`` is "mle" or
-        "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The chi-squared or F reference is
+        "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The test is
         approximate, like those methods' intervals.
         """
         from pm_selective.inference.joint import joint_test

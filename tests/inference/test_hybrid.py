@@ -4,6 +4,7 @@ import math
 import runpy
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -156,3 +157,27 @@ def test_coverage_of_the_largest_of_correlated_estimates():
         share, error = coverage(pivots[method])
         assert abs(share - 0.9) < 3 * error, (method, share)
     assert coverage(pivots["naive"])[0] < 0.8
+
+
+@pytest.mark.parametrize("builds", [False, True])
+def test_after_a_selector_without_noise(builds):
+    """Built columns could have been any, so only Scheffé's bound over all the rows holds."""
+    X = np.linalg.qr(np.column_stack([np.ones(30), correlated_design(30, 7)]))[0][:, 1:] * 30**0.5
+
+    def selector(X, y):
+        X, y = np.asarray(X), np.asarray(y)
+        if X[:, 0] @ y < 15:
+            return [1]
+        return pd.DataFrame({"twice": 2 * X[:, 0]}) if builds else [0]
+
+    selection = pms.select(selector, X, X[:, :2] @ [0.500001, 0.2], sigma=1.0, randomization=None)
+    row = selection.summary("hybrid").iloc[0]
+    reach = np.sqrt(stats.chi2(30).isf(0.005)) if builds else stats.norm.isf(0.0025 / 7 / 7 / 2)
+    assert (row.naive_estimate - row.lower) / row.naive_std_error == pytest.approx(reach, rel=1e-4)
+
+
+def test_the_last_sequential_row_is_that_of_the_selected_target():
+    X, y = weak_data(25, 12, strength=12.0)
+    selection = pms.stepwise(X, y, steps=3, randomization=None)
+    last = selection.summary("hybrid", target="sequential").iloc[-1]
+    np.testing.assert_allclose(last, selection.summary("hybrid").loc[last.name], rtol=1e-6)

@@ -88,7 +88,7 @@ def first_run(
         signed=True,
         caveats=caveats,
         warn_of_sigma=noise is None,  # holding out is that warning's cure
-        details={"selector": name},
+        details={"selector": name, "built_columns": bool(built.names)},
     )
     return selection, runner
 
