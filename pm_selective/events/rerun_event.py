@@ -25,7 +25,10 @@ class RerunEvent(QueryEvent):
     def _own_reruns(self) -> Reruns:
         if self._is_kept and self._reruns.pieces is not None:
             return self._reruns
-        return self._reruns.along(self._target, self._noise, self.degrees_of_freedom)
+        made = self._reruns.along(self._target, self._noise, self.degrees_of_freedom)
+        if self._is_kept:
+            self._reruns.keep(made)
+        return made
 
     def univariate_laws(self) -> UnivariateLaws:
         return self._own_reruns.laws(self._target, self._noise)

@@ -48,7 +48,7 @@ class Reruns:
     budget
         The points on each line; None for the default.
     pieces, first
-        As in `UnivariateLaws`, but values of δ. None if the target does not exist.
+        As in `UnivariateLaws`, but values of δ. None until they are made.
     is_exact
         Whether the rule solved for the sets, and needed no grid.
     search
@@ -89,6 +89,10 @@ class Reruns:
         found = replace(self, is_exact=search.is_exact)
         object.__setattr__(found, "search", search)
         return found
+
+    def keep(self, made: "Reruns") -> None:
+        """Hold on to the selected target's, where they were left until a table needed them."""
+        vars(self).update(pieces=made.pieces, first=made.first)
 
     def along(self, target: Target, noise: Noise | None, degrees_of_freedom: float) -> "Reruns":
         """Those for another target."""

@@ -16,6 +16,7 @@ from pm_selective.events.line_search import Search
 from pm_selective.events.query import Query
 from pm_selective.events.record import Record
 from pm_selective.events.reruns import Reruns
+from pm_selective.events.targets.aliased import identified
 from pm_selective.events.univariate import Standardization, UnivariateLaws
 
 
@@ -114,5 +115,8 @@ def sequential_event(record: Record, build: Callable[[Record, Coefficients], Eve
         )
     if not entries.columns:
         return build(record, Coefficients(record.selected))
-    steps = enumerate(map(Coefficients, entries.columns), 1)
-    return StackedEvent([build(entries.first(record, count), added) for count, added in steps])
+    parts = []
+    for count, added in enumerate(entries.columns, 1):
+        shorter = identified(entries.first(record, count), announce=count == len(entries.columns))
+        parts.append(build(shorter, Coefficients(np.intersect1d(added, shorter.selected))))
+    return StackedEvent(parts)

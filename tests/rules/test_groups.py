@@ -9,7 +9,6 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import pm_selective as pms
-from pm_selective.rules._core import grouped
 from pm_selective.rules.group_lasso import problem
 from tests.calibration import assert_calibrated, calibrated_pivots
 from tests.families.test_r_reference import reference
@@ -130,7 +129,7 @@ def test_the_naive_and_the_held_out_tests_are_those_of_statsmodels():
     ("rule", "sigma"),
     [(pms.group_lasso, 1.0), (pms.group_lasso, None), (partial(STEPS, steps="auto"), 1.0)],
 )
-def test_truncations_are_where_the_whole_rule_changes_its_mind(rule, sigma, monkeypatch):
+def test_truncations_are_where_the_whole_rule_changes_its_mind(rule, sigma):
     """With sigma estimated, the "theory" penalty changes along the arc."""
     X, y = sample()
 
@@ -139,7 +138,6 @@ def test_truncations_are_where_the_whole_rule_changes_its_mind(rule, sigma, monk
         return list(selection._record.details["groups"].labels)
 
     table = rule(X, y, sigma=sigma, randomization=None).group_tests()
-    monkeypatch.setattr(grouped, "with_search", lambda selection, _: selection)  # saves time
     name = table["p_value"].idxmax()
     whole, less = (sm.OLS(y, indicators(X, c)).fit() for c in (table.index, table.index.drop(name)))
     part, df, spare = less.resid - whole.resid, table["df"][name], whole.df_resid
@@ -186,7 +184,10 @@ def test_every_form_of_groups():
 def test_dependent_columns_count_by_their_rank(rule):
     X, y = sample()
     every = pd.concat([X.drop(columns="d"), pd.get_dummies(X["d"], dtype=float)], axis=1)
-    found = rule(every, y, groups={"d": ["d0", "d1", "d2", "d3"]}, random_seed=0).group_tests()
+    selection = rule(every, y, groups={"d": ["d0", "d1", "d2", "d3"]}, random_seed=0)
+    with pytest.warns(pms.SelectiveWarning, match="d3"):
+        assert len(selection.summary()) == len(selection.selected) - 1
+    found = selection.group_tests()
     expected = rule(X, y, random_seed=0).group_tests()
     pd.testing.assert_frame_equal(found.sort_index(), expected.sort_index())
 

@@ -16,6 +16,7 @@ from pm_selective.data.groups import Groups, read_groups
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.groups import GroupRule, SelectedGroups
 from pm_selective.events.query import Query
+from pm_selective.events.reruns import Reruns
 from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics.groups import Blocks
 from pm_selective.randomization.base import Randomization
@@ -24,7 +25,7 @@ from pm_selective.randomization.residual import ResidualNoise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core.context import Context
 from pm_selective.rules._core.randomized_data import randomize
-from pm_selective.rules._core.reruns import opaque_query, with_search
+from pm_selective.rules._core.reruns import opaque_query
 from pm_selective.rules._core.seen_loss import Perturbed, SeenLoss
 from pm_selective.selection import Selection
 
@@ -118,7 +119,7 @@ class GroupStage:
         X = X if data.rows is None else data.likelihood.centred(X[data.rows])[0]
         reruns = data.rows is None and context.earlier is None
         labels = tuple(self.groups.labels[group] for group in chosen)
-        selection = context.finish(
+        return context.finish(
             name,
             arguments | {"groups": self.argument},
             [self.query],
@@ -126,6 +127,7 @@ class GroupStage:
             np.where(np.linalg.lstsq(X, data.y)[0] < 0, -1.0, 1.0),
             self.randomization,
             details=details | {"groups": SelectedGroups(labels, members, rule if reruns else None)},
+            # The rule can be run from the record, so the reruns wait until a table needs them.
+            reruns=Reruns().with_search(rule.search()) if reruns else None,
             **fields,
         )
-        return with_search(selection, rule.search()) if reruns else selection

@@ -9,7 +9,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_count
-from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome, Search
+from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
 from pm_selective.events.targets.aliased import identified
@@ -73,21 +73,13 @@ def with_reruns(
     ``outcome(change)`` runs the rule with ``change`` added to the ``y`` of its `RandomizedData`.
     """
     record, effort = selection._record, effort or Effort()
-    noise = record.queries[0].noise
+    noise, design = record.queries[0].noise, record.data
     if noise is None and effort.budget is not None and effort.budget < LEAST_GRID_BUDGET:
         raise ValueError(
             f"Without randomization, budget must be {LEAST_GRID_BUDGET} or more, got "
             f"{effort.budget}: a coarse grid misses parts of the truncation. With "
             "randomization=pms.ResponseNoise(0.8), any budget is valid."
         )
-    search = LineSearch(outcome, observed, effort.n_jobs, effort.progressbar, effort.precision)
-    return with_search(selection, search, effort.budget)
-
-
-def with_search(selection: Selection, search: Search, budget: int | None = None) -> Selection:
-    """As `with_reruns`, for any way to find where the outcome repeats."""
-    record = selection._record
-    noise, design = record.queries[0].noise, record.data
     signed = np.zeros(len(record.selected), dtype=bool)
     record = replace(record, queries=(opaque_query(design, noise),), signed=signed)
     with warnings.catch_warnings():
@@ -97,5 +89,6 @@ def with_search(selection: Selection, search: Search, budget: int | None = None)
             target = fit(kept, design, kept.selected, np.arange(len(kept.selected)))
         except ValueError:
             target = None
-    reruns = Reruns.of(search, budget, target, noise, record.degrees_of_freedom)
+    search = LineSearch(outcome, observed, effort.n_jobs, effort.progressbar, effort.precision)
+    reruns = Reruns.of(search, effort.budget, target, noise, record.degrees_of_freedom)
     return Selection(replace(record, reruns=reruns))
