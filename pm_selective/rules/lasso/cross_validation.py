@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import warn
+from pm_selective.errors import UnsupportedError, warn
 from pm_selective.events.query import Bounded, Query
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
@@ -55,7 +55,7 @@ class Tuning:
     ) -> None:
         context, size = randomized.context, len(grid)
         if whole_curve and randomized.rows is not None:
-            raise ValueError(
+            raise UnsupportedError(
                 'condition_on_curve does not serve a Split. Leave it out: summary("holdout") '
                 "conditions on all that the selection saw, the curve included."
             )
