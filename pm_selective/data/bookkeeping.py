@@ -1,7 +1,8 @@
-"""Columns that only count the rows."""
+"""Bookkeeping among the data: columns that only count the rows, and a row of totals."""
 
 import re
 from collections.abc import Hashable, Sequence
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -49,4 +50,22 @@ def warn_of_row_numbers(table: Table, among: Sequence[Hashable] | None = None) -
             f"X has columns that only count the rows, as row numbers do, and they are taken as "
             f"features: {quoted(found)}. Drop them, or make them the index (index_col=0 in "
             "pandas.read_csv). If a trend along the rows is meant, name the column in a formula."
+        )
+
+
+def _ends_in_total(values: np.ndarray) -> bool:
+    rest = values[:-1][np.isfinite(values[:-1])]
+    with np.errstate(all="ignore"):
+        close = abs(rest.sum() - values[-1]) < 1e-3 * abs(values[-1])
+    return bool(close and np.count_nonzero(rest) >= _FEWEST_ROWS)
+
+
+def warn_of_totals(table: Table) -> None:
+    """A spreadsheet's last row often sums the others. The first few columns show it."""
+    numeric = (_numbers(table, j) for j in range(len(table.names)))
+    first = islice((values for values in numeric if len(values)), 4)
+    if sum(map(_ends_in_total, first)) >= 2:
+        warn(
+            "The last row of X holds the sums of the rows above it, and is taken as an "
+            "observation. Leave it out, as skipfooter=1 does in pandas.read_csv."
         )

@@ -23,6 +23,7 @@ from pm_selective.data.formula_terms import FittedTerms
 from pm_selective.data.formula_text import advice, functions_for, habit
 from pm_selective.data.formula_types import typings
 from pm_selective.data.kinds import Column, describe, observed_levels, read_column
+from pm_selective.data.text import why_unknown
 from pm_selective.errors import quoted
 
 _CATEGORICAL = re.compile(r"C\((?:`([^`]*)`|(\w+))(?:\)|,.*\))")
@@ -154,7 +155,8 @@ class TableFormula:
             if _is_lookup(factor) and factor.expr not in self._places:
                 raise ValueError(
                     f"The formula {self._text!r} names {factor.expr!r}, which is not a column "
-                    f"of X. Its columns are {quoted(self._table.names)}."
+                    f"of X. {why_unknown(factor.expr, self._table.names)}Its columns are "
+                    f"{quoted(self._table.names)}."
                 )
             if _is_lookup(factor):
                 names.append(factor.expr)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.bookkeeping import warn_of_row_numbers
+from pm_selective.data.bookkeeping import warn_of_row_numbers, warn_of_totals
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import Table, read_table
 from pm_selective.data.design import Design
@@ -30,6 +30,7 @@ from pm_selective.data.rows import (
 )
 from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns, weigh_rows
 from pm_selective.data.sparse import scale_sparse, sparse_table, weigh_sparse
+from pm_selective.data.text import why_unknown
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
@@ -68,8 +69,8 @@ def _split_response(
     if pd.api.types.is_scalar(y[0] if pair else y):
         raise ValueError(
             f"y={y!r} is not the name of a column of X, whose columns are {quoted(table.names)}. "
-            "Pass the response's values or, with a data frame, its name or a formula such as "
-            "'y ~ age + dose'."
+            f"{why_unknown(y, table.names)}Pass the response's values or, with a data frame, its "
+            "name or a formula such as 'y ~ age + dose'."
         )
     column, name, index = read_response(y, family)
     return paired(table, len(column), index, "y"), column, name, None
@@ -124,6 +125,7 @@ def _from_table(
         per_row["offset"] = offset + per_row.get("offset", 0.0)
     if "trials" in per_row:
         check_successes(column, per_row["trials"], family)
+    warn_of_totals(table)
     warn_of_row_numbers(table, None if formula is None else formula.unnamed_features)
     complete = partial(
         complete_rows,

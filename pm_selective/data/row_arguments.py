@@ -11,7 +11,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import Table, read_vector
 from pm_selective.data.kinds import Column, read_column
 from pm_selective.data.rows import paired
-from pm_selective.data.text import warn_of_gaps, warn_of_spellings
+from pm_selective.data.text import warn_of_gaps, warn_of_spellings, why_unknown
 from pm_selective.errors import quoted, warn
 
 ROW_ARGUMENTS = ("sample_weight", "offset", "trials", "clusters")
@@ -42,7 +42,8 @@ def read_row_arguments(
         elif pd.api.types.is_scalar(value):
             raise ValueError(
                 f"{argument}={value!r} is not the name of a column of X, whose columns are "
-                f"{quoted(table.names)}. Pass such a name, or one value for each row."
+                f"{quoted(table.names)}. {why_unknown(value, table.names)}Pass such a name, or "
+                "one value for each row."
             )
         else:
             values, _, index = read_vector(value, argument)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ _UNIT = re.compile(r"(?!(?:st|nd|rd|th)\b)(?:[^\W\d]|[°%/\"'+*])\D*[23]?")
 _CODED_LABEL = re.compile(r"-?\d{1,2}(\.?)\s+([^\W\d].*)")
 _GAPS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "?", "."})
 _MANY_LEVELS = 15
+# Colour codes, HTML tags, and Markdown's stars and backticks around a cell.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|^[*`]+(?=.*[*`]$)|(?<=\w)(?:\*\*|`)$")
 
 
 def _coded_labels(levels: list[str]) -> np.ndarray:
@@ -94,8 +96,26 @@ def _are_measurements(counts: pd.Series) -> bool:
 
 def _visible(level: str) -> str:
     """What a reader sees: one spelling of each accent and space, and nothing without width."""
+    if level.isascii():
+        return level
     level = unicodedata.normalize("NFC", level)
     return "".join(" " if c.isspace() else c for c in level if unicodedata.category(c) != "Cf")
+
+
+def _loosely(level: str) -> str:
+    return " ".join(_MARKUP.sub("", _visible(level)).casefold().split())
+
+
+def why_unknown(name: object, names: Sequence[Hashable]) -> str:
+    """For a name that no column has, a sentence on the likely cause, or nothing."""
+    texts = [each for each in names if isinstance(each, str)]
+    if close := [each for each in texts if _loosely(each) == _loosely(str(name))]:
+        return f"{close[0]!a} differs from it only in case, spaces or Unicode: use or rename it. "
+    if len(names) == 1 and (separator := re.search(r"[;\t|,]", str(names[0]))):
+        return f"The file was not split into columns: read it with the separator {separator[0]!r}. "
+    if sum(bool(re.match(r"Unnamed: \d|_duplicated_|$", each)) for each in texts) >= len(names) / 2:
+        return "Most columns have no name: skip the lines above the header when reading the file. "
+    return ""
 
 
 def _twins(levels: list[str], keys: Iterable[str]) -> list[str]:
@@ -106,18 +126,17 @@ def _twins(levels: list[str], keys: Iterable[str]) -> list[str]:
 def warn_of_spellings(levels: Iterable[object], subject: str, *, declared: bool) -> None:
     """Levels that look the same; unless they were ``declared``, also up to case and spaces."""
     texts = [level for level in levels if isinstance(level, str)]
-    seen = [level if level.isascii() else _visible(level) for level in texts]
-    if twins := _twins(texts, seen):
+    if twins := _twins(texts, map(_visible, texts)):
         warn(
             f"{subject} has levels that look the same but differ in their Unicode characters, and "
             f"each counts as its own: {quoted(twins, 4)}, which are "
             f"{', '.join(map(ascii, twins[:4]))}. Spell them alike: "
             '.str.normalize("NFKC") does so for accents and spaces.'
         )
-    elif not declared and (twins := _twins(texts, (" ".join(s.casefold().split()) for s in seen))):
+    elif not declared and (twins := _twins(texts, map(_loosely, texts))):
         warn(
-            f"{subject} has levels that differ only in case or spaces, and each counts as its "
-            f"own: {quoted(twins)}. Spell them alike if they mean the same. {AS_CATEGORIES}"
+            f"{subject} has levels that differ only in markup, case or spaces, and each counts "
+            f"as its own: {quoted(twins)}. Spell them alike if they mean the same. {AS_CATEGORIES}"
         )
 
 

@@ -297,3 +297,33 @@ def test_the_one_bad_cell_is_named(cell):
     for features, y in ((FRAME.assign(z=cells), Y), (X, cells), (X, [0.5, *cells[1:]])):
         with pytest.raises(ValueError, match=f"'{cell}'.*row 30"):
             prepare(features, y)
+
+
+def test_a_row_of_totals_draws_a_warning():
+    totals = CLINIC.sum(numeric_only=True).to_frame().T.assign(site="Total")
+    data = pd.concat([CLINIC, totals], ignore_index=True)
+    with pytest.warns(SelectiveWarning, match="last row of X holds the sums"):
+        prepare(data, "y")
+    prepare(data[:-1], "y")
+
+
+@pytest.mark.parametrize("marked", ["<b>east</b>", "**east**", "\x1b[31meast\x1b[0m"])
+def test_a_level_with_markup_draws_a_warning(marked):
+    with pytest.warns(SelectiveWarning, match="differ only in markup"):
+        prepare(with_text("east", marked, "west"), Y)
+
+
+@pytest.mark.parametrize("y", ["y", "y ~ age"])
+@pytest.mark.parametrize(
+    ("saved", "cause", "cure"),
+    [
+        (CLINIC.to_csv(index=False, sep=";"), "the separator ';'", {"sep": ";"}),
+        (CLINIC.to_csv(index=False).replace(",", ", "), "only in case", {"skipinitialspace": True}),
+        ("Report,,,,,\n" + CLINIC.to_csv(index=False), "above the header", {"skiprows": 1}),
+    ],
+    ids=["semicolons", "spaces", "title"],
+)
+def test_a_file_that_was_misread(saved, cause, cure, y):
+    with pytest.raises(ValueError, match=cause):
+        prepare(pd.read_csv(io.StringIO(saved)), y)
+    assert prepare(pd.read_csv(io.StringIO(saved), **cure), y).same_data(prepare(CLINIC, y))

@@ -48,12 +48,16 @@ def test_another_model_draws_a_warning(how, other):
 
 @pytest.mark.parametrize(
     "cure",
-    [{"covariance": "sandwich"}, {"family": "quasipoisson"}, {"family": "negative_binomial"}],
+    [
+        {"covariance": "sandwich", "randomization": pms.ResidualNoise(0.8)},
+        {"family": "quasipoisson"},
+        {"family": "negative_binomial"},
+    ],
 )
 def test_counts_that_vary_too_much(cure):
     with pytest.warns(pms.SelectiveWarning, match=f"overdispersion.*{next(iter(cure.values()))}"):
         pms.lasso(WIDE, SPREAD_COUNTS, family="poisson", random_seed=1)
-    pms.lasso(WIDE, SPREAD_COUNTS, **{"family": "poisson"} | cure, random_seed=1)
+    pms.lasso(WIDE, SPREAD_COUNTS, **{"family": "poisson"} | cure, random_seed=1).summary("exact")
 
 
 def test_successes_that_vary_too_much():

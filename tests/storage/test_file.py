@@ -268,3 +268,36 @@ def test_older_versions_are_migrated_step_by_step(path, monkeypatch):
     monkeypatch.setattr(schema, "VERSION", 3)
     monkeypatch.setattr(schema, "MIGRATIONS", steps)
     assert pms.load(path).random_seed == 20
+
+
+def test_a_broken_library_is_not_reported_as_a_corrupt_file(path, monkeypatch):
+    def fail(*arguments, **options):
+        raise ValueError("unknown keyword")
+
+    unsealed = path.with_name("unsealed.nc")
+    unsealed.write_bytes(path.read_bytes().partition(b"\nsha256 of the above")[0])
+    monkeypatch.setattr("xarray.open_dataset", fail)
+    for each in (path, unsealed):
+        with pytest.raises(RuntimeError, match="libraries that are installed") as caught:
+            pms.load(each)
+        assert "corrupt" not in str(caught.value).replace(str(each), "")
+
+
+def test_a_save_over_a_read_only_file_as_on_windows(path, monkeypatch):
+    def refusing(action, position):
+        def call(*paths):
+            if not os.stat(paths[position]).st_mode & 0o200:
+                raise PermissionError(13, "Access is denied")
+            action(*paths)
+
+        return call
+
+    before = path.read_bytes()
+    path.chmod(0o444)
+    monkeypatch.setattr(os, "replace", refusing(os.replace, 1))
+    monkeypatch.setattr(os, "unlink", refusing(os.unlink, 0))
+    with pytest.raises(PermissionError, match="read-only"):
+        SELECTION.save(path)
+    assert list(path.parent.iterdir()) == [path] and path.read_bytes() == before
+    path.chmod(0o644)
+    SELECTION.save(path)

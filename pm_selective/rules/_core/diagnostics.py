@@ -69,10 +69,11 @@ def check_dispersion(design: Design, selected: Indices) -> None:
         if ratio < max(_MOST_DISPERSION, 1 + _CLEAR_DISPERSION * spread**0.5 / variances.sum()):
             return
         lowest = min(lowest, ratio)
-    others = "" if family.has_classes else ', or family="quasipoisson" or "negative_binomial"'
+    others = "" if family.has_classes else '; or family="quasipoisson" or "negative_binomial"'
     warn(
         f'The counts in y vary {lowest:.1f} times as much as family="{family}" allows '
-        f'(overdispersion), so the intervals are too short. Pass covariance="sandwich"{others}.'
+        f'(overdispersion), so the intervals are too short. Pass covariance="sandwich", '
+        f"randomization=pms.ResidualNoise(0.8){others}."
     )
 
 
