@@ -1,15 +1,19 @@
 """Where columns tie, the first stands for them all, and every rule gives a table."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import special
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
+from tests.calibration import assert_calibrated, calibrated_pivots
 
-pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The selected columns")
 
 
 def sample(seed, n=80):
@@ -97,3 +101,20 @@ def test_aliased_columns_stay_selected_and_get_no_row():
     assert list(selection.transform(X)) == names
     fit = sm.OLS(selection.response, sm.add_constant(X[names])).fit()
     assert_allclose(selection.predict(X, method="naive"), fit.fittedvalues)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("gaussian", {"penalty": 0.1, "sigma": 1.0, "randomization": None}),
+        ("gaussian", {"penalty": 0.06, "sigma": 1.0, "ridge": 0.5}),
+        ("binomial", {"penalty": 0.04}),
+    ],
+)
+def test_calibration(family, options):
+    X, signal, _ = sample(0, 200)
+    mean = 0.03 * signal if family == "gaussian" else special.expit(0.06 * signal)
+    rule = partial(pms.lasso, family=family, **options)
+    pivots = calibrated_pivots(X, mean, rule, ["exact", "naive"], 300, family=family)
+    assert_calibrated(pivots, slack=0.0 if family == "gaussian" else 0.02)

@@ -253,7 +253,7 @@ def test_unknown_types_and_fields_are_not_passed_over(path, change):
 
 def test_absent_fields_take_their_defaults(path):
     rewrite(path, lambda records: [records[-1]["fields"].pop(k) for k in ("details", "caveats")])
-    assert_same(pms.load(path)._record, SELECTION._record)
+    assert_same(pms.load(path)._record, replace(SELECTION._record, details={}))
 
 
 def test_older_versions_are_migrated_step_by_step(path, monkeypatch):
