@@ -1,7 +1,6 @@
-"""How kernels are compiled, and the one line that announces it."""
+"""How kernels are compiled."""
 
 import math
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
@@ -13,10 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pm_selective.numerics.disk_cache import disk_cache
+from pm_selective.numerics.first_use import watch_compiling
 from pm_selective.numerics.intrinsics import CHANGED
 
 # Fused multiply-adds only: infinite bounds and the order of operations must survive.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# No kernel is passed as a C callback.
+_OPTIONS["no_cfunc_wrapper"] = True
 
 
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,35 +64,5 @@ def plain(values: Any) -> NDArray[np.float64]:
     return np.require(values, np.float64, ["C", "W"])
 
 
-def _announce_compiling() -> None:
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        announced = False
-
-        def on_start(self, compilation: Any) -> None:
-            with suppress(*CHANGED):
-                dispatcher = compilation.data["dispatcher"]
-                module = dispatcher.py_func.__module__ or ""
-                if not self.announced and module.startswith(f"{__package__}."):
-                    self.announced = True
-                    _announce(cached=bool(dispatcher.stats.cache_path))
-
-        def on_end(self, compilation: Any) -> None:
-            """Nothing to add."""
-
-    event.register("numba:compile", Announcer())
-
-
-def _announce(*, cached: bool) -> None:
-    when = (
-        "This happens once after installing."
-        if cached
-        else "To keep them for the next run, set NUMBA_CACHE_DIR to a writable folder."
-    )
-    message = f"pm_selective: compiling numerical kernels, which takes under a minute. {when}"
-    print(message, file=sys.stderr, flush=True)
-
-
 with suppress(*CHANGED):
-    _announce_compiling()
+    watch_compiling()

@@ -13,6 +13,19 @@ selection = pms.lasso(X, X[:, :3].sum(axis=1) + np.sin(np.arange(100)), random_s
 selection.summary()
 """
 OTHER_TABLES = "[selection.summary(m) for m in ('exact', 'mle', 'approx_mle', 'mcmc')]"
+PROFILE = """
+from numba.core import event
+event.register("numba:compile", events := event.RecordingListener())
+"""
+REPORT = """
+depth, spent = 0, {}
+for moment, each in events.buffer:
+    depth += 1 if each.is_start else -1
+    if depth == each.is_start:
+        name = each.data["dispatcher"].py_func.__name__
+        spent[name] = spent.get(name, 0.0) + (-moment if each.is_start else moment)
+print("compiling, with callees:", ", ".join(f"{k} {v:.1f} s" for k, v in spent.items()), flush=True)
+"""
 
 
 def run(code, repeats=1, **environment):
@@ -31,6 +44,10 @@ def main():
         rest = run(FIRST_TABLE + OTHER_TABLES, NUMBA_CACHE_DIR=cache)
         warm = run(FIRST_TABLE, 3, NUMBA_CACHE_DIR=cache)
         both = run("import pymc" + FIRST_TABLE, 3, NUMBA_CACHE_DIR=cache)
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-c", PROFILE + FIRST_TABLE + REPORT]
+        subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
     alone = run("import pymc", 3)
     print(f"empty cache: {cold:.1f} s to the first table, {rest:.1f} s more for all other methods")
+    print(f"the first table takes {cold / warm:.1f} times as long as with a warm cache")
     print(f"warm cache: {warm:.2f} s, or {both:.2f} s with PyMC; import pymc alone {alone:.2f} s")

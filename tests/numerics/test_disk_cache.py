@@ -52,6 +52,9 @@ def test_an_upgrade_that_changes_only_a_callee_is_compiled_anew(numerics):
     value, cached, said = run(numerics)
     assert (value, cached) == (11, False) and "once" in said
     assert run(numerics) == (11, True, "")
+    for index in numerics.rglob("*.nbi"):  # as when a later run needs other kernels
+        index.unlink()
+    assert run(numerics) == (11, False, "")
     (numerics / "deep/callee.py").write_text(FILES["deep/callee.py"].replace("10", "20"))
     assert run(numerics)[:2] == (21, False)
 
