@@ -27,12 +27,9 @@ def main():
     ours = seconds(lambda _: pms.lasso(X, y, penalty=penalty, sigma=1.0, random_seed=0), repeats=3)
     theirs = seconds(lambda _: Lasso(penalty).fit(X, y), repeats=3)[0]
     report(f"penalty and sigma given, {len(ours[1].selected)} selected", ours[0], "Lasso", theirs)
-    for X, y in (problem(50_000, 30_000, 10**6), problem(500_000, 30_000, 10**7)):
 
-        def table(_=None, X=X, y=y):
-            return pms.lasso(X, y, random_seed=0).summary()
+    def table(_=None):
+        return pms.lasso(X, y, random_seed=0).summary()
 
-        print(
-            f"a table at the defaults, {len(y):,} rows: {seconds(table, repeats=1)[0]:.1f} s, "
-            f"peak memory {peak_memory(table) / 1e6:.0f} MB"
-        )
+    time = seconds(table, repeats=1)[0]
+    print(f"a table at the defaults: {time:.1f} s, peak memory {peak_memory(table) / 1e6:.0f} MB")
