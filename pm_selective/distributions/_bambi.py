@@ -1,7 +1,7 @@
 """A Bambi model whose fit is adjusted. Bambi predicts without PyMC, so that stays as it is."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any
 
 import bambi
@@ -41,6 +41,21 @@ class AdjustedModel(bambi.Model):
         return None if inplace else idata
 
 
+def _copied(value: Any, memo: dict[int, Any]) -> Any:
+    """Bambi's own objects anew. Data, and the namespace of the formula, are shared."""
+    if id(value) in memo:
+        return memo[id(value)]
+    if type(value) is dict:
+        return {key: _copied(each, memo) for key, each in value.items()}
+    if type(value) is list:
+        return [_copied(each, memo) for each in value]
+    if not (type(value).__module__.startswith("bambi.") and hasattr(value, "__dict__")):
+        return value
+    memo[id(value)] = new = copy(value)
+    vars(new).update(_copied(vars(value), memo))
+    return new
+
+
 def adjust_bambi(model: bambi.Model, adjust: Callable[[pm.Model], pm.Model]) -> AdjustedModel:
     """A copy, so that priors and aliases that are set later reach one model alone."""
     if isinstance(model, AdjustedModel):
@@ -49,20 +64,8 @@ def adjust_bambi(model: bambi.Model, adjust: Callable[[pm.Model], pm.Model]) -> 
             "pms.combine, and adjust once."
         )
     adjusted = object.__new__(AdjustedModel)
-    memo: dict[int, Any] = {id(model): adjusted}
-    # Terms keep the namespace in which the formula was written, and modules cannot be copied.
-    for component in model.parameters.values():
-        if (design := getattr(component, "design", None)) is not None:
-            memo[id(design)] = design
-            memo.update(
-                {
-                    id(term.term): term.term
-                    for term in component.terms.values()
-                    if hasattr(term, "term")
-                }
-            )
-    memo[id(model.response_term.term)] = model.response_term.term
-    adjusted.__dict__.update(deepcopy(vars(model) | {"backend": None, "built": False}, memo))
+    state = vars(model) | {"backend": None, "built": False}
+    adjusted.__dict__.update(_copied(state, {id(model): adjusted}))
     adjusted._adjust = adjust
     adjusted.build()
     return adjusted

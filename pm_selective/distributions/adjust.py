@@ -70,6 +70,8 @@ def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points:
     (replacement,) = replace_vars_in_graphs([selective], memo)
     graph.replace(memo[plain].owner.inputs[0], replacement, import_missing=True)
     adjusted = model_from_fgraph(graph, mutate_fgraph=True)
+    places = {rv.name: place for place, rv in enumerate(model.free_RVs)}
+    adjusted.free_RVs.sort(key=lambda rv: places[rv.name])
     named = {variable: adjusted[name] for name, variable in model.named_vars.items()}
     for rv, start in starts.items():
         if isinstance(start, TensorVariable):
