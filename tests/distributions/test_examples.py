@@ -1,8 +1,10 @@
 import runpy
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from tests.distributions.test_extras import needs
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -28,3 +30,15 @@ def test_pivot_in_pymc():
     comparison = run("pivot_in_pymc")
     np.testing.assert_allclose(comparison["PyMC"][:3], comparison["summary"][:3], rtol=1e-6)
     np.testing.assert_allclose(comparison["PyMC"][3:], comparison["summary"][3:], atol=1e-3)
+
+
+def test_horseshoe_logistic():
+    table = run("horseshoe_logistic", 60, 1)
+    plt.close("all")
+    assert np.abs(table["chance"] - table["truth"]).max() < 0.2
+
+
+@needs("bambi")
+def test_bambi_groups():
+    slopes = np.diff(run("bambi_groups", 60, 1)["expected"])
+    np.testing.assert_allclose(slopes, 0.5, atol=0.25)
