@@ -1,4 +1,4 @@
-"""A Bambi model with group effects, after a lasso chose its fixed effects. Needs the extra "bambi"."""
+"""A Bambi model with group effects, after a lasso chose the fixed ones. Needs the extra "bambi"."""
 
 import arviz as az
 import bambi as bmb
@@ -10,7 +10,9 @@ import pm_selective as pms
 
 def main(draws: int = 1000, chains: int = 4) -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    pupils = pd.DataFrame(rng.standard_normal((160, 4)), columns=["hours", "sleep", "age", "commute"])
+    pupils = pd.DataFrame(
+        rng.standard_normal((160, 4)), columns=["hours", "sleep", "age", "commute"]
+    )
     pupils["track"] = rng.choice(["arts", "science"], 160)
     school = np.arange(160) // 20
     pupils["score"] = 0.5 * pupils["hours"] + 0.8 * (pupils["track"] == "science")
@@ -21,7 +23,9 @@ def main(draws: int = 1000, chains: int = 4) -> pd.DataFrame:
     print(formula)
     model = bmb.Model(f"{formula} + (1|school)", data.assign(school=school))
     adjusted = pms.adjust(model, selection)
-    idata = adjusted.fit(draws, draws, chains=chains, target_accept=0.95, random_seed=1, progressbar=False)
+    idata = adjusted.fit(
+        draws, draws, chains=chains, target_accept=0.95, random_seed=1, progressbar=False
+    )
     print(az.summary(idata, var_names=["~1|school"]).to_string())
 
     # Prediction is the ordinary one, so it is right for new pupils.

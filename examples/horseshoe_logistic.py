@@ -24,7 +24,9 @@ def main(draws: int = 1000, chains: int = 4) -> pd.DataFrame:
         # The regularized horseshoe: large coefficients have a normal prior of scale 2.
         scale = ((overall * local) ** -2 + 2.0**-2) ** -0.5
         beta = pm.Deterministic("beta", scale * pm.Normal("z", dims="feature"), dims="feature")
-        chance = pm.Deterministic("chance", pm.math.sigmoid(pm.Normal("alpha", 0, 2) + design @ beta))
+        chance = pm.Deterministic(
+            "chance", pm.math.sigmoid(pm.Normal("alpha", 0, 2) + design @ beta)
+        )
         pm.Bernoulli("y", chance, observed=y, shape=chance.shape)
 
     settings = {"draws": draws, "tune": draws, "chains": chains, "target_accept": 0.95}

@@ -19,8 +19,10 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.query import Query, require_few_constraints
 from pm_selective.events.record import Record
 from pm_selective.events.targets.refit import Refit
+from pm_selective.families.likelihood import Likelihood
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
+from pm_selective.numerics.solvers.information import DiagonalInformation
 from pm_selective.randomization.noise import Noise, noise_ratio
 
 _USE_ESTIMATES = "Use SelectiveMvNormal with selection.event(), or selection.model()"
@@ -192,6 +194,12 @@ def _whitened(query: Query, record: Record) -> tuple[Array, Array, Array]:
     return loadings, basis.T @ noise.draw, basis.T @ directions
 
 
+def _score_slopes(likelihood: Likelihood, fitted: Array) -> Array:
+    """Of each row's score in its response: 1 under a canonical link."""
+    raised = replace(likelihood, response=likelihood.response + 1.0)
+    return (raised.score(fitted) - likelihood.score(fitted)) / likelihood.unit
+
+
 def _on_response(loadings: Array, query: Query, record: Record) -> Array:
     """Loadings on the response, from the query's on the rows' scores."""
     design, likelihood = record.data, record.data.likelihood
@@ -203,15 +211,15 @@ def _on_response(loadings: Array, query: Query, record: Record) -> Array:
         information = likelihood.information(selected_fit(record))
         span = Span(information.root_times(columns))
         loadings = information.root_solve(span.project(information.root_times(loadings)))
-    elif not (likelihood.is_linear or query.is_opaque):
-        # A query centres its columns with the weights of the selected fit. The selection turns
-        # on whether a coefficient is 0, and there the intercept must not move the score.
-        loadings = likelihood.information(likelihood.null_fitted).centred(loadings)[0]
     if likelihood.is_linear:
         return loadings
-    fitted = likelihood.null_fitted if query.fitted is None else query.fitted
-    raised = replace(likelihood, response=likelihood.response + 1.0)
-    slopes = (raised.score(fitted) - likelihood.score(fitted)) / likelihood.unit
+    null = likelihood.null_fitted
+    slopes = _score_slopes(likelihood, null if query.fitted is None else query.fitted)
+    if query.influence is None and not query.is_opaque:
+        # A query centres its columns with the weights of the selected fit. The selection turns
+        # on whether a coefficient is 0, and there the intercept must not move the score.
+        weights = likelihood.information(null).diagonal * slopes / _score_slopes(likelihood, null)
+        loadings = DiagonalInformation(weights, likelihood.constant).centred(loadings)[0]
     return slopes[:, None] * loadings
 
 

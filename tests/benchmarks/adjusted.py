@@ -22,10 +22,15 @@ def problem(family):
     X = rng.standard_normal((500, 50))
     eta = X[:, :10] @ np.resize([0.3, -0.3], 10) * (1.0 if binary else 0.4)
     y = rng.binomial(1, expit(eta)) if binary else rng.poisson(np.exp(eta))
-    tried = (pms.lasso(X, y, family=family, penalty=each, random_seed=0) for each in np.geomspace(0.2, 0.02, 100))
+    tried = (
+        pms.lasso(X, y, family=family, penalty=each, random_seed=0)
+        for each in np.geomspace(0.2, 0.02, 100)
+    )
     selection = next(each for each in tried if len(each.selected) == 10)
     with pm.Model() as model:
-        eta = pm.Normal("alpha", 0, 5) + selection.design.to_numpy() @ pm.Normal("beta", 0, 2, shape=10)
+        eta = pm.Normal("alpha", 0, 5) + selection.design.to_numpy() @ pm.Normal(
+            "beta", 0, 2, shape=10
+        )
         if binary:
             pm.Bernoulli("y", logit_p=eta, observed=y)
         else:

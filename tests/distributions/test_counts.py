@@ -76,10 +76,12 @@ def test_posterior_is_calibrated_over_real_selections(randomization):
     x, grid = stats.zscore(rng.standard_normal(n)), np.linspace(-0.6, 0.6, 25)
     ranks = []
     for beta in 0.1 * rng.standard_normal(60):
-        many = rng.poisson(np.exp(beta * x), (100_000, n))
-        z = rng.standard_normal(len(many)) * (randomization is not None)
-        scores = many @ x + 0.5 * np.sqrt(n * many.mean(axis=1)) * z
-        k = np.argmax(scores > 0.2 * n)
+        passed = [False]
+        while not np.any(passed):
+            many = rng.poisson(np.exp(beta * x), (100, n))
+            z = rng.standard_normal(len(many)) * (randomization is not None)
+            passed = many @ x + 0.5 * np.sqrt(n * many.mean(axis=1)) * z > 0.2 * n
+        k = np.argmax(passed)
         noise = randomization and pms.GradientNoise(draw=z[[k]])
         selection = pms.lasso(
             x[:, None], many[k], family="poisson", penalty=0.2, randomization=noise

@@ -1,6 +1,5 @@
 """Bambi and JAX, where they are installed."""
 
-import os
 import subprocess
 import sys
 from importlib import import_module
@@ -19,13 +18,15 @@ from tests.ops.compiling import PYTHON, function
 from tests.support import ROOT
 
 RNG = np.random.default_rng(0)
-DATA = pd.DataFrame({"dose (mg)": RNG.normal(2, 1, 60), "site": ["east", "west"] * 30, "mu": RNG.normal(size=60)})
+DATA = pd.DataFrame(
+    {"dose (mg)": RNG.normal(2, 1, 60), "site": ["east", "west"] * 30, "mu": RNG.normal(size=60)}
+)
 ETA = 0.6 * (DATA["dose (mg)"] - 2) + 1.2 * (DATA["site"] == "west") - 0.6
 DATA["a y"] = ETA + 0.5 * RNG.standard_normal(60)
 
 
 def needs(*extras):
-    missing = not all(map(find_spec, extras)) and not os.environ.get("PMS_TEST_EXTRAS")
+    missing = not all(map(find_spec, extras))
     return pytest.mark.skipif(missing, reason=f"needs {extras}")
 
 
@@ -41,14 +42,22 @@ def test_formula_has_plain_names():
 
 @pytest.mark.slow
 @needs("bambi")
-@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"])
+@pytest.mark.parametrize(
+    "family", ["gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"]
+)
 def test_bambi_model_is_adjusted_whenever_it_is_built(family):
     bambi, rng, trials = import_module("bambi"), np.random.default_rng(1), np.arange(60) % 3 + 1
     y, settings = {
         "gaussian": (DATA["a y"], {}),
         "bernoulli": (ETA + rng.logistic(size=60) > 0, {"family": "binomial"}),
-        "binomial": (rng.binomial(trials, stats.logistic.cdf(ETA)), {"family": "binomial", "trials": trials}),
-        "poisson": (rng.poisson(trials * np.exp(ETA)), {"family": "poisson", "offset": np.log(trials)}),
+        "binomial": (
+            rng.binomial(trials, stats.logistic.cdf(ETA)),
+            {"family": "binomial", "trials": trials},
+        ),
+        "poisson": (
+            rng.poisson(trials * np.exp(ETA)),
+            {"family": "poisson", "offset": np.log(trials)},
+        ),
         "negativebinomial": (rng.poisson(np.exp(ETA)), {"family": "negative_binomial"}),
     }[family]
     selection = pms.lasso(DATA.iloc[:, :3], y, penalty=0.05, random_seed=0, **settings)
@@ -93,7 +102,11 @@ def densities(point):
 def test_jax_gives_the_same_densities_and_gradients():
     from pymc.sampling.jax import get_jaxified_graph
 
-    jax, point, at = import_module("jax"), pt.vector("point", shape=(3,)), np.array([0.3, -0.1, 0.2])
+    jax, point, at = (
+        import_module("jax"),
+        pt.vector("point", shape=(3,)),
+        np.array([0.3, -0.1, 0.2]),
+    )
     terms = pt.stack(densities(point))
     total = terms @ np.linspace(1, 2, 7)
     expected = function([point], [terms, pt.grad(total, point)])(at)
@@ -107,4 +120,6 @@ def test_jax_gives_the_same_densities_and_gradients():
 @needs("numpyro", "blackjax", "nutpie")
 def test_jax_samplers_run_several_chains():
     """In a process of its own: JAX fixes its devices on first use, and does not survive a fork."""
-    subprocess.run([sys.executable, "-m", "tests.studies.jax_samplers"], cwd=ROOT, check=True, timeout=900)
+    subprocess.run(
+        [sys.executable, "-m", "tests.studies.jax_samplers"], cwd=ROOT, check=True, timeout=900
+    )

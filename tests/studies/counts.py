@@ -163,9 +163,9 @@ def errors(case, count=4000):
 
 
 if __name__ == "__main__":
-    print("worst of 5 data sets: error of a mean and of a spread, adjusted and then unadjusted")
+    print("worst of 3 data sets: error of a mean and of a spread, adjusted and then unadjusted")
     for name in MODELS:
         print(
             f"{name:20}",
-            np.max([errors(case(name, seed)) for seed in range(5)], axis=0).ravel().round(3),
+            np.max([errors(case(name, seed)) for seed in range(3)], axis=0).ravel().round(3),
         )

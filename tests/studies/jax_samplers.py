@@ -1,4 +1,4 @@
-"""Each JAX sampler, with two chains, against quadrature: ``python -m tests.studies.jax_samplers``."""
+"""Two chains of each JAX sampler against quadrature: ``python -m tests.studies.jax_samplers``."""
 
 import numpy as np
 import pymc as pm
@@ -21,14 +21,19 @@ def main():
     logp = adjusted.compile_logp(mode=PYTHON)
     weights = softmax([logp({"beta": beta}) for beta in grid])
     mean = weights @ grid
-    spread, settings = np.sqrt(weights @ (grid - mean) ** 2), {"draws": 200, "tune": 100, "chains": 2}
+    spread, settings = (
+        np.sqrt(weights @ (grid - mean) ** 2),
+        {"draws": 200, "tune": 100, "chains": 2},
+    )
     for sampler in ("numpyro", "blackjax", "nutpie"):
         if sampler == "nutpie":
             compiled = nutpie.compile_pymc_model(adjusted, backend="jax", gradient_backend="jax")
             idata = nutpie.sample(compiled, seed=0, progress_bar=False, **settings)
         else:
             quiet = {"progressbar": False, "compute_convergence_checks": False}
-            idata = pm.sample(model=adjusted, nuts_sampler=sampler, random_seed=0, **quiet, **settings)
+            idata = pm.sample(
+                model=adjusted, nuts_sampler=sampler, random_seed=0, **quiet, **settings
+            )
         draws = (idata["posterior"]["beta"].values - mean) / spread
         print(sampler, draws.mean().round(2), draws.std().round(2), flush=True)
         assert abs(draws.mean()) < 0.35 and abs(draws.std() - 1) < 0.25

@@ -15,12 +15,16 @@ def main():
     y = 10 + 0.5 * X[:, 0] - 0.4 * X[:, 1] + rng.standard_normal(80)
     selection = pms.lasso(X, y, random_seed=1)
     with pm.Model(coords=selection.coords) as model:
-        mu = pm.Normal("alpha", 0, 10) + selection.design.to_numpy() @ pm.Normal("beta", 0, 2, dims="feature")
+        mu = pm.Normal("alpha", 0, 10) + selection.design.to_numpy() @ pm.Normal(
+            "beta", 0, 2, dims="feature"
+        )
         pm.Normal("y", mu, pm.HalfNormal("sigma", 2), observed=y)
     print("alpha, beta and log sigma")
     with pms.adjust(model, selection):
         mode = pm.find_MAP(progressbar=False)
-        print("mode   ", mode["alpha"].round(2), mode["beta"].round(2), mode["sigma_log__"].round(2))
+        print(
+            "mode   ", mode["alpha"].round(2), mode["beta"].round(2), mode["sigma_log__"].round(2)
+        )
         for name, settings in {
             "default": {"n": 10_000},
             "start  ": {"n": 10_000, "start": mode},
