@@ -15,7 +15,7 @@ import pm_selective as pms
 
 def steps(X: pd.DataFrame, y: pd.Series) -> pd.DataFrame:
     search = ruptures.KernelCPD(kernel="linear", min_size=10).fit(y.to_numpy())
-    days = X["day"].iloc[search.predict(pen=6.0)[:-1]]
+    days = X["day"].iloc[search.predict(pen=4.5)[:-1]]
     return pd.DataFrame({f"from day {day:.0f}": X["day"] >= day for day in days})
 
 
