@@ -123,7 +123,9 @@ def rerun_selection(
             f"cannot be repeated. {_HOLDOUT}",
         )
     record = selection._record
-    selection = Selection(replace(record, details={"estimator": description(estimator)}))
+    details = record.details | {"estimator": description(estimator)}
+    del details["selector"]
+    selection = Selection(replace(record, details=details))
     if rows is not None:
         return selection
     if fast := fast_tuning(runner.fitted, columns, design.response, design.weights):
