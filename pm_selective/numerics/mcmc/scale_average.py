@@ -19,7 +19,7 @@ from pm_selective.numerics.normal import scale_average
 
 Array = NDArray[np.float64]
 
-_LOWEST = -7  # in log τ; below it the score is taken to shrink with √τ
+_LOWEST = -12  # in log τ; below it the score is taken to shrink with √τ
 # The pivot is tabulated at these multiples of the way from the median to an end point.
 _MULTIPLES = np.array([0.3, 0.6, 0.8, 0.92, 1.0, 1.1, 1.3, 1.6])
 
