@@ -40,7 +40,7 @@ def test_where_selection_does_not_bind_the_table_is_students(method, n):
     y = X @ [1e5, -1e5] + np.random.default_rng(1).standard_normal(n)
     selection = pms.lasso(X, y, random_seed=0)
     naive, freedom = selection.summary("naive"), n - 3
-    distances = np.array([-1.0, 30.0 if method != "mcmc" else 6.0])
+    distances = np.array([-1.0, 6.0 if method in ("mle", "mcmc") else 30.0])
     table = selection.summary(method, null=naive.estimate + distances * naive.std_error)
     reach = stats.t.ppf(0.975, freedom)
     found = (table[ENDS].to_numpy() - naive[["estimate"]].to_numpy()) / naive[["std_error"]].values
