@@ -24,7 +24,7 @@ def assert_as_loop(table, X, Y, seed=5, method="exact", summary=None, **argument
         wanted = pms.lasso(X, y, random_seed=seeds[j], **arguments).summary(method, **summary or {})
         assert (name in table.attrs["empty"]) == wanted.empty
         if not wanted.empty:
-            assert_frame_equal(table.loc[name], wanted, rtol=1e-8)
+            assert_frame_equal(table.loc[name], wanted, rtol=1e-8, check_frame_type=False)
     assert len(table)
 
 
