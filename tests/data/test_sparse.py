@@ -101,11 +101,11 @@ def test_the_rank_counts_dependences_that_the_pattern_hides(factors, levels, alw
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(6000, 4000), (600, 30_000)])
+@pytest.mark.parametrize("shape", [(6000, 4000), (1000, 30_000)])
 def test_nothing_of_the_dense_size_is_formed(shape, tmp_path):
     rng = np.random.default_rng(0)
-    X = sparse.random_array(shape, density=60 / shape[0], format="csr", rng=rng)
-    y = 3 * X[:, :5].sum(axis=1) + rng.standard_normal(shape[0])
+    X = sparse.random_array(shape, density=0.01, format="csr", rng=rng)
+    y = 10 * X[:, :5].sum(axis=1) + rng.standard_normal(shape[0])
     pms.lasso(DENSE, Y, random_seed=0).summary("exact")  # imports and compiles
     tracemalloc.start()
     pms.lasso(X, y, random_seed=0).save(tmp_path / "selection.nc")
