@@ -5,14 +5,19 @@ from typing import Any
 
 import pandas as pd
 
+BY_APPEARANCE = "levels in the order of appearance"
+"""The name of a categorical's levels whose order nobody chose."""
+
 
 def _from_dictionary(values: Any, declared: bool) -> pd.Series:
-    """Unless it was declared, a dictionary's order is that in which the rows happened to come."""
-    column = pd.Series(values.to_pylist(), dtype=object)
-    if not (declared or values.type.ordered):
-        return column.astype("category")
+    """Unless it was declared, a dictionary's order is that in which the rows happened to come.
+
+    It still sets a feature's baseline, on which selections depend, but never the success class.
+    """
     listed = [level for chunk in values.chunks for level in chunk.dictionary.to_pylist()]
-    levels = pd.Series(listed, dtype=object).dropna().unique()
+    name = None if declared or values.type.ordered else BY_APPEARANCE
+    levels = pd.Index(pd.Series(listed, dtype=object).dropna().unique(), name=name)
+    column = pd.Series(values.to_pylist(), dtype=object)
     return column.astype(pd.CategoricalDtype(levels, values.type.ordered))
 
 

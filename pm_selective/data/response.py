@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array
+from pm_selective.data.columnar import BY_APPEARANCE
 from pm_selective.data.containers import read_vector
 from pm_selective.data.kinds import Column, read_column
 from pm_selective.data.survival import read_times
@@ -18,6 +19,11 @@ def read_response(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | 
     if family.has_times:
         return read_times(y, family)
     values, name, index = read_vector(y, "y")
+    if (
+        isinstance(values.dtype, pd.CategoricalDtype)
+        and values.dtype.categories.name == BY_APPEARANCE
+    ):
+        values = pd.Series(values).astype(object).astype("category")
     return read_column(values, "y", declared=family.has_classes), name, index
 
 

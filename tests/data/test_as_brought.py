@@ -131,7 +131,16 @@ def test_neither_row_order_nor_case_decides_the_success(convert, first):
     y = np.where((Y > 0) == (Y[0] > 0), first, {"no": "Yes", "Yes": "no"}[first])
     design = prepare(X, convert(y), family="binomial")
     assert_array_equal(design.response, y == "Yes")
-    assert prepare({"a": convert(y)}, Y).names == ("a[T.no]",)
+
+
+@pytest.mark.parametrize("y", ["y", "y ~ site"])
+def test_a_dictionary_sets_the_baseline_but_not_the_success(y):
+    site, answer = ["west", "east", "east"] * 4, ["yes", "no"] * 6
+    table = pa.table(
+        {"site": pa.array(site).dictionary_encode(), "y": pa.array(answer).dictionary_encode()}
+    )
+    design = prepare(table, y, family="binomial")
+    assert (design.names, design.success) == (("site[T.east]",), "yes")
 
 
 @pytest.mark.parametrize(
