@@ -21,6 +21,7 @@ PARTS = (
     "sparse",
     "reruns",
     "nuts",
+    "adjusted",
     "posterior",
     "start_up",
     "growth",

@@ -80,9 +80,8 @@ def test_it_wraps_the_likelihood_of_a_copy(kind):
     expected = stats.norm.logpdf(0.7) + evaluate(pm.logp(dist, y))
     assert adjusted.compile_logp()(point) == pytest.approx(expected, abs=1e-8)
     assert model.compile_logp()(point) == before != pytest.approx(expected)
-    assert adjusted.initial_point() == {"beta": 0.3} and adjusted.named_vars_to_dims["y"] == (
-        "row",
-    )
+    assert adjusted.initial_point() == {"beta": 0.3}
+    assert list(adjusted.named_vars_to_dims["y"]) == ["row"]
     assert "Selective" in adjusted.str_repr()
     draws, total = pm.draw([adjusted["y"], adjusted["total"]], random_seed=0)
     assert total == pytest.approx(draws.sum()) and draws.dtype == y.dtype
