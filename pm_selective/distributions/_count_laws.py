@@ -53,7 +53,7 @@ def _natural(kind: int, level: TensorVariable) -> TensorVariable:
         return -pt.softplus(inner) if kind == NEGATIVE_BINOMIAL else inner
     if kind == POISSON:
         return pt.log(pt.maximum(level, 1e-300))
-    failure = pt.log(pt.maximum(1 - level, 1e-300))
+    failure = pt.log1p(-pt.minimum(level, np.nextafter(1.0, 0.0)))
     return pt.log(pt.maximum(level, 1e-300)) - failure if kind == BINOMIAL else failure
 
 

@@ -18,7 +18,6 @@ RNG = np.random.default_rng(0)
 X = RNG.standard_normal((40, 3))
 Y = 1 + X[:, 0] + RNG.standard_normal(40)
 COUNTS = RNG.poisson(np.exp(0.6 * X[:, 0]))
-QUIET = {"progressbar": False, "compile_kwargs": {"mode": PYTHON}}
 LIKELIHOODS = {
     "normal": (Y, pm.Normal, lambda eta: {"mu": eta, "sigma": 1.2}),
     "counts": (COUNTS, pm.Poisson, lambda eta: {"mu": pm.math.exp(eta)}),
@@ -66,7 +65,7 @@ def posterior(draws):
 
 def predict(model, **arguments):
     draws = pm.sample_posterior_predictive(
-        posterior([0.5] * 20), model, var_names=["y"], random_seed=0, **QUIET, **arguments
+        posterior([0.5] * 20), model, var_names=["y"], random_seed=0, progressbar=False, **arguments
     )
     return draws["posterior_predictive"]["y"].values.reshape(20, -1)
 
@@ -146,7 +145,7 @@ def test_it_says_which_variable_it_could_not_find():
 def test_the_log_likelihood_is_pointwise_or_warns():
     idata = posterior(np.random.default_rng(1).normal(1, 0.2, 200))
     pm.compute_log_likelihood(
-        idata, model=pms.adjust(ordinary("unseen"), select("unseen")), **QUIET
+        idata, model=pms.adjust(ordinary("unseen"), select("unseen")), progressbar=False
     )
     expected = stats.laplace.logpdf(
         Y[25:], idata["posterior"]["beta"].values[..., None] * X[25:, 0]
@@ -155,12 +154,14 @@ def test_the_log_likelihood_is_pointwise_or_warns():
     assert az.loo(idata).n_data_points == 15
     noisy = pms.holdout(lambda X, y: [0], X, Y, randomization=pms.ResponseNoise(), random_seed=0)
     terms = pm.compute_log_likelihood(
-        posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), noisy), **QUIET
+        posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), noisy), progressbar=False
     )
     assert terms["log_likelihood"]["y"].dims == ("chain", "draw", "row")
     with pytest.warns(pms.SelectiveWarning, match="az.loo.*single observation"):
         pm.compute_log_likelihood(
-            posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), select("normal")), **QUIET
+            posterior([0, 1.0] * 2),
+            model=pms.adjust(ordinary("normal"), select("normal")),
+            progressbar=False,
         )
 
 
