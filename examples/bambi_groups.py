@@ -29,7 +29,7 @@ def main(draws: int = 1000, chains: int = 4) -> pd.DataFrame:
     print(az.summary(idata, var_names=["~1|school"]).to_string())
 
     # Prediction is the ordinary one, so it is right for new pupils.
-    new = data[:3].assign(school=0, hours=[-1.0, 0.0, 1.0], track_science=1.0)
+    new = data.iloc[[0, 0, 0]].reset_index(drop=True).assign(school=0, hours=[-1.0, 0.0, 1.0])
     means = adjusted.predict(idata, data=new, inplace=False)["posterior"]["mu"]
     table = new.drop(columns="score").assign(expected=means.mean(["chain", "draw"]).to_numpy())
     print(table.round(2))

@@ -39,6 +39,7 @@ def test_horseshoe_logistic():
 
 
 @needs("bambi")
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated:FutureWarning")
 def test_bambi_groups():
     slopes = np.diff(run("bambi_groups", 60, 1)["expected"])
     np.testing.assert_allclose(slopes, 0.5, atol=0.25)
