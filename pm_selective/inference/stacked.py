@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
 from pm_selective._typing import Array
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
 from pm_selective.events.sequential import StackedEvent
 from pm_selective.inference.result import Method, Request, Result
@@ -45,6 +47,12 @@ def stacked(event: StackedEvent, method_of: Callable[[Event], Method]) -> Method
         assert method.log_odds is not None
         return method.log_odds(part, row - ends[index], parameters, own(request, index))
 
+    def joint(*_: object) -> NoReturn:
+        raise UnsupportedError(
+            "Each of these estimates is conditional on other steps, so they have no joint "
+            'likelihood. Use target="selected".'
+        )
+
     last = parts[-1][1]
     pivot = log_odds if last.log_odds else None
-    return replace(last, check=check, infer=infer, log_odds=pivot, likelihood=None)
+    return replace(last, check=check, infer=infer, log_odds=pivot, likelihood=joint)

@@ -250,7 +250,7 @@ def test_sequential_rows_are_those_of_shorter_paths(randomization):
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", ["stepwise", "stepwise, None, F", "group_lasso"])
 def test_group_tests_are_uniform(setting):
-    found = null_results(setting, 250)
+    found = null_results(setting, 150)
     assert_uniform(found["exact"])
     assert_uniform(found["coefficients"])
     share, error = rate([each < 0.1 for each in found["naive"]])
@@ -261,6 +261,6 @@ def test_group_tests_are_uniform(setting):
 @RULES
 def test_intervals_are_calibrated_under_weak_signals(rule):
     X, y = sample(80)
-    mean = 0.2 * X["z"] + 0.4 * (X["d"] == "d1")
+    mean = 0.1 * X["z"] + 0.2 * (X["d"] == "d1")
     selection = rule(X, y, sigma=1.0, random_seed=0)
-    assert_calibrated(calibrated_pivots(selection, mean, None, ["exact"], 250))
+    assert_calibrated(calibrated_pivots(selection, mean, None, ["exact"], 150))

@@ -81,6 +81,8 @@ def test_refusals():
     assert len(pms.lar(X, y, steps=9, sigma=1.0, random_seed=0).summary("exact")) == 9
     with pytest.raises(pms.UnsupportedError, match="lar or stepwise"):
         pms.lasso(X, y, sigma=1.0).summary(target="sequential")
+    with pytest.raises(pms.UnsupportedError, match="no joint likelihood"):
+        pms.lar(X, y, steps=2, sigma=1.0).joint_test(target="sequential")
     with pytest.raises(pms.UnsupportedError, match="gaussian"):
         pms.lar(X, y > 0, steps=2, family="binomial")
 

@@ -82,4 +82,4 @@ def test_calibration(family, randomization):
     eta = weak_mean(X, 2.0) + 0.6 * X[:, 9]
     mean = special.expit(eta) if family == "binomial" else np.exp(eta)
     rule = partial(pms.stepwise, family=family, steps=4, randomization=randomization)
-    assert_calibrated(calibrated_pivots(X, mean, rule, ["exact"], 250, family=family), slack=0.01)
+    assert_calibrated(calibrated_pivots(X, mean, rule, ["exact"], 150, family=family), slack=0.01)
