@@ -152,7 +152,7 @@ def test_the_empty_candidate_and_a_lone_one(randomization):
     X, y = weak_data()
     arguments = {"randomization": randomization, "random_seed": 1}
     assert pms.best_model(X, y, [[], range(12)], sigma=50, **arguments).summary().empty
-    lone = pms.best_model(X, y, [[0, 3]], **arguments)
+    lone = pms.best_model(X, y, [[0, 3]], **arguments | {"sigma": 1.0})
     ends = ["lower", "upper"]
     np.testing.assert_allclose(lone.summary()[ends], lone.summary("naive")[ends], atol=1e-6)
 
