@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -47,8 +48,9 @@ def _is_terminal(stream: object) -> bool:
 
 
 def _in_notebook() -> bool:
+    """In one that can show a bar. Without ipywidgets, rich draws nothing and warns."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel")
+    return hasattr(shell, "kernel") and find_spec("ipywidgets") is not None
 
 
 @contextmanager
