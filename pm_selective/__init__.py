@@ -6,7 +6,7 @@ on first use, so a script or a worker that only needs tables never pays for impo
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 
 import pm_selective as pms
 from pm_selective.studies.many.batch import Analysis
+from tests.released import checkpoints as released
 from tests.studies.data import X, Y, assert_identical, many
 from tests.support import ROOT
 
@@ -89,3 +91,37 @@ def test_another_version_or_a_lost_manifest_is_refused(tmp_path):
     manifest.unlink()
     with pytest.raises(ValueError, match=r"no checkpoint\.json"):
         many(checkpoint=tmp_path)
+
+
+def test_an_unknown_release_is_refused(tmp_path):
+    many(checkpoint=tmp_path)
+    manifest = tmp_path / "checkpoint.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": "9.0.0"}))
+    with pytest.raises(ValueError, match=r"another version, 9\.0\.0"):
+        many(checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("name", ["given", "binomial"])
+def test_a_run_of_the_first_release_resumes(name, tmp_path, analysed):
+    shutil.copytree(released.FOLDER / name, tmp_path, dirs_exist_ok=True)
+    resumed = released.run(name, checkpoint=tmp_path)
+    assert analysed == [3, 4, 5]
+    pd.testing.assert_frame_equal(resumed, released.run(name, random_seed=5), rtol=1e-5)
+
+
+def test_its_tables_with_an_estimated_sigma_are_done_again_once(tmp_path, analysed):
+    shutil.copytree(released.FOLDER / "estimated", tmp_path, dirs_exist_ok=True)
+    (old,) = (released.FOLDER / "estimated").glob("batch-*")
+    with pytest.raises(ValueError, match="differs in 'level'"):
+        released.run("estimated", checkpoint=tmp_path, level=0.5)
+    assert (tmp_path / old.name).exists()
+
+    with pytest.warns(pms.SelectiveWarning, match="estimated sigma"):
+        resumed = released.run("estimated", checkpoint=tmp_path)
+    assert_identical(released.run("estimated", checkpoint=tmp_path), resumed)
+    assert analysed == list(range(6))
+    assert_identical(resumed, released.run("estimated", random_seed=5))
+    assert (tmp_path / "0.1.0" / old.name).read_bytes() == old.read_bytes()
+    with np.load(old) as stored:  # the same features, whose intervals were too short
+        before = np.diff(stored["values"][:, 1:3])
+    assert (np.diff(resumed.loc[:2, ["lower", "upper"]]) > before).all()

@@ -20,6 +20,8 @@ from pm_selective.studies.many.batch import Batch
 
 _FORMAT = 1
 _MANIFEST = "checkpoint.json"
+# Its checkpoints resume. It took an estimated sigma for known, so those tables are done again.
+_FIRST_RELEASE = "0.1.0"
 
 
 def _feed(digest: Any, value: Any) -> None:
@@ -89,7 +91,23 @@ class Checkpoint:
     def _batch_files(self) -> list[Path]:
         return sorted(self._folder.glob("batch-*.npz"))
 
-    def claim(self, fingerprints: dict[str, str], seed: int, *, any_seed: bool) -> int:
+    def _set_aside(self) -> None:
+        """Move the first release's batches out of the run, and keep them."""
+        files, aside = self._batch_files(), self._folder / _FIRST_RELEASE
+        if not files:
+            return
+        warn(
+            f"The checkpoint is of release {_FIRST_RELEASE}, whose intervals did not allow for an "
+            "estimated sigma. Its responses are done again, with the same seed. The old results "
+            f"are kept in {str(aside)!r}."
+        )
+        aside.mkdir(exist_ok=True)
+        for path in files:
+            path.replace(aside / path.name)
+
+    def claim(
+        self, fingerprints: dict[str, str], seed: int, *, any_seed: bool, estimates_sigma: bool
+    ) -> int:
         """Begin this run, or check that it is the one begun. Returns the run's seed."""
         from pm_selective import __version__
 
@@ -104,7 +122,10 @@ class Checkpoint:
             return seed
         try:
             stored = json.loads(path.read_bytes())
-            if any(stored[name] != value for name, value in versions.items()):
+            if stored["format"] != _FORMAT or stored["version"] not in (
+                __version__,
+                _FIRST_RELEASE,
+            ):
                 raise self._refuse(f"was written by another version, {stored['version']}")
             earlier, earlier_seed = dict(stored["fingerprints"]), int(stored["random_seed"])
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
@@ -114,6 +135,11 @@ class Checkpoint:
             other.append("random_seed")
         if other:
             raise self._refuse(f"is of other data or settings: it differs in {quoted(other)}")
+        if stored["version"] == _FIRST_RELEASE:
+            # In this order, so that a run that is killed in between leaves no old batch behind.
+            if estimates_sigma:
+                self._set_aside()
+            _write(path, json.dumps(stored | versions, indent=1).encode())
         return earlier_seed
 
     def save(self, batch: Batch) -> None:

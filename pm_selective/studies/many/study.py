@@ -118,7 +118,10 @@ def lasso_many(
         # Checkpoints of release 0.1.0 know nothing of these.
         settings = {k: v for k, v in settings.items() if k not in ROW_ARGUMENTS or v is not None}
         fingerprints = {name: fingerprint(value) for name, value in (data | settings).items()}
-        seed = saved.claim(fingerprints, seed, any_seed=random_seed is None)
+        estimated = analysis.design.family.is_linear and analysis.arguments["sigma"] is None
+        seed = saved.claim(
+            fingerprints, seed, any_seed=random_seed is None, estimates_sigma=estimated
+        )
         batches = saved.load()
     spans = list(_unfinished(batches, count))
     n_chunks = sum(-(-len(span) // size) for span in spans)
