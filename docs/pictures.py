@@ -1,14 +1,11 @@
-"""Draw the manual's pictures. The build runs this."""
+"""Draw the README's picture again with ``python docs/pictures.py``."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from sklearn.datasets import load_diabetes
 
 import pm_selective as pms
-
-FOLDER = Path(__file__).parent / "_pictures"
 
 
 def winners_curse() -> Figure:
@@ -20,28 +17,22 @@ def winners_curse() -> Figure:
         selection = pms.lasso(X, rng.standard_normal(100), sigma=1.0, random_seed=rng)
         for method, rows in tables.items():
             rows.extend(selection.summary(method, level=0.9)[["lower", "upper"]].to_numpy())
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    figure = Figure(figsize=(8, 2.6), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
-    for ax, title, rows in zip(axes, ("Naive", "Adjusted"), tables.values(), strict=True):
+    for ax, title, rows in zip(axes, ("Naive", "pm_selective"), tables.values(), strict=True):
         lower, upper = np.transpose(rows[:30])
         misses = (lower > 0) | (upper < 0)
         ax.vlines(range(30), lower, upper, colors=np.where(misses, "#d55e00", "#0072b2"), lw=2.5)
         ax.axhline(0, color="black", lw=0.8)
-        ax.set(title=f"{title}: {misses.sum()} of 30 miss", xticks=[], xlabel="selected features")
+        ax.set(
+            title=f"{title}: {misses.sum()} of 30 miss",
+            xticks=[],
+            xlabel="features that a lasso picked from pure noise",
+        )
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_ylabel("90% interval; the truth is 0")
     return figure
 
 
-def diabetes() -> Figure:
-    """The forest plot of the first example."""
-    X, y = load_diabetes(return_X_y=True, as_frame=True)
-    figure = Figure(figsize=(7, 3), layout="constrained")
-    pms.lasso(X, y, random_seed=1).plot(ax=figure.subplots())
-    return figure
-
-
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
-    for draw in (winners_curse, diabetes):
-        draw().savefig(FOLDER / f"{draw.__name__}.png", dpi=150)
+    winners_curse().savefig(Path(__file__).with_name("winners_curse.png"), dpi=130)
