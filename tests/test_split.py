@@ -106,7 +106,7 @@ def test_duplex_is_not_carved():
         ({"rows": [1, 2], "groups": LABELS}, "rows and groups"),
         ({"groups": "site"}, "one label a row"),
         ({"duplex": "yes"}, "True or False"),
-        ({"strata": "response"}, "serves only family"),
+        ({"strata": "response"}, "needs two classes"),
         ({"strata": y}, "holds the response"),
         ({"strata": LABELS[:9]}, "strata"),
         ({"groups": np.ones(60)}, "at least two groups"),

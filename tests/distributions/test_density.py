@@ -91,6 +91,7 @@ def test_samplers_match_rejection_sampling_in_several_processes(kind):
 @pytest.mark.parametrize(
     "selection", [("normal", (0.9, -1.3, 0.9)), ("normal",), ("logistic",)], ids=str
 )
+@pytest.mark.slow
 def test_steps_match_rejection_sampling_for_every_noise(kind, selection):
     model, reference = problem(*selection)
     draws, statistics = run(model, kind, 3000)

@@ -128,6 +128,7 @@ def test_density_is_the_dense_formula(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_draws_have_that_density(case):
     """The ratio of two normalised densities has mean 1 under the draws of its denominator."""
     selection, y = dense_case(case)[0], small_data()[1]
@@ -221,6 +222,7 @@ def test_gradient_and_batches(case):
 
 
 @pytest.mark.parametrize("randomization", [pms.ResponseNoise(), pms.GradientNoise(), None])
+@pytest.mark.slow
 def test_nothing_selected(randomization):
     selection, y = small_selection(randomization, penalty=9.0, random_seed=0), small_data()[1]
     assert selection.selected == []

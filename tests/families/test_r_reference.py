@@ -48,6 +48,7 @@ def test_the_gaussian_tables(kind):
     np.testing.assert_allclose(selection.summary(level=0.9)[columns], expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The counts in y vary")
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_the_selected_set_and_the_refit(family):
     result, selection = weighted(f"{family}_fit", family=family)

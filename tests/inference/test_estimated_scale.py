@@ -100,7 +100,7 @@ def test_the_confidence_curve_passes_through_the_table(method):
 def test_the_plotted_density_has_the_tables_tail(noise):
     selection = pms.lasso(*weak_data(20, 10, 2), penalty=0.25, randomization=noise, random_seed=1)
     event, lower = selection._event("selected"), selection.summary("exact").lower.iloc[0]
-    x, density = _averaged_density(event.univariate_laws(), 0, lower, 9.0)
+    x, density = _averaged_density(event.univariate_laws(), 0, lower, 9.0, np.log(1 / 39))
     above = x >= event.estimate[0]
     assert integrate.trapezoid(density[above], x[above]) == pytest.approx(0.025, rel=0.02)
 

@@ -48,6 +48,7 @@ def run(numerics):
     return value, hits > 0, done.stderr
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_changes_only_a_callee_is_compiled_anew(numerics):
     value, cached, said = run(numerics)
     assert (value, cached) == (11, False) and "once" in said

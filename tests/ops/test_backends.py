@@ -17,6 +17,7 @@ COV = one_factor_cov(LOADINGS)
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", None])
+@pytest.mark.slow
 def test_compiled_and_pickled_graphs_equal_the_python_ones(mode):
     x, number = pt.tensor(shape=(2, 3), dtype="float64"), pt.dscalar()
     interval = ops.log_interval_probability(x, np.inf)

@@ -41,6 +41,7 @@ QUICK = ("response noise", "none")
     "setting",
     [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in SETTINGS],
 )
+@pytest.mark.slow
 def test_calibrated_where_naive_is_not(setting):
     n, p, arguments, target, methods = SETTINGS[setting]
     X = correlated_design(n, p, rho=0.5)

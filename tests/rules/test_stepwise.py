@@ -157,6 +157,7 @@ def test_fresh_noise_explains_each_step(distribution):
         pytest.param({"target": "full"}, ("exact",), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_calibration(arguments, methods):
     arguments = dict(arguments)
     X, target = (

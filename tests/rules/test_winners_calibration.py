@@ -60,6 +60,7 @@ def analysis(structure, rule, randomization):
     ("structure", "rule", "randomization", "methods"),
     [*CASES[:2], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[2:])],
 )
+@pytest.mark.slow
 def test_calibration(structure, rule, randomization, methods):
     assert_calibrated(simulate(analysis(structure, rule, randomization), methods, 150))
 

@@ -31,6 +31,7 @@ def test_copies_have_the_same_correlations(rho):
 
 
 @pytest.mark.parametrize("signals", [0, 6])
+@pytest.mark.slow
 def test_knockoffs_hold_their_rate(signals):
     true, false = picks(pms.Knockoffs, 100, 20, 0.5, signals, 0.6, 200)
     shares = false / np.maximum(true + false, 1)
@@ -38,6 +39,7 @@ def test_knockoffs_hold_their_rate(signals):
     assert true.mean() >= 0.7 * signals
 
 
+@pytest.mark.slow
 def test_stability_selection_holds_its_bound():
     def selector(random_seed):
         return pms.StabilitySelection(1, splits=8, random_seed=random_seed)

@@ -197,6 +197,7 @@ def test_residuals_are_those_of_the_selected_fit():
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
+@pytest.mark.slow
 def test_winners(correlation):
     mean = pd.Series(np.linspace(-1, 1, 8), index=list("abcdefgh"))
     cov = 4 * ((1 - correlation) * np.eye(8) + correlation)

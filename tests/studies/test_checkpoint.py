@@ -31,6 +31,7 @@ def analysed(monkeypatch):
     return positions
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_another_chunk_size(tmp_path, analysed):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=ROOT).returncode == 9
     resumed = many(checkpoint=tmp_path, chunk_size=3)

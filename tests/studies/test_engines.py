@@ -30,6 +30,7 @@ def engine(request):
     return {"client": request.getfixturevalue("client")}
 
 
+@pytest.mark.slow
 def test_the_table_is_identical(engine):
     # Large enough for joblib to map the design into memory, and for BLAS to want threads.
     rng = np.random.default_rng(0)
@@ -44,6 +45,7 @@ def test_the_table_is_identical(engine):
     assert_identical(found, wanted)
 
 
+@pytest.mark.slow
 def test_the_calibration_is_identical(engine):
     def rule(X, y, random_seed):
         return pms.lasso(X, y, sigma=1.0, random_seed=random_seed)
@@ -53,6 +55,7 @@ def test_the_calibration_is_identical(engine):
     pd.testing.assert_frame_equal(found.pivots, wanted.pivots, check_exact=True)
 
 
+@pytest.mark.slow
 def test_tasks_run_in_other_processes_on_one_thread(engine):
     def threads(_):
         counts = {pool["num_threads"] for pool in threadpool_info()}
@@ -68,6 +71,7 @@ def test_n_jobs_and_client_exclude_each_other(client):
         many(n_jobs=2, client=client)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_in_mid_run_loses_nothing(client, monkeypatch):
     monkeypatch.setattr(responses, "_BLOCK_ENTRIES", 1)
     process = client.cluster.workers[0].process.process

@@ -131,6 +131,7 @@ def test_work_on_the_design_is_done_once(monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_responses_are_read_a_few_at_a_time(monkeypatch):
     monkeypatch.setattr(responses, "_BLOCK_ENTRIES", 1)
     tall = np.random.default_rng(0).standard_normal((5000, 101))

@@ -77,7 +77,7 @@ def fixed_record(
         solved_on,
         penalty=fit.penalty,
         ridge=fit.ridge,
-        family=design.family,
+        family=design.family.name,
         randomization=None if rows is None else Split(rows=rows),
         sigma=sigma,
         intercept=solved_on.intercept,

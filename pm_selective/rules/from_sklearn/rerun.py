@@ -106,7 +106,7 @@ def rerun_selection(
             'pms.lasso(X, y, family="binomial", penalty="cv").'
         )
     given = {
-        "family": design.family,
+        "family": design.family.name,
         "randomization": None if rows is None else Split(rows=rows),
         "sigma": sigma,
         "intercept": design.intercept,
