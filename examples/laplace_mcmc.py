@@ -21,7 +21,7 @@ def main(draws: int = 1000, folder: Path = Path()) -> pd.DataFrame:
     table = selection.summary()
     print(table.round(3))
 
-    # The law of the unadjusted estimates, given this selection, if every coefficient were 0.
+    # The unadjusted estimates' distribution, given this selection, if all coefficients were 0.
     with selection.density(beta=0):
         step = pms.ProjectedLangevin()
         trace = pm.sample(draws, tune=draws // 2, chains=4, step=step, random_seed=1)

@@ -22,7 +22,7 @@ def main() -> pms.Selection:
     # alpha is fixed beforehand. A LassoCV is taken too, and then only the test rows count.
     pipeline = make_pipeline(StandardScaler(), Lasso(alpha=3.0))
     pipeline.fit(X.iloc[train], y.iloc[train])
-    print(f"R² on the test rows: {pipeline.score(X.iloc[test], y.iloc[test]):.2f}")
+    print(f"R^2 on the test rows: {pipeline.score(X.iloc[test], y.iloc[test]):.2f}")
 
     selection = pms.from_sklearn(pipeline, X, y, rows=train)
     print(selection)

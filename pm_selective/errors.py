@@ -15,11 +15,11 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class UnsupportedError(ValueError):
-    """A method, target or distribution cannot serve this selection."""
+    """A method, target or distribution does not support this selection."""
 
 
 class SelectiveWarning(UserWarning):
-    """The analysis went on, but something about it deserves a look."""
+    """The analysis went on, but something about it deserves attention."""
 
 
 def callers_frame() -> tuple[FrameType, int]:
@@ -74,6 +74,6 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def quoted(names: Collection[Any], most: int = 12) -> str:
-    """Names for a message, cut short when there are many."""
+    """Names for a message, abridged when there are many."""
     shown = ", ".join(repr(name) for name in list(names)[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -24,6 +24,6 @@ def load(path: str | os.PathLike[str]) -> Selection:
     Raises
     ------
     ValueError
-        If the file is cut off or corrupt, is not a selection, or is from a newer release.
+        If the file is truncated or corrupt, is not a selection, or is from a newer release.
     """
     return Selection(read(path))

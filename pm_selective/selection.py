@@ -160,10 +160,12 @@ class Selection:
             "sov" (Liu's pivot, which conditions on least), "exact" (a pivot in closed form),
             "mle" or "approx_mle" (selective maximum likelihood), "mcmc" (any noise), "holdout"
             (only what selection did not see), or "naive" (ignores the selection). "auto" is the
-            first of "sov", "exact", "mcmc" and "holdout" that serves. "hybrid" gives intervals of
-            bounded length after `winners` or a selection without noise; they cover on average
-            over selections, not given this one. All but "naive" allow for the degrees of freedom
-            of an estimated sigma, dispersion or covariance between clusters.
+            first of "sov", "exact", "mcmc" and "holdout" that supports the selection. A pivot is a
+            function of data and parameter that is uniform at the true parameter. "exact" names a
+            method; whether its guarantee is exact depends on the selection. "hybrid" gives
+            intervals of bounded length after `winners` or a selection without noise; they cover on
+            average over selections, not given this one. All but "naive" allow for the degrees of
+            freedom of an estimated sigma, dispersion or covariance between clusters.
         level
             The intervals' coverage.
         target
@@ -207,7 +209,7 @@ class Selection:
         Raises
         ------
         UnsupportedError
-            If the method cannot serve this selection. It names those that can.
+            If the method does not support this selection. It names those that do.
         """
         quantity(self._record, target, exponentiate)  # refuses before the work
         event = self._event(target, intercept)

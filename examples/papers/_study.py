@@ -107,14 +107,14 @@ def _cell(ours: float, error: float, paper: float) -> str:
     text = f"{ours:.3g}"
     if error >= 1e-6:
         digits = max(0, 1 - int(np.floor(np.log10(error))))
-        text = f"{ours:.{digits}f} ± {error:.{digits}f}"
+        text = f"{ours:.{digits}f} +/- {error:.{digits}f}"
     elif error > 1e-12:
-        text += f" ± {error:.1g}"
+        text += f" +/- {error:.1g}"
     return text if np.isnan(paper) else f"{text} [{paper:g}]"
 
 
 def show(table: pd.DataFrame) -> pd.DataFrame:
-    """Print each study as a Markdown table of ours ± standard error [paper's]; return ``table``."""
+    """Print each study in Markdown, as ours +/- standard error [paper's]; return ``table``."""
     for name, part in table.groupby("study", sort=False):
         cells = {(r.row, r.measure): _cell(r.ours, r.std_error, r.paper) for r in part.itertuples()}
         measures = list(part["measure"].unique())
@@ -122,7 +122,7 @@ def show(table: pd.DataFrame) -> pd.DataFrame:
         lines += [[r, *(cells.get((r, m), "") for m in measures)] for r in part["row"].unique()]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        print(f"\n{name}: {part['data_sets'].max()} data sets; ours ± standard error [paper]\n")
+        print(f"\n{name}: {part['data_sets'].max()} data sets; ours +/- standard error [paper]\n")
         for line in lines:
             print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
     return table

@@ -13,7 +13,7 @@ import pm_selective as pms
 N, SIGMA = 500, np.sqrt(3.0)
 AS_GIVEN = {"intercept": False, "standardize": False}
 METHODS = {"Exact": "exact", "MLE": "approx_mle"}
-NOISES = ("gradient", "response", "response, σ refitted")
+NOISES = ("gradient", "response", "response, sigma refitted")
 TABLES = {
     0.5: {"Exact": (89.94, 27.14), "MLE": (86.09, 20.83)},
     0.75: {"Exact": (90.02, 26.94), "MLE": (86.69, 20.86)},

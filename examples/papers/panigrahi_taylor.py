@@ -15,10 +15,10 @@ import pm_selective as pms
 Z = stats.norm.ppf(0.95)
 # For each row: the mean β of Y, the noise variance η², and the √n by which estimates are divided.
 DRAWER = {
-    f"η² = {variance:g}, n = {n}": (-0.1 * np.sqrt(n), variance, np.sqrt(n))
+    f"eta^2 = {variance:g}, n = {n}": (-0.1 * np.sqrt(n), variance, np.sqrt(n))
     for variance in (1.0, 0.04)
     for n in (100, 1000, 10000)
-} | {f"η² = 1, β = {beta:g}": (beta, 1.0, 1.0) for beta in (-3.0, 1.5)}
+} | {f"eta^2 = 1, beta = {beta:g}": (beta, 1.0, 1.0) for beta in (-3.0, 1.5)}
 TABLE = {
     "MLE": (90.92, 8.31, 85, None),
     "Lee et al.": (85.60, None, 77, 3.7),
@@ -97,7 +97,7 @@ def measure(X: np.ndarray, beta: np.ndarray, analyses: dict) -> dict:
 
 
 def compare(rng: np.random.Generator, n: int, p: int, ratio: float, several: bool) -> dict:
-    """One lasso under each method; with ``several``, also the two analyses that look twice."""
+    """One lasso under each method; with ``several``, also the two analyses with two queries."""
     X, y, beta = simulate(rng, n, p, ratio)
     fraction = 1 / 2 if several else 2 / 3
     plain = pms.lasso(X, y, randomization=None, intercept=False)

@@ -22,7 +22,7 @@ N, LEVEL, DRAWS = 200, 0.9, 50
 KNOCKOFFS, STABILITY = pms.Knockoffs(fdr=0.3), pms.StabilitySelection(false_picks=3, cutoff=0.7)
 TENTHS = np.arange(10, 0, -1) / 10
 SIGNALS = [1.0, -1.0, 0.5, -0.5, 0.2, -0.2]
-EFFECTS = {"β = 0": 0.0, "0.2": 0.2, "0.5": 0.5, "1": 1.0}
+EFFECTS = {"beta = 0": 0.0, "0.2": 0.2, "0.5": 0.5, "1": 1.0}
 
 # Selector, fraction, correlation, columns; and the paper's figures for DS and R.
 TABLE_1 = [
@@ -182,7 +182,7 @@ def _studies(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
     if "1" in arguments.parts:
         rows = []
         for selector, fraction, rho, p, paper in TABLE_1:
-            label = f"{type(selector).__name__}, f = {fraction}, ρ = {rho:g}, p = {p}"
+            label = f"{type(selector).__name__}, f = {fraction}, rho = {rho:g}, p = {p}"
             rates = run(label, true_positives, None, selector, fraction, rho, p)
             rows.append(relative_rates(label, rates, paper))
         yield pd.concat(rows)

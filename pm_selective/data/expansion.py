@@ -47,7 +47,7 @@ def _indicators(
 def expand(columns: Mapping[Hashable, Column], *, intercept: bool) -> Expansion:
     """Indicators in place of each categorical column.
 
-    The first level is the baseline and has no column. When nothing else serves as an intercept,
+    The first level is the baseline and has no column. When nothing else acts as an intercept,
     the first categorical column keeps all its levels, as it does in a formula.
     """
     has_baseline = intercept or any(

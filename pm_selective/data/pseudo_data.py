@@ -53,7 +53,7 @@ def pseudo_data(moments: Moments, *, intercept: bool, standardize: bool) -> Desi
     """The design with a row for each feature, and a last one for the response's residual length.
 
     Without an intercept, a first row holds the means. The rows are those of the data after a
-    rotation, so independent normal noise on them gives the score the law that it has from the data.
+    rotation, so independent normal noise on them gives the score its distribution in the data.
     """
     n, weight, mean, names = moments.n, moments.weight, moments.mean, moments.names
     check_enough_rows(n)

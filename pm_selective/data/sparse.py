@@ -11,7 +11,7 @@ from pm_selective.data.scaling import ROUNDING, Scaled, probe, scale_columns
 from pm_selective.numerics.sparse_columns import SparseColumns
 
 MOST_FOR_DENSE = 2**22
-"""A sparse matrix of up to this many cells is made dense, which serves every rule best."""
+"""A sparse matrix of up to this many cells is made dense, which suits every rule best."""
 _DENSEST = 0.2
 
 

@@ -1,4 +1,4 @@
-"""What the selective distributions share: a random vector that carries its own law."""
+"""What the selective distributions share: a random vector with its own distribution."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -53,7 +53,7 @@ def called_from(module: str, function: str | None = None) -> bool:
 
 
 class Law(ABC):
-    """The law of a vector given a selection. Its first parameter is a vector as long.
+    """A vector's distribution given a selection. Its first parameter is a vector as long.
 
     `logp` gets each constant as an array, so that what depends only on the data is computed
     once, in NumPy, and never enters the graph.
@@ -84,7 +84,7 @@ class Law(ABC):
 
 
 class LawRV(PythonRandomVariable):
-    """A random vector with a `Law`. The law is state of the Op, as no part of it is symbolic."""
+    """A random vector with a `Law`. That is state of the Op, as no part of it is symbolic."""
 
     __props__ = ("name", "signature", "dtype", "inplace", "law")
     dtype = "float64"
@@ -168,7 +168,7 @@ def model_logp(
 
 @_logprob.register(LawRV)
 def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
-    """The law's log density, in the form that PyMC dispatches to."""
+    """The log density, in the form that PyMC dispatches to."""
     law = op.law
 
     def logp(value: TensorVariable) -> Any:

@@ -98,7 +98,7 @@ def checked_logp(value: TensorVariable, response: Array, logp: Any) -> TensorVar
 
 
 class ResponseLaw(Law):
-    """A law of the response."""
+    """A distribution of the response."""
 
     def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
         return checked_logp(value, self.observed, logp)

@@ -1,4 +1,4 @@
-"""Which law a PyMC distribution has, given a selection, and with which parameters."""
+"""What a PyMC distribution becomes, given a selection, and with which parameters."""
 
 from typing import Any
 
@@ -186,7 +186,7 @@ def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) 
 
 
 def case_of(record: Record, dist: TensorVariable, n_points: int) -> Case | Indices:
-    """The law and its parameters; or else the rows on which ``dist`` holds as it is."""
+    """The distribution and its parameters; or else the rows on which ``dist`` holds as it is."""
     node, _ = dist.owner, rows_of(record)
     if isinstance(node.op, NormalRV):
         mu, sigma = node.op.dist_params(node)

@@ -83,7 +83,7 @@ def density_model(event: Event, beta: Any) -> pm.Model:
         selective = event.density()
         density = selective.of_all(parameter)
     except UnsupportedError as reason:
-        raise UnsupportedError(f"density() cannot serve this selection: {reason}.") from None
+        raise UnsupportedError(f"density() does not support this selection: {reason}.") from None
 
     shape, size, count = precondition(density), len(parameter), len(selective.unit)
     observed, unit, centre = selective.box.value, selective.unit, shape.centre[size:]
@@ -109,7 +109,7 @@ def density_model(event: Event, beta: Any) -> pm.Model:
 
 
 def source_of(model: pm.Model, step: str) -> Source:
-    """The source of a model from `density_model`, if nothing was added that changes its law."""
+    """The source of a model from `density_model`, if nothing added changes its distribution."""
     source = getattr(model, "_selective_source", None)
     if source is None:
         raise UnsupportedError(

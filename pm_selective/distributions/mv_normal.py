@@ -1,4 +1,4 @@
-"""The joint law of the estimates, given the selection."""
+"""The joint distribution of the estimates, given the selection."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ from pm_selective.ops.graph import as_double, constant_value
 
 
 class _EstimatesLaw(Law):
-    """A law of the estimates. Other values may be observed, as in a simulation, with a warning."""
+    """A distribution of the estimates. Observing other values, as in a simulation, warns."""
 
     std_error: Array
     _has_warned = False
@@ -102,7 +102,7 @@ class _JointLaw(_EstimatesLaw):
         mean = cut.mean(parameters[0])
         draws = mean + rng.standard_normal((count, len(mean))) @ self.root.T
         if len(cut.centre):
-            # An uncut pair, moved by regression to variables from the cut law, has the cut law.
+            # Regression onto truncated variables gives an untruncated pair the truncated density.
             uncut = cut.centre + draws @ cut.slope.T
             if cut.noise_cov is not None:
                 uncut += rng.standard_normal(uncut.shape) @ np.linalg.cholesky(cut.noise_cov).T
@@ -123,7 +123,7 @@ class _SeparateLaws(_EstimatesLaw):
         low, high = np.where(outside, [head[:, 1], tail[:, 0]], head.T)
         free = slope == 0
         if np.any(~free & (np.isfinite(start) | np.isfinite(stop))):
-            raise UnsupportedError("an estimate is cut twice, and it can express only one cut")
+            raise UnsupportedError("an estimate has two truncations, and it can express only one")
         soft = ~free & np.isfinite(slope)
         unit = np.where(soft, slope, 1.0)
         self.cut = (
@@ -163,8 +163,8 @@ def _law_of(event: SelectionEvent, n_points: int, normalizer: str) -> Law:
             law = _JointLaw(event._event.truncated_gaussian(), n_points, normalizer)
     except UnsupportedError as reason:
         raise UnsupportedError(
-            f"SelectiveMvNormal cannot serve this selection: {reason}. selection.summary() picks "
-            "a method that can."
+            f"SelectiveMvNormal does not support this selection: {reason}. selection.summary() "
+            "picks a method that does."
         ) from None
     law.std_error = event.std_error
     return law
@@ -178,18 +178,18 @@ class SelectiveMvNormalRV(LawRV):
 
 
 class SelectiveMvNormal(Continuous):
-    r"""The joint law of a selection's estimates, given that they were selected.
+    r"""The joint distribution of a selection's estimates, given that they were selected.
 
     Without selection the estimates :math:`t` would be :math:`N(\mu, \Sigma)`, with ``event.cov``
     for :math:`\Sigma`. The selection says that variables :math:`o`, jointly normal with them, lie
-    in a box :math:`B`. The density is
+    in a box :math:`B`, which bounds each of them from below and above. The density is
 
     .. math::
 
         f(t) = \phi(t; J\mu + k, \tilde\Sigma) \frac{P(o \in B \mid t)}{P(o \in B)},
 
     where :math:`J`, :math:`k` and :math:`\tilde\Sigma` account for the rest of what the selection
-    revealed. Without randomization the numerator is 0 or 1. Draws are exact.
+    revealed. Without randomization the numerator is 0 or 1. Draws follow this density exactly.
 
     Parameters
     ----------
@@ -232,7 +232,7 @@ class SelectiveMvNormal(Continuous):
 
     @classmethod
     def rv_op(cls, mu: Any, *, law: Law, **kwargs: Any) -> TensorVariable:
-        """The random variable of this law."""
+        """The random variable of this distribution."""
         return SelectiveMvNormalRV(law).variable(mu, **kwargs)
 
     @classmethod

@@ -51,7 +51,7 @@ class SelectiveNormal(ResponseDistribution, Continuous):
     ValueError
         If ``observed`` is not the response that the selection saw.
     UnsupportedError
-        If the selection has no such density. It names what serves instead.
+        If the selection has no such density. It names what to use instead.
 
     Warnings
     --------

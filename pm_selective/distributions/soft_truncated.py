@@ -57,7 +57,7 @@ def _log_sum(terms: list[TensorVariable]) -> TensorVariable:
 
 
 class _NoisyCopy:
-    """The symbolic law of X and of its noisy copy, which must fall in one of ``pieces``."""
+    """The symbolic distribution of X and its noisy copy, which must fall in one of ``pieces``."""
 
     def __init__(self, *parameters: Any) -> None:
         self.mu, self.sigma, lower, upper, self.noise = map(as_double, parameters[:-1])
@@ -108,7 +108,7 @@ class _NoisyCopy:
 
 
 class SoftTruncatedNormalRV(PythonRandomVariable):
-    """Draws the noisy copy from its cut law, by inversion, and then X given the copy."""
+    """Draws the noisy copy from its truncated distribution, by inversion, then X given it."""
 
     name = "soft_truncated_normal"
     signature = "(),(),(),(),(),()->()"
@@ -148,8 +148,8 @@ class SoftTruncatedNormal(Continuous):
     r"""A normal variable that is seen only when a noisy copy of it falls between two bounds.
 
     Let :math:`X \sim N(\mu, \sigma^2)`, and let :math:`Z` be standard normal and independent of
-    it. This is the law of :math:`X` given that :math:`X + \tau Z` lies between :math:`a` and
-    :math:`b`. Its density is
+    it. This is the distribution of :math:`X` given that :math:`X + \tau Z` lies between :math:`a`
+    and :math:`b`. Its density is
 
     .. math::
 
@@ -159,8 +159,9 @@ class SoftTruncatedNormal(Continuous):
         \qquad s^2 = \sigma^2 + \tau^2.
 
     With ``outside=True``, each difference is replaced by one minus itself. This is the file-drawer
-    model, and its ``pm.logcdf`` at the observation is the exact selective pivot. Densities, both
-    tails and draws are exact at any distance of :math:`\mu` from the bounds.
+    model, and its ``pm.logcdf`` at the observation is the selective pivot: a statistic that is
+    uniform at the true :math:`\mu`. Densities, both tails and draws are exact at any distance of
+    :math:`\mu` from the bounds.
 
     ========  ===============================================================
     Support   :math:`x \in \mathbb{R}`; without noise, the region that is seen
@@ -176,7 +177,7 @@ class SoftTruncatedNormal(Continuous):
         The bounds :math:`a` and :math:`b`. None also means no bound.
     noise : tensor_like of float, default 0
         The standard deviation :math:`\tau` of the noise, in the units of ``mu``. Where it is 0,
-        the cut is hard, as in ``pm.TruncatedNormal``.
+        the truncation is hard, as in ``pm.TruncatedNormal``.
     outside : tensor_like of bool, default False
         Whether the copy must fall outside the bounds instead, as in a two-sided test.
 

@@ -1,7 +1,7 @@
 """PyMC step methods for the model from `Selection.density`.
 
-They run compiled loops on the density itself, where the constraints are a box, and so need no
-graph of the log density.
+They run compiled loops on the density itself, where the constraints are a box (bounds on each
+variable), and so need no graph of the log density.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The multivariate normal law cut to a box."""
+"""The multivariate normal distribution truncated to a box."""
 
 from typing import Any
 
@@ -61,23 +61,23 @@ def _squeezed(parameter: TensorVariable, core_ndim: int) -> TensorVariable:
 
 
 class TruncatedMvNormal(Continuous):
-    r"""The multivariate normal law, cut to a box.
+    r"""The multivariate normal distribution, truncated to a box: an interval for each coordinate.
 
     .. math::
 
         f(x) = \frac{\phi(x; \mu, \Sigma)}{P(\text{lower} < X < \text{upper})}
         \quad \text{within the box}
 
-    It serves as a likelihood and as a prior, for which its default transform maps the box to the
+    It works as a likelihood and as a prior, for which its default transform maps the box to the
     real line. Draws are exact. The normaliser is `ops.log_box_probability`: a smooth Monte Carlo
     estimate, with gradients in every parameter.
 
     Parameters
     ----------
     mu : tensor_like of float, (..., k)
-        The mean before the cut.
+        The mean before truncation.
     cov : tensor_like of float, (..., k, k)
-        The covariance before the cut.
+        The covariance before truncation.
     lower, upper : tensor_like of float, (..., k) or scalar
         The bounds; any entry may be infinite, and by default all are.
     chol : tensor_like of float, (..., k, k)
@@ -132,7 +132,7 @@ class TruncatedMvNormal(Continuous):
         return super().dist([mu, cov, lower, upper, check_count("n_points", n_points)], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, cov: Any, lower: Any, upper: Any, _: Any) -> Any:
-        """The mean before the cut, moved well inside the box."""
+        """The mean before truncation, moved well inside the box."""
         margin = pt.minimum(pt.sqrt(pt.diagonal(cov, axis1=-2, axis2=-1)) / 2, (upper - lower) / 4)
         point = pt.clip(mu, lower + margin, upper - margin)
         return (

@@ -1,4 +1,4 @@
-"""From an outcome and the user's ``target`` argument to an event."""
+"""From a record and the user's ``target`` argument to an event."""
 
 from functools import partial
 from typing import Any
@@ -76,7 +76,7 @@ def _regression_event(record: Record, target: Any) -> Event:
     if record.regions is not None:
         if not (isinstance(target, str) and target == "full"):
             raise UnsupportedError(
-                "A selection that conditions on each variable alone serves only the full target. "
+                "A selection that conditions on each variable alone supports only the full target. "
                 'Pass target="full".'
             )
         return _OwnRegionEvent(_regression_target(record, target), record.regions)
@@ -113,7 +113,7 @@ def _promised_length(record: Record) -> float:
 
 def _regression_target(record: Record, target: Any, rows: Indices | None = None) -> Target:
     if rows is not None and len(rows) < 2:
-        raise UnsupportedError("the looks together saw the rows that it would need")
+        raise UnsupportedError("the stages together saw the rows that it would need")
     design = record.data if rows is None else record.data.on(rows)
     selected, everything = record.selected, np.arange(len(design.names))
     if isinstance(target, Combinations):

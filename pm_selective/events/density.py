@@ -174,7 +174,7 @@ class SelectiveDensity:
     def of_all(self, parameter: Array) -> Density:
         """Of all estimates and the variables."""
         if self._has_hard_truncation:
-            raise UnsupportedError("it needs every look to be randomized, and one was not")
+            raise UnsupportedError("it needs every stage to be randomized, and one was not")
         correlation = self._target.cov / np.outer(self._scale, self._scale)
         if linear.cholesky(correlation) is None:
             raise UnsupportedError("it needs estimates that are not linearly dependent")

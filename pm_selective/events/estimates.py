@@ -22,7 +22,7 @@ _MOST_IN_A_QUERY = 4000
 
 
 class SeparableEvent(Event):
-    """Independent estimates, each seen because it, plus normal noise or none, passed its cut."""
+    """Independent estimates, each seen as it, plus normal noise or none, passed its cut-off."""
 
     def __init__(
         self, data: Estimates, positions: Indices, regions: SelectionRegions, signs: Array
@@ -74,7 +74,7 @@ class SeparableEvent(Event):
         size, unit, regions = len(self.names), self.std_error, self.regions
         if size > _MOST_IN_A_QUERY:
             raise UnsupportedError(
-                f"Contrasts, and noise that is not normal, serve at most {_MOST_IN_A_QUERY} "
+                f"Contrasts, and noise that is not normal, support at most {_MOST_IN_A_QUERY} "
                 f"winners together, and here are {size}. Use fewer, or normal noise."
             )
         noisy = self.estimate + regions.noise_scale * regions.noise_draw

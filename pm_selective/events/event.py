@@ -39,7 +39,7 @@ class Event:
     """The unadjusted estimates of a target, and the forms of their distribution given selection.
 
     A subclass overrides the forms that it has. The others raise `UnsupportedError`, with a reason
-    that can follow "cannot serve this selection:".
+    that can follow "does not support this selection:".
     """
 
     degrees_of_freedom: float = np.inf
@@ -90,7 +90,7 @@ class Event:
         """The joint density with the optimization variables, for noise of any distribution."""
         raise UnsupportedError(
             "it needs one joint event for all estimates, and this selection has an event for "
-            "each, whose law is known in closed form"
+            "each, whose distribution is known in closed form"
         )
 
     def held_out(self) -> HeldOutEstimates:

@@ -54,13 +54,13 @@ def _refusal(reason: str) -> UnsupportedError:
 
 
 def _noise_on_response(record: Record) -> tuple[np.ndarray, float]:
-    """Over all looks, the sums of ``draw / scale`` and of ``1 / scale²``."""
+    """Over all stages, the sums of ``draw / scale`` and of ``1 / scale²``."""
     pull, precision = np.zeros(record.data.n), 0.0
     for noise in [query.noise for query in record.queries] or [None]:
         if noise is None:
             raise _refusal("it saw the data as they are")
         if noise.seen_rows is not None:
-            raise _refusal("its looks mix Split with other noise")
+            raise _refusal("its stages mix Split with other noise")
         if not noise.on_rows:
             raise _refusal("it added noise to scores, and so saw the response itself")
         if record.covariance != "parametric":
@@ -85,7 +85,7 @@ def held_out_data(record: Record) -> HeldOut:
         rows, response = np.arange(design.n), response - sigma**2 * pull / design.likelihood.unit
         inflation = float(np.sqrt(1.0 + sigma**2 * precision))
     elif len(rows) == 0:
-        raise _refusal("its looks together saw every row")
+        raise _refusal("its stages together saw every row")
     X = design.frame(record.selected).iloc[rows].copy()
     return HeldOut(
         X,
@@ -109,7 +109,8 @@ class UnseenRowsEvent(QueryEvent):
     """After arbitrary selectors or DUPLEX, the likelihood is that of the rows that were not seen.
 
     The estimates stay those on all rows. Given the seen rows they move with the unseen rows' by
-    the ratio of the two covariances, which is their law here: no split is taken for normal noise.
+    the ratio of the two covariances, which is their distribution here: no split is taken for normal
+    noise.
     """
 
     carving_problem: str | None = None

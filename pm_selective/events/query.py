@@ -1,6 +1,6 @@
-"""A query: one look at the data, and what its outcome says about them.
+"""A query: one use of the data by a rule, and what its outcome says about them.
 
-A rule looks at a score ``S`` plus noise ``w``. Its outcome says that
+A rule sees a score ``S`` plus noise ``w``. Its outcome says that
 
     S + w = Q o + r,    lower ≤ o ≤ upper,
 
@@ -48,7 +48,7 @@ class Bounded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """One look at the data; n rows, a score of m entries, and d variables.
+    """One query of the data; n rows, a score of m entries, and d variables.
 
     With no variables and no slack, the query conditions on the whole noisy score.
 

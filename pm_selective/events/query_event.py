@@ -151,7 +151,7 @@ class QueryEvent(Event):
                 self._target, self._hard_truncation(), np.zeros((size, size)), np.zeros(size)
             )
         if any(query.noise is None for query in self._queries):
-            raise UnsupportedError("it needs all looks randomized or none, and these are mixed")
+            raise UnsupportedError("it needs all stages randomized or none, and these are mixed")
         blocks = self._blocks()
         rest, pull = (
             np.sum([b.rest for b in blocks], axis=0),

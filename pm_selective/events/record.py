@@ -20,7 +20,7 @@ from pm_selective.randomization.base import Randomization
 class Call:
     """How to run the same analysis on other data: ``getattr(pms, rule)(X, y, **arguments)``.
 
-    ``after`` is the look whose result is passed as ``after=``; ``parts`` are those that
+    ``after`` is the stage whose result is passed as ``after=``; ``parts`` are those that
     ``combine`` joins. The arguments are as the user gave them, less the data and the seed.
     ``shown`` names those that the ``repr`` shows; the default is what files without it meant.
     """

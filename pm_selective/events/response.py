@@ -81,7 +81,7 @@ class ResponseEvent:
         return 1.0 / (1.0 + (ratio * self.gains) ** 2)
 
     def variables(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Before the cut ``δo ~ N(centre + slope @ gap, cov)``: returns centre, slope and cov.
+        """Before truncation ``δo ~ N(centre + slope @ gap, cov)``: returns centre, slope and cov.
 
         The gap is the noise at ``δo = 0`` and at the response's mean.
         """

@@ -1,4 +1,4 @@
-"""Queries with normal noise, reduced to a Gaussian cut to a box."""
+"""Queries with normal noise, reduced to a Gaussian truncated to a box."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,8 +18,8 @@ _NO_BOUND = 1e12
 class Block(NamedTuple):
     """What one query contributes. Write u for ``Σ⁻¹(t - observed t)``.
 
-    Before the cut its variables are ``N(centre + slope @ u, cov)``, and the part of its noise that
-    they cannot absorb tilts the target's density by ``exp(pull'u - u' rest u / 2)``.
+    Before truncation its variables are ``N(centre + slope @ u, cov)``, and the part of its noise
+    that they cannot absorb tilts the target's density by ``exp(pull'u - u' rest u / 2)``.
     """
 
     box: Bounded
@@ -59,7 +59,7 @@ def block_of(query: Query, target: Target) -> Block | None:
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """The d bounded variables of all queries: ``N(centre + slope @ u, cov)`` before the cut.
+    """The d bounded variables of all queries: ``N(centre + slope @ u, cov)`` if untruncated.
 
     Each has variance 1 given the target; without noise ``cov`` is None, and each has variance 1
     in all. ``sizes`` counts the variables of each query; queries are independent given the target.
@@ -96,10 +96,11 @@ class Constraints:
 
 @dataclass(frozen=True, eq=False)
 class TruncatedGaussian:
-    """The joint law of all k estimates and d variables; ``δ = t - estimate``.
+    """The joint distribution of all k estimates and d variables; ``δ = t - estimate``.
 
-    Before the cut ``δ ~ N(mean(β), cov)``, and ``o | δ ~ N(centre + slope @ δ, noise_cov)``. The
-    cut is ``lower < o < upper``. Without noise ``noise_cov`` is None. There may be no variables.
+    Before truncation ``δ ~ N(mean(β), cov)``, and ``o | δ ~ N(centre + slope @ δ, noise_cov)``. The
+    truncation is ``lower < o < upper``. Without noise ``noise_cov`` is None. There may be no
+    variables.
     """
 
     estimate: Array
@@ -136,12 +137,12 @@ class TruncatedGaussian:
         )
 
     def mean(self, parameter: Array) -> Array:
-        """The mean of δ before the cut."""
+        """The mean of δ before truncation."""
         return self.gain @ (parameter - self.estimate) + self.offset
 
     @property
     def marginal_cov(self) -> Array:
-        """The covariance of the variables before the cut."""
+        """The covariance of the variables before truncation."""
         shared = self.slope @ self.cov @ self.slope.T
         return shared if self.noise_cov is None else shared + self.noise_cov
 

@@ -1,4 +1,4 @@
-"""The law of each estimate on its own, with all else held fixed: a soft-truncated normal."""
+"""Each estimate's own distribution, with all else held fixed: a soft-truncated normal."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from pm_selective.numerics.normal import pivot
 
 @dataclass(frozen=True, eq=False)
 class Standardization:
-    """Per estimate, coordinates in which it is observed at 0 and has variance 1 before the cut.
+    """Per estimate, coordinates in which it is observed at 0 and has untruncated variance 1.
 
     The estimate is ``estimate + scale * x``. At the parameter β the mean of x is
     ``origin + (β - estimate) / gain``.

@@ -116,7 +116,7 @@ class Family(ABC):
         """For a rule that supports least squares alone."""
         if not self.is_linear:
             raise UnsupportedError(
-                f'{rule} serves only family="gaussian", got {self.name!r}. Use lasso, screen or '
+                f'{rule} supports only family="gaussian", got {self.name!r}. Use lasso, screen or '
                 "holdout."
             )
 

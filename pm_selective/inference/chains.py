@@ -13,7 +13,7 @@ from pm_selective.inference.result import Request
 
 
 def draws_for_arviz(event: Event, request: Request) -> Any:
-    """The chains nearest to each end point and to the estimate, cut to the shortest length.
+    """The chains nearest to each end point and to the estimate, trimmed to the shortest length.
 
     The group ``posterior`` has "estimate", with dims (chain, draw, feature, near): draws of each
     unadjusted estimate given the selection, at the "parameter" in ``constant_data``.

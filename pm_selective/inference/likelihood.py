@@ -14,7 +14,7 @@ from pm_selective.numerics import linear
 
 
 class SelectiveLikelihood:
-    """The selective likelihood, as a function of the mean m of ``t - estimate`` before the cut.
+    """The selective likelihood, as a function of the untruncated mean m of ``t - estimate``.
 
     For contrasts it is that of all the coefficients, so that the rows of one table, and the tables
     of several calls, come from one fit.

@@ -1,8 +1,8 @@
 """The pivot of "sov" for any noise, by sampling the selective density.
 
 For one coefficient it holds the rest of the target fixed, and samples the estimate with the
-optimization variables. The law is an exponential family in the parameter, so draws at a few
-parameters serve all those nearby. See `numerics.mcmc.umbrella_sampling`.
+optimization variables. The distribution is an exponential family in the parameter, so draws at a
+few parameters suffice for all those nearby. See `numerics.mcmc.umbrella_sampling`.
 """
 
 from collections.abc import Callable

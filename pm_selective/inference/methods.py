@@ -1,4 +1,4 @@
-"""Which methods there are, and which of them serve an event."""
+"""Which methods there are, and which of them support an event."""
 
 from functools import partial
 
@@ -44,7 +44,7 @@ def _refusal(method: str, event: Event) -> str | None:
 
 
 def serving(event: Event) -> list[str]:
-    """The methods that serve this event."""
+    """The methods that support this event."""
     names = []
     for method in METHODS:
         try:
@@ -56,13 +56,13 @@ def serving(event: Event) -> list[str]:
 
 
 def choose(method: str, event: Event) -> Method:
-    """The method, or an error that says why not and names those that serve."""
+    """The method, or an error that says why not and names those that apply."""
     if check_choice("method", method, ("auto", *METHODS)) == "auto":
         method = next((name for name in _PREFERENCE if _refusal(name, event) is None), "exact")
     reason = _refusal(method, event)
     if reason is not None:
         raise UnsupportedError(
-            f"Method {method!r} cannot serve this selection: {reason}. "
-            f"These can: {quoted(serving(event))}."
+            f"Method {method!r} does not support this selection: {reason}. "
+            f"These do: {quoted(serving(event))}."
         )
     return _method(method, event)

@@ -5,7 +5,7 @@ from pm_selective.inference.result import Method, Request, Result, wald
 
 
 def check(event: Event) -> None:
-    """Serves every event."""
+    """Supports every event."""
 
 
 def infer(event: Event, request: Request) -> Result:

@@ -1,4 +1,4 @@
-"""The probability of a quadrant or a rectangle under a bivariate normal law."""
+"""The probability of a quadrant or a rectangle under a bivariate normal distribution."""
 
 from collections.abc import Sequence
 from itertools import product

@@ -1,4 +1,4 @@
-"""The probability of a box under a multivariate normal law."""
+"""The probability of a box under a multivariate normal distribution."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -33,7 +33,7 @@ _STEP = 1e-4
 _MOST_UNDECLARED = 600
 _MISMATCH = (
     "The mean and bounds of a box must have one entry for each row of its square covariance, and "
-    f"no more than its table of points serves ({_MOST_UNDECLARED} if no shape is declared)."
+    f"no more than its table of points supports ({_MOST_UNDECLARED} if no shape is declared)."
 )
 
 
@@ -205,7 +205,7 @@ def log_box_probability(
     n_points: int = 8192,
     random_seed: Seed = 0,
 ) -> TensorVariable:
-    """``log P(lower < X < upper)`` for ``X ~ N(mean, cov)``.
+    """The log probability of a box, ``log P(lower < X < upper)``, for ``X ~ N(mean, cov)``.
 
     A quasi-Monte Carlo estimate, by separation of variables (Genz 1992) with minimax tilting
     (Botev 2017), whose relative error stays small far into the tails. The points and the order

@@ -25,7 +25,7 @@ class Elementwise(PortableOp):
     """A log probability, and the densities on the region's boundary over that probability.
 
     The derivatives of all these outputs are simple in terms of the outputs themselves, so one
-    call of the kernel serves derivatives of any order. PyTensor's own ``Elemwise`` would need C
+    call of the kernel gives derivatives of any order. PyTensor's own ``Elemwise`` would need C
     code, or else loop in Python.
     """
 

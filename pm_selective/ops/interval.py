@@ -1,4 +1,4 @@
-"""The probability of an interval under the standard normal law."""
+"""The probability of an interval under the standard normal distribution."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from pm_selective.ops.graph import finite_part
 
 
 class LogInterval(Elementwise):
-    """``(lower, upper)`` to the log probability, and the cut law's density at each end."""
+    """``(lower, upper)`` to the log probability, and the truncated density at each end."""
 
     kernel = intervals_with_densities
     n_outputs = 3

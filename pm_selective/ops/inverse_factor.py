@@ -1,6 +1,6 @@
 """The Cholesky factor of the inverse of a matrix, as one Op.
 
-PyTensor's Cholesky factor and triangular solve would serve, but with their gradients they take
+PyTensor's Cholesky factor and triangular solve would do, but with their gradients they take
 Numba over half a minute to compile. This Op's gradient is three matrix products.
 """
 

@@ -85,7 +85,7 @@ def _log_odds(
 
 
 def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes | None) -> Axes:
-    """See `Selection.plot_density`. The law is that behind the method "exact"."""
+    """See `Selection.plot_density`. The distribution is that behind the method "exact"."""
     row = style.row_of(feature, event)
     try:
         laws = event.univariate_laws()

@@ -18,7 +18,7 @@ from pm_selective.plots.scales import Scale, scale_of
 from pm_selective.tables import digits
 from pm_selective.tables.facts import quantity
 
-_REACH = 10.0  # naive standard errors from its estimate, beyond which an interval may be cut off
+_REACH = 10.0  # naive standard errors from its estimate, beyond which an interval may be clipped
 _FAR = 3.0  # times the extent of the other rows, at which an effect gets a logarithmic axis
 
 

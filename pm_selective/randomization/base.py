@@ -36,7 +36,7 @@ class Stage(Protocol):
 
 
 class Seen(NamedTuple):
-    """A rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or looks at the score."""
+    """A rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or queries the score."""
 
     X: Array
     y: Array

@@ -14,7 +14,7 @@ from pm_selective.randomization.noise import DISTRIBUTIONS
 class GradientNoise(AddedNoise):
     """Select with ``w = γσc·z`` added to the score ``X'y``; c² is the mean squared column norm.
 
-    It serves any family and any shape of ``X``. Each column gets the same amount of noise, so it
+    It supports any family and any shape of ``X``. Each column gets the same amount of noise, so it
     suits standardized columns.
 
     Parameters
@@ -23,7 +23,7 @@ class GradientNoise(AddedNoise):
         The share of the information spent on selecting: ``γ² = (1 - fraction) / fraction``.
     distribution
         Of the entries of z, which have variance 1: "normal", "laplace" or "logistic". Only the
-        method "mcmc" serves the last two.
+        method "mcmc" supports the last two.
     draw
         z, one entry a column, to replay a given draw. It must not depend on the data.
     """

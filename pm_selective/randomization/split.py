@@ -40,7 +40,7 @@ class Split(Randomization):
         says so: pass ``clusters`` to the rule instead, and the split goes by them.
     duplex
         Whether to split by Snee's DUPLEX, which spreads both parts over the range of ``X``. It is
-        random only in how it breaks ties, so it cannot be carved: "holdout" serves it.
+        random only in how it breaks ties, so it cannot be carved: "holdout" supports it.
     """
 
     fraction: float = 0.8

@@ -1,4 +1,4 @@
-"""Several independent looks at one data set."""
+"""Several independent queries of one data set."""
 
 from itertools import combinations
 
@@ -17,9 +17,9 @@ from pm_selective.selection import Selection
 
 
 def combine(*selections: Selection) -> Selection:
-    """Join independent looks at the same data, and infer for all that any of them selected.
+    """Join independent queries of the same data, and infer for all that any of them selected.
 
-    Inference accounts for every look (Panigrahi and Taylor 2022, section 5). Each look spends
+    Inference accounts for every query (Panigrahi and Taylor 2022, section 5). Each query spends
     information, so intervals grow with their number.
 
     Parameters
@@ -31,7 +31,7 @@ def combine(*selections: Selection) -> Selection:
     Returns
     -------
     Selection
-        A feature's sign is that from the first look that selected it.
+        A feature's sign is that from the first query that selected it.
     """
     if not selections or not all(isinstance(each, Selection) for each in selections):
         raise TypeError("combine takes selections, each as an argument: combine(first, second).")

@@ -69,7 +69,7 @@ def _check_noise(chosen: Randomization, past: bool, has_scale: bool) -> None:
         )
     if past and chosen._on_response and not (chosen._replays and has_scale):
         raise ValueError(
-            "A look that is past has used its noise already: pass ResponseNoise(fraction, draw=z) "
+            "A past query has used its noise already: pass ResponseNoise(fraction, draw=z) "
             "and the sigma that scaled it. To have the noise drawn, pass a rule instead of A and b."
         )
 
@@ -101,8 +101,8 @@ def polyhedral(
 ) -> Selection:
     """Account for having looked at some features because ``A @ y <= b``.
 
-    Give either ``A``, ``b`` and ``selected``, for a look that is past, or a ``rule`` that makes
-    the look and returns them. Every response that meets the constraints must lead to the same
+    Give either ``A``, ``b`` and ``selected``, for a past query, or a ``rule`` that makes
+    the query and returns them. Every response that meets the constraints must lead to the same
     selection and the same constraints; only that the observed one meets them can be checked.
 
     Parameters
@@ -111,8 +111,8 @@ def polyhedral(
         As in `lasso`.
     A, b
         One row of ``A`` and one entry of ``b`` for each constraint on ``y``, in its own units.
-        There may be more constraints than rows of data. With noise, "exact" always serves; the
-        other methods need the rows of ``A`` to be linearly independent.
+        There may be more constraints than rows of data. With noise, the method "exact" always
+        applies; the other methods need the rows of ``A`` to be linearly independent.
     selected
         The columns to report; by default all.
     rule
@@ -125,8 +125,8 @@ def polyhedral(
     sample_weight, offset, clusters
         As in `lasso`. Each row's noise is divided by the root of its weight.
     randomization
-        None or `ResponseNoise`. "auto" is ``ResponseNoise(0.8)`` for a rule, and None for a look
-        that is past. If that look had noise, give its ``draw`` and ``sigma``.
+        None or `ResponseNoise`. "auto" is ``ResponseNoise(0.8)`` for a rule, and None for a past
+        query. If that query had noise, give its ``draw`` and ``sigma``.
     sigma, covariance, intercept, after, random_seed
         As in `lasso`.
 

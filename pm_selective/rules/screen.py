@@ -135,7 +135,7 @@ def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
     if not design.family.has_times:
         residual = residual - unit.matrix @ coefficients
-    with suppress(ValueError):  # where those columns have no unpenalized fit, the lasso's serves
+    with suppress(ValueError):  # where those columns have no unpenalized fit, use the lasso's
         model = Refit.of(design, independent(design, np.flatnonzero(coefficients)))
         residual, information, fitted = model.residual, model.information, model.fitted
     return randomized.split_noise(residual, selected, information, fitted=fitted)

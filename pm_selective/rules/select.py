@@ -36,8 +36,9 @@ def select(
     """Select by any method, and run it again along each coefficient's line to account for it.
 
     Under `ResponseNoise` the selector sees ``y + γσz``, and is run again on a lattice of responses
-    that differ in one coefficient. The method "exact" is then exact for any selector, with normal
-    errors and a given ``sigma``, and its intervals are never longer than those of "holdout".
+    that differ in one coefficient. The method "exact" then has an exact guarantee for any selector,
+    with normal errors and a given ``sigma``, and its intervals are never longer than those of
+    "holdout".
 
     With a `Split`, and so for other families and for clusters, or with ``after``, there are no
     reruns, and the result is that of `holdout`.

@@ -63,7 +63,7 @@ def slope(
     sample_weight, offset, trials, clusters
         As in `lasso`.
     randomization
-        As in `lasso`, but None serves only equal weights, and so do `ResponseNoise` and `Split`
+        As in `lasso`, but None supports only equal weights, and so do `ResponseNoise` and `Split`
         with a ridge on dependent columns.
     sigma, covariance, intercept, standardize, missing, after, random_seed
         As in `lasso`. With ``after``, as many of the first weights are used as columns are left.
@@ -153,7 +153,7 @@ def _require_held_subgradient(context: Context, randomization: Randomization, ri
     if randomization is UNRANDOMIZED:
         raise UnsupportedError(
             "slope needs a randomization: without noise, its event has too many constraints to "
-            'state. Leave randomization at "auto", or use lasso, which serves None.'
+            'state. Leave randomization at "auto", or use lasso, which supports None.'
         )
     if ridge and not randomization._on_score and not context.span.has_full_rank:
         raise UnsupportedError(

@@ -19,7 +19,7 @@ class StabilitySelection(Selector):
 
     On each half the lasso takes q steps, with ``q² ≤ false_picks · (2 cutoff - 1) · p``. That
     bounds the expected number of false picks if the null columns are exchangeable, and the lasso
-    is no worse than guessing. It serves any number of columns.
+    is no worse than guessing. It supports any number of columns.
 
     Pass it to `holdout`, or call it with ``(X, y)`` for the mask of the selected columns.
 

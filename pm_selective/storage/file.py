@@ -124,7 +124,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
 
 def _damaged(path: Path, cause: object) -> ValueError:
     return ValueError(
-        f"{str(path)!r} is cut off or corrupt ({cause}), so it cannot be loaded. Restore it from "
+        f"{str(path)!r} is truncated or corrupt ({cause}), so it cannot be loaded. Restore it from "
         "a copy, or select again on the same data with the same random_seed."
     )
 
@@ -199,7 +199,7 @@ def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray], bool]:
 
 
 def read(path: str | os.PathLike[str]) -> Record:
-    """The outcome in a file of this or any earlier format version."""
+    """The record in a file of this or any earlier format version."""
     path = _checked_path(path)
     attributes, arrays, sealed = _contents(path)
     if str(attributes.get("format")) != FORMAT:

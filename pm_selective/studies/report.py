@@ -30,7 +30,7 @@ class Calibration:
     pivots : pandas.DataFrame
         One row per interval: ``method``, ``repeat``, ``feature``, ``truth``, ``estimate``,
         ``lower``, ``upper``, and ``pivot``, the chance at the truth of an estimate further along
-        the selected sign.
+        the selected sign. It is uniform if the method is calibrated.
     failures : pandas.DataFrame
         ``method``, ``repeat`` and ``reason``, for each data set that a method left without result.
     level, repeats, random_seed

@@ -79,7 +79,7 @@ def _replayable(selection: Selection) -> Record:
     record = selection._record
     if not isinstance(record.data, Design):
         raise UnsupportedError(
-            "stability serves the regression rules, and this selection was made from estimates."
+            "stability supports the regression rules, and this selection was made from estimates."
         )
     if all(query.noise is None for query in record.queries):
         raise UnsupportedError(
@@ -100,7 +100,7 @@ def stability(
 
     Each run has a fresh draw of the noise or the split, so this shows how far two people's models
     would differ. It is a diagnostic: to choose among the draws, or to keep the features that are
-    selected often, is a further look at the data, and voids the guarantee.
+    selected often, is a further query of the data, and voids the guarantee.
 
     Parameters
     ----------

@@ -196,7 +196,7 @@ def test_density_refusals():
     plain = pms.lasso(X, y, randomization=None)
     for selection, reason in (
         (plain, "needs a randomized selection"),
-        (pms.lasso(X, y, penalty=0.01, after=plain, random_seed=1), "every look"),
+        (pms.lasso(X, y, penalty=0.01, after=plain, random_seed=1), "every stage"),
         (pms.lasso(X, y, penalty=50.0, random_seed=1), "Nothing was selected"),
     ):
         with pytest.raises(pms.UnsupportedError, match=reason):

@@ -193,7 +193,7 @@ def test_bad_input():
         ({"n_points": 0}, "n_points"),
         ({"normalizer": "laplace"}, "Unknown normalizer"),
         ({"event": weak_event(None, penalty=9.0)}, "Nothing was selected"),
-        ({"event": weak_event(None, ridge=0.1)}, "cannot serve.*to be a box"),
+        ({"event": weak_event(None, ridge=0.1)}, "does not support.*to be a box"),
         ({"event": weak_event(pms.GradientNoise(distribution="logistic"))}, "normal noise"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -169,7 +169,7 @@ def test_pure_noise_may_select_nothing_without_a_warning():
         ({"grid": [0.1, -1]}, "positive"),
         ({"grid": 10, "penalty": 0.1}, 'need penalty="cv"'),
         ({"penalty_weights": np.zeros(12)}, "no penalty to cross-validate"),
-        ({"condition_on_curve": True, "randomization": pms.Split()}, "does not serve a Split"),
+        ({"condition_on_curve": True, "randomization": pms.Split()}, "does not support a Split"),
         ({"condition_on": "variable", "randomization": None}, "not cross-validated"),
     ],
 )

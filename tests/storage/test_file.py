@@ -197,7 +197,7 @@ def test_a_cut_off_file_is_refused(path):
     content = path.read_bytes()
     for size in (0, 5, 100, len(content) // 2, len(content) - 1):
         path.write_bytes(content[:size])
-        with pytest.raises(ValueError, match="cut off or corrupt"):
+        with pytest.raises(ValueError, match="truncated or corrupt"):
             pms.load(path)
 
 

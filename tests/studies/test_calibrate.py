@@ -259,7 +259,7 @@ def test_auto_is_named_and_a_fresh_seed_is_kept():
         ((SELECTION,), {"errors": "cauchy"}, ValueError, "Unknown errors"),
         ((SELECTION,), {"target": "loco"}, pms.UnsupportedError, "loco"),
         ((SELECTION,), {"repeats": 1}, ValueError, "repeats"),
-        ((KNOWN(X, Y, randomization=None),), {"method": "mle"}, ValueError, "cannot serve"),
+        ((KNOWN(X, Y, randomization=None),), {"method": "mle"}, ValueError, "does not support"),
     ],
 )
 def test_refusals(arguments, settings, error, message):

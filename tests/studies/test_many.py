@@ -154,7 +154,7 @@ def test_responses_are_read_a_few_at_a_time(monkeypatch):
         ({"Y": Y[:, 0]}, ValueError, "use lasso"),
         ({"Y": pd.DataFrame(Y[:, :2], columns=["a", "a"])}, ValueError, "twice or more in Y"),
         ({"method": "best"}, ValueError, "Unknown method"),
-        ({"method": "mle", "randomization": None}, pms.UnsupportedError, "cannot serve"),
+        ({"method": "mle", "randomization": None}, pms.UnsupportedError, "does not support"),
         ({"penalty": -1}, ValueError, "penalty must"),
         ({"level": 95}, ValueError, "level must"),
         ({"penality": 1}, TypeError, "no argument 'penality'"),

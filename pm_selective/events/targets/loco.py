@@ -24,7 +24,7 @@ _FEWEST_SPARE_ROWS = 5
 
 
 def loco_target(record: Record, design: Design) -> Target:
-    """The estimates on the outcome's design (carving), or on its unseen rows (splitting)."""
+    """The estimates on the record's design (carving), or on its unseen rows (splitting)."""
     selected, n = record.selected, design.n
     spare = n - design.intercept - len(selected)
     _check(design, spare)

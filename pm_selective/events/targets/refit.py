@@ -38,7 +38,7 @@ def _dependent_columns(design: Design, columns: Indices) -> ValueError:
             f"The columns {quoted(constant)} are constant in the {design.n} held-out rows, which "
             'say nothing of their coefficients. Use a method that takes all rows, such as "sov", '
             "or pass as target a list of columns without them. With rare features, ResponseNoise "
-            "serves better than a Split."
+            "works better than a Split."
         )
     names = [design.names[j] for j in columns[linear.dependent_columns(matrix)]]
     return ValueError(

@@ -1,8 +1,8 @@
 """A box inside a triangular polyhedron, such that conditioning on it is exact.
 
-The polyhedron is ``g[l] ≥ max(offsets[l] + slopes[l] @ g[l + 1:])`` for each l. It is cut into
+The polyhedron is ``g[l] ≥ max(offsets[l] + slopes[l] @ g[l + 1:])`` for each l. It is divided into
 boxes by a rule that looks at the polyhedron alone: the observed point only says on which side of
-each cut to go on. So every point of the box that is found leads to that same box, the boxes
+each split to go on. So every point of the box that is found leads to that same box, the boxes
 partition the polyhedron, and "the point lies in this box" is an event like any other.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.events.query import Bounded
 
-# In units of the scale: how far a bound may vary over the first box tried, and the first cut of a
+# In units of the scale: how far a bound may vary over the first box tried, and the first split of a
 # coordinate that has no upper end. Each further try allows this share of the last one's variation.
 _COARSEST, _FIRST_CUT, _REFINEMENT = 16.0, 8.0, 0.25
 # A point this close to a face stays in the box whose bound varies by no more than rounding.
@@ -74,7 +74,7 @@ def _extremes(slopes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def _halve(point: Array, lower: Array, upper: Array, slope: Array, scale: float) -> None:
-    """Cut the coordinate along which this bound varies most, and keep the point's side."""
+    """Split the coordinate along which this bound varies most, and keep the point's side."""
     index = np.argmax(np.abs(slope) * np.where(slope != 0, upper - lower, 0.0))
     cut = (lower[index] + upper[index]) / 2
     if np.isinf(cut):

@@ -1,4 +1,4 @@
-"""AIC and BIC at a given noise level: ``RSS / σ² + price · (number of columns)``."""
+"""AIC and BIC at a given noise level: ``RSS / σ²`` plus a penalty per parameter."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ CRITERIA = ("aic", "bic")
 
 
 class Criterion(NamedTuple):
-    """The variance that divides the residual sum of squares, and the price of a column."""
+    """The variance that divides the residual sum of squares, and the penalty per parameter."""
 
     variance: float
     price: float
@@ -35,5 +35,5 @@ class Criterion(NamedTuple):
 
     @property
     def threshold(self) -> float:
-        """A unit-length column pays its price if its score is further from 0 than this."""
+        """A unit-length column outweighs its penalty if its score is further from 0 than this."""
         return math.sqrt(self.price * self.variance)

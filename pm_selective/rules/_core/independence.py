@@ -26,6 +26,6 @@ def require_independent(first: tuple[Query, ...], second: tuple[Query, ...]) -> 
         for other in second:
             if one.noise and other.noise and _share_noise(one.noise, other.noise):
                 raise ValueError(
-                    "Two looks share a draw of their noise, or their split of the rows, and each "
+                    "Two stages share a draw of their noise, or their split of the rows, and each "
                     "needs its own. Give them different values of random_seed, draw or rows."
                 )

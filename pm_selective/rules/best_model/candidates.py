@@ -38,7 +38,7 @@ def read_candidates(design: Design, candidates: Any) -> list[Indices]:
 
 
 def within(context: Context, models: list[Indices]) -> dict[int, Indices]:
-    """By index, the candidates cut down to the look's columns, less those that then repeat."""
+    """By index, the candidates reduced to the stage's columns, less those that then repeat."""
     first: dict[tuple[int, ...], int] = {}
     for index, model in enumerate(models):
         first.setdefault(tuple(np.flatnonzero(np.isin(context.columns, model)).tolist()), index)

@@ -57,9 +57,10 @@ def best_model(
     """Choose among candidate models by AIC or BIC, so that inference can account for it.
 
     The event is quadratic in ``y``. It is replaced by linear inequalities that have the true
-    boundary wherever one coefficient of the chosen model moves alone. That makes the method
-    "exact" exact for the selected target, with a given ``sigma`` and either `ResponseNoise` or
-    None. All else is approximate. `Selection.curve` has each candidate's score.
+    boundary wherever one coefficient of the chosen model moves alone. That gives the method
+    "exact" an exact guarantee, in finite samples, for the selected target, with a given ``sigma``
+    and either `ResponseNoise` or None. All else is approximate. `Selection.curve` has each
+    candidate's score.
 
     Parameters
     ----------
@@ -73,7 +74,8 @@ def best_model(
         The selection is the union of this many best candidates.
     condition_on
         "selected" holds only the selected columns fixed, and runs the rule again as `select` does.
-        "exact" is then exact for every target, and "auto" means ``ResponseNoise(0.8)``.
+        The method "exact" then has an exact guarantee for every target, and "auto" means
+        ``ResponseNoise(0.8)``.
     family
         Only "gaussian".
     sample_weight, offset, trials, clusters

@@ -118,7 +118,7 @@ def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Cont
 
 
 def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
-    """The split as normal noise. Only a later or a joined look with other noise relies on it."""
+    """The split as normal noise. Only a later or joined stage with other noise relies on it."""
     design = randomized.context.design
     residual, information, fitted = design.y, None, None
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns

@@ -40,8 +40,8 @@ def lar(
     """Select features by least angle regression, so that inference can account for the steps.
 
     The path is the lasso's, except that no column ever leaves. Inference conditions on the order
-    of entry and the signs. With a given ``sigma`` and normal errors it is exact, except after a
-    `Split`. ``summary(target="sequential")`` tests each step given those up to it.
+    of entry and the signs. With a given ``sigma`` and normal errors the guarantee is exact, except
+    after a `Split`. ``summary(target="sequential")`` tests each step given those up to it.
 
     Parameters
     ----------

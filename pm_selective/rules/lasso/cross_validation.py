@@ -56,7 +56,7 @@ class Tuning:
         context, size = randomized.context, len(grid)
         if whole_curve and randomized.rows is not None:
             raise UnsupportedError(
-                'condition_on_curve does not serve a Split. Leave it out: summary("holdout") '
+                'condition_on_curve does not support a Split. Leave it out: summary("holdout") '
                 "conditions on all that the selection saw, the curve included."
             )
         rows = np.arange(context.design.n) if randomized.rows is None else randomized.rows

@@ -116,7 +116,7 @@ def lasso(
         What inference holds fixed. "subgradient": the selected set, its signs, and the inactive
         subgradient. "signs": only the first two, at the cost of one constraint a column.
         "variable": for each feature, only that it was selected; this needs
-        ``randomization=None``, and serves the full target.
+        ``randomization=None``, and supports the full target.
     cv
         For a cross-validated penalty: a number of folds (shuffled, and stratified for two classes),
         a scikit-learn splitter, or pairs of training and test rows.
@@ -124,12 +124,12 @@ def lasso(
         The penalties to try, chosen without looking at ``y``; or how many, by default 30.
     condition_on_curve
         Whether inference conditions on the whole noisy curve, and not only on the choice made from
-        it. One may then look at all of it, at the price of longer intervals.
+        it. One may then look at all of it, at the cost of longer intervals.
     missing
         "raise", or "drop" to leave out the rows with missing values.
     after
         An earlier selection on the same data. The lasso chooses among what that one kept, and
-        inference accounts for both looks.
+        inference accounts for both stages.
     random_seed
         For the randomization. The seed that was used is kept on the selection. Trying seeds until
         the result pleases voids the guarantee.

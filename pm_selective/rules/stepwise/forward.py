@@ -16,7 +16,7 @@ _PARALLEL = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One look at the columns that can still enter, each less its fit on those that did.
+    """One query of the columns that can still enter, each less its fit on those that did.
 
     Attributes
     ----------

@@ -52,7 +52,7 @@ def stepwise(
 
     Each step adds the column that lowers the residual sum of squares most. The order of entry,
     the signs and the stop are linear inequalities in ``y``, so with a given ``sigma`` and normal
-    errors inference is exact, except after a `Split`. `Selection.curve` has the order, and
+    errors the guarantee is exact, except after a `Split`. `Selection.curve` has the order, and
     ``summary(target="sequential")`` tests each step given those up to it.
 
     Parameters
@@ -66,15 +66,15 @@ def stepwise(
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
         as selection sees them, whose variance includes the noise.
     groups
-        None for single columns. Otherwise each step adds a group whole, at the price of the rank
+        None for single columns. Otherwise each step adds a group whole, with a penalty for the rank
         that it adds: "terms" for each factor or term of a formula, or labels as in `group_lasso`,
         which also has the randomizations. Inference then holds no signs, and
         `Selection.group_tests` tests each group. Without noise and ``sigma``, the criterion takes
         ``n·log RSS`` for ``RSS / σ²``.
     condition_on
         "order" holds the order of entry and the signs fixed. "selected" holds only the set, and
-        runs the steps again as `select` does: "exact" is then shorter, most of all for strong
-        signals of like size, and the methods that need the whole event refuse.
+        runs the steps again as `select` does: the method "exact" then gives shorter intervals, most
+        of all for strong signals of like size, and the methods that need the whole event refuse.
     family
         "gaussian", or "binomial", "poisson" or "quasipoisson". In those, each step adds the column
         with the largest score statistic, whose square stands for the fall in ``RSS / σ²``, and

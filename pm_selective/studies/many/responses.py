@@ -10,7 +10,7 @@ import pandas as pd
 from pm_selective.data.containers import container_of, read_table, refuse_repeated_names
 from pm_selective.data.rows import check_index
 
-_BLOCK_ENTRIES = 2**20  # one read serves several chunks, as a Dask array's reads are slow
+_BLOCK_ENTRIES = 2**20  # one read covers several chunks, as a Dask array's reads are slow
 
 
 @dataclass(frozen=True, eq=False)
