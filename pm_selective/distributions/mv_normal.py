@@ -102,7 +102,7 @@ class _JointLaw(_EstimatesLaw):
         mean = cut.mean(parameters[0])
         draws = mean + rng.standard_normal((count, len(mean))) @ self.root.T
         if len(cut.centre):
-            # Regression onto truncated variables gives an untruncated pair the truncated density.
+            # An untruncated pair, moved by regression to truncated variables, is a truncated draw.
             uncut = cut.centre + draws @ cut.slope.T
             if cut.noise_cov is not None:
                 uncut += rng.standard_normal(uncut.shape) @ np.linalg.cholesky(cut.noise_cov).T

@@ -221,7 +221,7 @@ def test_bad_summary_arguments(arguments, message):
 def test_a_method_that_cannot_serve_names_those_that_can(method):
     selection = pms.lasso(*weak_data(), randomization=None, **FIXED)
     with pytest.raises(
-        pms.UnsupportedError, match=r"randomized.*These can: 'exact', 'hybrid', 'naive'"
+        pms.UnsupportedError, match=r"randomized.*These do: 'exact', 'hybrid', 'naive'"
     ):
         selection.summary(method)
     assert selection.summary().attrs["method"] == "exact"

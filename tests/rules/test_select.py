@@ -148,7 +148,7 @@ def test_nothing_takes_a_grid_for_a_known_event():
     plain = pms.select(two_largest, X, y, sigma=1, randomization=None)
     assert "grid" in plain.guarantee
     for method in ("sov", "mle", "approx_mle", "mcmc", "holdout"):
-        with pytest.raises(pms.UnsupportedError, match="These can: 'exact'"):
+        with pytest.raises(pms.UnsupportedError, match="These do: 'exact'"):
             plain.summary(method)
     with pytest.raises(pms.UnsupportedError):
         plain._event("selected").truncated_gaussian()

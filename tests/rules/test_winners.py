@@ -138,7 +138,7 @@ def test_no_winner_gives_an_empty_table(spread, rule, noise):
 
 
 def test_without_noise_only_exact_and_naive_serve():
-    with pytest.raises(pms.UnsupportedError, match=r"These can: 'exact', 'hybrid', 'naive'\."):
+    with pytest.raises(pms.UnsupportedError, match=r"These do: 'exact', 'hybrid', 'naive'\."):
         pms.winners(VALUES, std_errors=STD_ERRORS, top=2).summary("mle")
 
 
