@@ -60,7 +60,7 @@ def locate(rows: Array, offset: Array, point: Array, noise: Array) -> None:
 @kernel
 def log_rows(noise: Array, low: Array, high: Array, kinds: NDArray[np.int64]) -> float:
     """``Σ_i g_i(noise_i)``."""
-    total, product = 0.0, 1.0  # one logarithm serves many factors
+    total, product = 0.0, 1.0  # one logarithm covers many factors
     for i in range(len(noise)):
         start, stop = noise[i] + low[i], noise[i] + high[i]
         if kinds[i] == NORMAL:

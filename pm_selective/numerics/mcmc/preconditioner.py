@@ -1,6 +1,6 @@
 """A Gaussian with about the centre and shape of a `Density`, to start and to scale samplers.
 
-No sampler's law depends on it, only its speed.
+No sampler's distribution depends on it, only its speed.
 """
 
 from typing import NamedTuple
@@ -24,8 +24,9 @@ class Preconditioner(NamedTuple):
 def precondition(density: Density, start: Array | None = None, fixed: int = 0) -> Preconditioner:
     """The mode and curvature of the density times its distance to each wall.
 
-    That factor gives an exponential law its true mean and variance. Laplace rows are smoothed
-    into logistic ones, which have the same tails. The first ``fixed`` coordinates stay at 0.
+    That factor gives an exponential distribution its true mean and variance. Laplace rows are
+    smoothed into logistic ones, which have the same tails. The first ``fixed`` coordinates stay at
+    0.
     """
     lower, upper, rows = density.lower, density.upper, density.rows
     windows = (

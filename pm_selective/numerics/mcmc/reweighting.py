@@ -1,4 +1,4 @@
-"""Draws of x under several tilts ``exp(tilt·x)`` of one law, pooled and reweighted to any tilt.
+"""Draws of x under tilts ``exp(tilt·x)`` of one distribution, pooled and reweighted to any tilt.
 
 Each draw is weighted against the mixture of all the tilts, whose normalisers are estimated from
 the draws themselves. Errors come from each draw's influence on a result, summed in batches.

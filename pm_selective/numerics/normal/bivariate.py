@@ -131,7 +131,7 @@ def log_bivariate_cdf(x: float, y: float, rho: float) -> float:
 def rectangles_with_densities(
     x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, rho: Array
 ) -> Array:
-    """`log_rectangle` of n rectangles, and the cut law's density on their boundaries; (9, n).
+    """`log_rectangle` of n rectangles, and the truncated density on their boundaries; (9, n).
 
     Rows 1 to 4 are the marginal densities at the four bounds. Rows 5 to 8 are the joint densities
     at the corners, x's lower bound first; they count as 0 at a perfect correlation.

@@ -1,10 +1,11 @@
 """The distribution function of a soft-truncated normal, and its inverse in the mean.
 
-A law has the limits ``(start, stop, slope)``, and any number of disjoint pieces ``(low, high)``. It
-stands for ``X ~ N(mean, 1)`` given that ``start < X < stop``, and that ``slope·X + Z`` lies in one
-of the pieces. An infinite slope means no noise: ``X`` itself is compared with them. With noise, the
-pieces may instead all be points, ``low = high``, such as those of a lattice.
-Coordinates are centred on the observation, so the tails are those on either side of 0.
+A distribution has the limits ``(start, stop, slope)``, and any number of disjoint pieces
+``(low, high)``. It stands for ``X ~ N(mean, 1)`` given that ``start < X < stop``, and that
+``slope·X + Z`` lies in one of the pieces. An infinite slope means no noise: ``X`` itself is
+compared with them. With noise, the pieces may instead all be points, ``low = high``, such as those
+of a lattice. Coordinates are centred on the observation, so the tails are those on either side of
+0.
 """
 
 import numpy as np
@@ -86,9 +87,9 @@ def log_odds(
     splits: Array,
     degrees_of_freedom: float,
 ) -> Array:
-    """The log odds of ``X > 0`` for each mean, under the law in the matching entry of ``rows``.
+    """The log odds of ``X > 0`` for each mean, under the distribution in its entry of ``rows``.
 
-    They are averaged over the variance: ``splits`` has each law's origin and share, as
+    They are averaged over the variance: ``splits`` has each distribution's origin and share, as
     `scale_average.tilted` takes them.
     """
     result = np.empty(len(means))

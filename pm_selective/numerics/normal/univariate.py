@@ -1,4 +1,4 @@
-"""The standard normal law on an interval, with small relative error at any depth of tail."""
+"""The standard normal distribution on an interval, with small relative error in any tail."""
 
 import math
 
@@ -75,7 +75,7 @@ def log_interval(lower: float, upper: float) -> float:
 
 @kernel
 def edge_densities(lower: float, upper: float, log_probability: float) -> tuple[float, float]:
-    """The density of the cut law at its two ends: ``φ(lower)/P`` and ``φ(upper)/P``."""
+    """The truncated density at its two ends: ``φ(lower)/P`` and ``φ(upper)/P``."""
     near, far = max(lower, -upper), max(upper, -lower)
     if near > _FAR and (far - near) * near > _NARROW:
         # Dividing in log space would lose near² units in the last place.
@@ -88,7 +88,7 @@ def edge_densities(lower: float, upper: float, log_probability: float) -> tuple[
 
 @kernel
 def truncated_moments(lower: float, upper: float) -> tuple[float, float, float]:
-    """The log probability of the interval, and the mean and variance of Z cut to it."""
+    """The log probability of the interval, and the mean and variance of Z truncated to it."""
     log_probability = log_interval(lower, upper)
     sign = 1.0
     if upper < -lower:

@@ -152,7 +152,7 @@ class LassoPath:
 
 
 def _solve(matrix: Array, right: Array) -> Array:
-    """Any solution serves where columns repeat, as all give the same fit."""
+    """Any solution will do where columns repeat, as all give the same fit."""
     if len(right) == 0:
         return right
     # A curve takes a hundred small solves, and the wrappers' checks would cost more than LAPACK.

@@ -36,7 +36,7 @@ def _descent(root: Array, ridge: float) -> Callable[[Array, Array, Array, Array,
 
 
 class RoughSolver:
-    """Proximal Newton steps that keep one Hessian for as long as it serves, across penalties.
+    """Proximal Newton steps that keep one Hessian for as long as it works, across penalties.
 
     The gradient is exact, so an old Hessian slows the descent but does not move its end. That
     comes when a step changes the deviance by less than ``tolerance``.

@@ -25,7 +25,7 @@ def by_scramble(lanes: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """``N(mean, cov)`` cut to ``lower < x < upper``, for any mean, with its variables in order.
+    """``N(mean, cov)`` truncated to ``lower < x < upper``, for any mean, with ordered variables.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ from pm_selective.numerics.normal.univariate import edge_densities, truncated_mo
 
 Array = NDArray[np.float64]
 
-# A bound this many standard deviations away cuts off less than 1e-10.
+# A bound this many standard deviations away excludes less than 1e-10.
 _UNFELT = 6.5
 
 

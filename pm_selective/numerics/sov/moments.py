@@ -12,7 +12,7 @@ _CHUNK = 4096
 
 
 class RunningMoments:
-    """Moments of z, where ``x[order] = mean[order] + factor @ z`` is cut to the box."""
+    """Moments of z, where ``x[order] = mean[order] + factor @ z`` is truncated to the box."""
 
     def __init__(self, box: Box, mean: Array, seed: int) -> None:
         self._box, self._mean, self._seed = box, mean, seed

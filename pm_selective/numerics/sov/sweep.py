@@ -1,9 +1,9 @@
 """Separation of variables (Genz 1992) with a tilt: weights, draws and their derivatives.
 
-The variables of a box in unit form (see `tilting`) are drawn one by one, each from a normal law
-around its tilt, cut to the interval that the earlier ones leave it. A point's weight is the product
-of those intervals' probabilities and the tilt's likelihood ratio. The last variable has no tilt,
-so the weight does not depend on its draw: it is integrated out.
+The variables of a box in unit form (see `tilting`) are drawn one by one, each from a normal
+distribution around its tilt, truncated to the interval that the earlier ones leave it. A point's
+weight is the product of those intervals' probabilities and the tilt's likelihood ratio. The last
+variable has no tilt, so the weight does not depend on its draw: it is integrated out.
 
 Points are the inner loop, ``LANES`` at a time, and sums are kept per lane.
 """
@@ -31,7 +31,7 @@ _WIDTH = 9 * LANES
 _DENSITY = 1.0 / math.sqrt(2.0 * math.pi)
 # Beyond this, probabilities could underflow, and the careful path takes over.
 _DEEPEST = 25.0
-# A bound this far away cuts off less than 1e-17.
+# A bound this far away excludes less than 1e-17.
 _UNFELT = 8.5
 _CLIP = vectorized.LARGEST_DISTANCE
 

@@ -139,7 +139,7 @@ def minimax_tilt(
 ) -> tuple[Array, float]:
     """Botev's (2017) tilt, and the log of the largest weight that a point can then have.
 
-    His saddle point in 2d unknowns reduces to d: with m the means of standard normals cut to
+    His saddle point in 2d unknowns reduces to d: with m the means of standard normals truncated to
     ``(lower - s, upper - s)``, it is ``s = coupling @ m``, and the tilt is ``unit.T @ m``. That
     equation minimises a function convex in m, so damped Newton steps converge from any start.
     ``shift`` holds the starting s, and is overwritten by the solution.
