@@ -133,7 +133,8 @@ def test_the_noise_usually_keeps_the_choice_and_strong_signals_cost_little():
     analyse = fixed_design(pms.best_model, "weak", candidates=SUBSETS)
     assert np.mean(measure(analyse, "selected", (), 100)[1]) > 0.7
     table = pms.best_model(*weak_data(strength=12), SUBSETS, random_seed=1).summary().loc[[0, 3, 6]]
-    np.testing.assert_allclose(table["upper"] - table["lower"], 3.92 * table.naive_std_error, 0.02)
+    students = 2 * stats.t.ppf(0.975, 60 - 12 - 1) * table.naive_std_error
+    np.testing.assert_allclose(table["upper"] - table["lower"], students, 0.01)
 
 
 @pytest.mark.parametrize("randomization", NOISES)

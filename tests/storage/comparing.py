@@ -19,6 +19,8 @@ def assert_same(found, expected):
     elif isinstance(expected, pd.Series | pd.DataFrame | pd.Index):
         assert found.equals(expected)
         assert repr(found) == repr(expected)
+    elif isinstance(expected, pd.Categorical):  # pandas chooses how it holds the levels' text
+        assert_same(*([c.codes, list(c.categories), c.ordered] for c in (found, expected)))
     elif isinstance(expected, dict):
         assert_same(list(found.items()), list(expected.items()))
     elif isinstance(expected, list | tuple):
