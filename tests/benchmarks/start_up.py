@@ -1,4 +1,4 @@
-"""From a new process to the first table, with an empty and with a warm cache of kernels."""
+"""From a new process to the first table and posterior, with empty and with warm caches."""
 
 import os
 import subprocess
@@ -13,6 +13,17 @@ selection = pms.lasso(X, X[:, :3].sum(axis=1) + np.sin(np.arange(100)), random_s
 selection.summary()
 """
 OTHER_TABLES = "[selection.summary(m) for m in ('exact', 'mle', 'approx_mle', 'mcmc')]"
+POSTERIOR = """
+import numpy as np, pymc as pm
+X = np.random.default_rng(0).standard_normal((100, 10))
+y = X[:, :3].sum(axis=1) + np.sin(np.arange(100))
+with pm.Model() as model:
+    mu = pm.Normal("alpha", 0, 10) + X[:, {columns}] @ pm.Normal("beta", 0, 2, shape=len({columns}))
+    pm.Normal("y", mu, pm.HalfNormal("sigma", 2), observed=y)
+pm.sample(model={model}, chains=2, cores=1, random_seed=0, progressbar=False)
+"""
+PLAIN = POSTERIOR.format(columns=[0, 1, 2], model="model")
+ADJUSTED = POSTERIOR.format(columns="selection.selected", model="pms.adjust(model, selection)")
 PROFILE = """
 from numba.core import event
 event.register("numba:compile", events := event.RecordingListener())
@@ -38,6 +49,11 @@ def run(code, repeats=1, **environment):
     return min(times)
 
 
+def from_empty_caches(code):
+    with tempfile.TemporaryDirectory() as cache:
+        return run(code, NUMBA_CACHE_DIR=cache, PYTENSOR_FLAGS=f"base_compiledir={cache}")
+
+
 def main():
     with tempfile.TemporaryDirectory() as cache:
         cold = run(FIRST_TABLE, NUMBA_CACHE_DIR=cache)
@@ -51,3 +67,5 @@ def main():
     print(f"empty cache: {cold:.1f} s to the first table, {rest:.1f} s more for all other methods")
     print(f"the first table takes {cold / warm:.1f} times as long as with a warm cache")
     print(f"warm cache: {warm:.2f} s, or {both:.2f} s with PyMC; import pymc alone {alone:.2f} s")
+    ours, plain = from_empty_caches(FIRST_TABLE + ADJUSTED), from_empty_caches(PLAIN)
+    print(f"table and posterior {ours:.1f} s, pm.Normal {plain:.1f} s, ratio {ours / plain:.2f}")

@@ -68,7 +68,7 @@ def test_the_fast_tuning_is_the_estimators_on_other_responses(name):
 
 
 def test_a_near_tie_goes_the_way_of_the_estimators_solver():
-    loose, exact = (LassoCV(alphas=25, tol=tol).fit(X, y) for tol in (0.1, 1e-12))
+    loose, exact = (LassoCV(alphas=200, tol=tol).fit(X, y) for tol in (0.5, 1e-12))
     assert loose.alpha_ != exact.alpha_
     tuning, _ = fast_tuning(loose, GivenColumns(X, tuple(range(8))), y, None)
     np.testing.assert_allclose(tuning(y), Lasso(loose.alpha_, **TIGHT).fit(X, y).coef_, atol=1e-8)
