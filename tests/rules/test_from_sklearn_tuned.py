@@ -68,10 +68,13 @@ def test_the_fast_tuning_is_the_estimators_on_other_responses(name):
 
 
 def test_a_near_tie_goes_the_way_of_the_estimators_solver():
-    loose, exact = (LassoCV(alphas=200, tol=tol).fit(X, y) for tol in (0.5, 1e-12))
-    assert loose.alpha_ != exact.alpha_
-    tuning, _ = fast_tuning(loose, GivenColumns(X, tuple(range(8))), y, None)
-    np.testing.assert_allclose(tuning(y), Lasso(loose.alpha_, **TIGHT).fit(X, y).coef_, atol=1e-8)
+    fitted = LassoCV(alphas=25, **TIGHT).fit(X, y)
+    errors = fitted.mse_path_.mean(axis=1)
+    best, second = np.argsort(errors)[:2]
+    fitted.mse_path_[second] -= 2 * (errors[second] - errors[best])  # as a loose solver might
+    tuning, _ = fast_tuning(fitted, GivenColumns(X, tuple(range(8))), y, None)
+    expected = Lasso(fitted.alphas_[second], **TIGHT).fit(X, y).coef_
+    np.testing.assert_allclose(tuning(y), expected, atol=1e-8)
 
 
 @pytest.mark.slow

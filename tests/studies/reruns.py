@@ -1,5 +1,7 @@
 """Intervals from reruns: their tails, and their mean length over the naive one.
 
+The mean is taken within each data set first.
+
 python -m tests.studies.reruns [name ...] --repeats 400
 """
 
@@ -93,14 +95,15 @@ def measure(rule, size, repeats, sigma):
         for found, table in zip((pivots, naive), tables, strict=True):
             found.append(oriented_pivots(table, np.where(truth < 0, -1, 1), truth))
         own, plain = (table["upper"] - table["lower"] for table in tables)
-        lengths += list(own / plain)
+        lengths.append((own / plain).to_numpy())
     tails = [rate([np.abs(each - end) < 0.05 for each in pivots])[0] for end in (0, 1)]
     (covers, error), (plain, _) = (
         rate([np.abs(each - 0.5) < 0.45 for each in found]) for found in (pivots, naive)
     )
+    mean_length, lengths = np.mean([each.mean() for each in lengths]), np.concatenate(lengths)
     return (
         f"covers {covers:.3f} ± {error:.3f} (naive {plain:.3f}), tails {tails[0]:.3f} and "
-        f"{tails[1]:.3f}; length: mean {np.mean(lengths):.2f}, median {np.median(lengths):.2f}, "
+        f"{tails[1]:.3f}; length: mean {mean_length:.2f}, median {np.median(lengths):.2f}, "
         f"most {max(lengths):.2f}"
     )
 
