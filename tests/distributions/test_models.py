@@ -81,7 +81,8 @@ def test_nuts_and_what_follows_on_hiv(kind):
         assert np.all(np.abs(summary["mean"] - table["estimate"].array) < table["std_error"].array)
 
         few = idata.isel(draw=slice(20))
-        pm.compute_log_likelihood(few, progressbar=False, compile_kwargs={"mode": PYTHON})
+        with pytest.warns(pms.SelectiveWarning, match="single observation"):
+            pm.compute_log_likelihood(few, progressbar=False, compile_kwargs={"mode": PYTHON})
         assert few["log_likelihood"][observed.name].shape == (2, 20)
         predicted = pm.sample_posterior_predictive(few, random_seed=1, progressbar=False)
     draws = predicted["posterior_predictive"][observed.name]
@@ -91,6 +92,7 @@ def test_nuts_and_what_follows_on_hiv(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is faster on contiguous arrays")  # PyTensor 2's own product
 def test_nutpie_and_the_prior_predictive_with_a_symbolic_covariance():
     pytest.importorskip("nutpie")
     selection = weak_selection(randomization=pms.GradientNoise(), ridge=0.05)

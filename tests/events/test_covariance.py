@@ -63,6 +63,7 @@ def test_the_bootstrap_agrees_with_refitting_and_repeats():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:The intervals of .* times the naive ones")
 def test_they_cover_under_unequal_variances(covariance, randomization, methods, repeats):
     analyse = unequal_variances(covariance=covariance, randomization=randomization)
     assert_calibrated(simulate(analyse, methods, repeats), slack=0.01)

@@ -55,6 +55,7 @@ def pivots(selector, X, mean, repeats, errors="normal", **arguments):
         pytest.param(greedy, "duplex", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*keeps the groups whole")  # these rows are independent
 def test_each_division(selector, division):
     arguments = {"randomization": DIVISIONS[division], "sigma": 1}
     assert_calibrated(pivots(selector, X, weak_mean(X, 0.5), 300, **arguments))

@@ -53,6 +53,7 @@ def test_calibration_of_a_split_beside_a_strong_signal():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The intervals of .* times the naive ones")
 def test_calibration_with_the_sandwich_under_unequal_variances():
     def analyse(rng):
         X = rng.standard_normal((300, 8))
