@@ -17,6 +17,7 @@ from pm_selective.events.event import Event, SelectionEvent, coordinates
 from pm_selective.events.record import Record
 from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.intercept import including_intercept
+from pm_selective.events.union import Randomizations, randomization_of
 from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
 from pm_selective.tables.facts import facts, quantity
@@ -85,13 +86,12 @@ class Selection:
         return self._record.ridge
 
     @property
-    def randomization(self) -> Randomization | tuple[object, ...] | None:
-        """The randomization that was used, or None for none; after `combine`, that of each part."""
-        record = self._record
-        # Files of release 0.1.0 hold only the arguments, which may be "auto".
-        asked = tuple(part.arguments.get("randomization", "auto") for part in record.call.parts)
-        parts = record.details.get("randomizations", asked)
-        return parts if any(part is not None for part in parts) else record.randomization
+    def randomization(self) -> Randomization | Randomizations | None:
+        """The randomization that was used, or None for none.
+
+        After `combine` it is a tuple of the parts', whose ``fraction`` is that of all together.
+        """
+        return randomization_of(self._record)
 
     @property
     def random_seed(self) -> int:
@@ -105,7 +105,11 @@ class Selection:
 
     @property
     def design(self) -> pd.DataFrame:
-        """The selected columns in their own units, with indicators for categories."""
+        """The selected columns in their own units, with indicators for categories.
+
+        One that is collinear with earlier ones has no coefficient, and is neither here nor in
+        `coords`.
+        """
         if not isinstance(self._record.data, Design):
             raise UnsupportedError("This selection was made from estimates, and has no design.")
         return self._record.data.frame(identified(self._record).selected)

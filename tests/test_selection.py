@@ -25,6 +25,16 @@ def test_a_union_has_the_randomizations_of_its_parts(tmp_path):
     assert pms.combine(plain, pms.lasso(X, y, randomization=None)).randomization is None
 
 
+def test_a_union_has_a_fraction_as_any_randomization_does(tmp_path):
+    """Two noises of variance 1/4 average to one of 1/8, and three to one of 1/12."""
+    parts = [pms.lasso(X, y, random_seed=seed) for seed in range(3)]
+    pair = pms.combine(*parts[:2])
+    assert pair.randomization.fraction == pytest.approx(1 / (1 + 1 / 8))
+    pms.combine(pair, parts[2]).save(tmp_path / "nested.nc")
+    assert pms.load(tmp_path / "nested.nc").randomization.fraction == pytest.approx(12 / 13)
+    assert pms.combine(pair, pms.lasso(X, y, randomization=None)).randomization.fraction == 1
+
+
 def test_what_is_returned_is_exported():
     assert isinstance(pms.lasso(X, y, random_seed=1).held_out, pms.HeldOut)
 

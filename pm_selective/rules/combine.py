@@ -6,6 +6,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.events.record import Call, Record
+from pm_selective.events.union import parts_of
 from pm_selective.rules._core.independence import require_independent
 from pm_selective.rules._core.same_model import (
     Model,
@@ -66,7 +67,7 @@ def combine(*selections: Selection) -> Selection:
             sigma=first.sigma,
             sigma_source=sources[0] if sources else "given",
             covariance=used.covariance,
-            details={"randomizations": tuple(each.randomization for each in selections)},
+            details={"randomizations": tuple(part for each in records for part in parts_of(each))},
             signed=np.concatenate([each.fixed_signs for each in records])[where] != 0,
             caveats=tuple(dict.fromkeys(caveat for each in records for caveat in each.caveats)),
         )
