@@ -74,6 +74,11 @@ def _is_debiased(record: Record, target: Any) -> bool:
 
 def _regression_event(record: Record, target: Any) -> Event:
     if record.regions is not None:
+        if isinstance(target, Combinations):
+            raise UnsupportedError(
+                "A selection that conditions on each variable alone has no event for the "
+                'intercept. Leave it out, and pass target="full".'
+            )
         if not (isinstance(target, str) and target == "full"):
             raise UnsupportedError(
                 "A selection that conditions on each variable alone supports only the full target. "
@@ -117,6 +122,11 @@ def _regression_target(record: Record, target: Any, rows: Indices | None = None)
     design = record.data if rows is None else record.data.on(rows)
     selected, everything = record.selected, np.arange(len(design.names))
     if isinstance(target, Combinations):
+        if len(selected) < len(target.columns) == len(everything) and _is_debiased(record, "full"):
+            raise UnsupportedError(
+                "With more columns than rows the full target is debiased, and has no intercept. "
+                'Leave it out, or use target="selected".'
+            )
         return target.fitted(record, design)
     if isinstance(target, Coefficients):
         return fit(record, design, selected, np.searchsorted(selected, target.columns))

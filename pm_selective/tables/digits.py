@@ -14,12 +14,14 @@ def rounded(value: float, std_error: float, ratio: float | None = None) -> str:
     keeps two digits.
     """
     if ratio is not None:
-        std_error = min(ratio * min(std_error, 0.5), value)
+        # A value of another order than the estimate has an error of its own order.
+        std_error = min((ratio if value < 100 * ratio else value) * min(std_error, 0.5), value)
     if not (math.isfinite(value) and 0 < std_error < math.inf):
         return f"{value:.3g}"
     decimals = 1 - _magnitude(std_error)
-    if decimals <= 6 and abs(value) < 1e7 and std_error < 1e6:
-        return f"{value:.{max(decimals, 0)}f}"
+    is_plain = decimals <= 6 or (ratio is not None and value > 0.01 and decimals <= 12)
+    if is_plain and abs(value) < 1e7 and std_error < 1e6:
+        return f"{value:z.{max(decimals, 0)}f}"
     digits = _magnitude(value) + decimals if value else 0
     # An end point that is far out, as without noise, has no use for so many.
     return f"{value:.{min(max(digits, 1), 5)}e}"

@@ -13,8 +13,8 @@ _ON_THE_SCALE = ["estimate", "lower", "upper", "naive_estimate"]
 class Summary(pd.DataFrame):
     """A data frame that prints as a report, for as long as its rows are those that were computed.
 
-    Rows may be picked and sorted. Once a number or a column has changed, the header may no longer
-    be true, and it prints as any data frame.
+    Rows may be picked, sorted and renamed. Once a number or a column has changed, the header may
+    no longer be true, and it prints as any data frame.
     """
 
     _metadata: ClassVar[list[str]] = ["_computed"]
@@ -43,8 +43,8 @@ class Summary(pd.DataFrame):
             return False
         if not (self.columns.equals(computed.columns) and (self.dtypes == np.float64).all()):
             return False
-        rows = set(computed.itertuples(name=None))
-        return rows.issuperset(self.itertuples(name=None))
+        rows = set(computed.itertuples(index=False, name=None))
+        return rows.issuperset(self.itertuples(index=False, name=None))
 
     def __repr__(self) -> str:
         return layout.as_text(self, self.attrs) if self._is_as_computed() else super().__repr__()

@@ -12,6 +12,7 @@ from scipy import special
 from pm_selective.tables import digits
 
 WIDTH = 80
+_SHORT_NAME = 16
 _ENDS = ["estimate", "lower", "upper"]
 _P_VALUES = {"p_value": "p_value", "adjusted_p_value": "adj_p"}
 _ADJUSTMENTS = {"bh": "Benjamini and Hochberg", "by": "Benjamini and Yekutieli"}
@@ -105,24 +106,39 @@ def _shown(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str], list[str]]:
     return table, [" ".join(str(name).splitlines()) for name in table.index], below
 
 
-def _block_lines(block: Block) -> list[str]:
+def _block_lines(block: Block, gap: int) -> list[str]:
     columns = [[name, *cells] for name, cells in block.columns.items()]
     padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    lines = ["  ".join(cells) for cells in zip(*padded, strict=True)]
+    lines = [(" " * gap).join(cells) for cells in zip(*padded, strict=True)]
     return [f" {block.title} ".center(len(lines[0]), "-"), *lines]
 
 
-def _beside(names: list[str], parts: list[list[str]]) -> list[str]:
-    """A name that has no room beside its numbers stands on a line above them."""
-    numbers = ["   ".join(pieces) for pieces in zip(*parts, strict=True)]
-    room = WIDTH - len(numbers[0]) - 2
+def _numbers(parts: list[Block], gap: int) -> list[str]:
+    """The lines of blocks that stand side by side, each with the space before it."""
+    rows = zip(*(_block_lines(block, gap) for block in parts), strict=True)
+    return [" " * gap + (" " * (gap + 1)).join(pieces) for pieces in rows]
+
+
+def _beside(names: list[str], parts: list[Block]) -> list[str]:
+    """Columns close up to make room for the names. One that still has none stands above its row."""
+    numbers = _numbers(parts, 2)
+    if max(map(len, names)) + len(numbers[0]) > WIDTH:
+        numbers = _numbers(parts, 1)
+    room = WIDTH - len(numbers[0])
     width = max((len(name) for name in names if len(name) <= room), default=0)
     lines = []
     for name, line in zip(["", "", *names], numbers, strict=True):
         if len(name) > width:
             lines += textwrap.wrap(name, WIDTH)
-        lines.append(f"{name if len(name) <= width else '':<{width}}  {line}")
+        lines.append(f"{name if len(name) <= width else '':<{width}}{line}")
     return lines
+
+
+def _bodies(names: list[str], parts: list[Block]) -> list[list[str]]:
+    """Blocks that leave no room for a short name stand one under the other."""
+    if min(max(map(len, names)), _SHORT_NAME) + len(_numbers(parts, 1)[0]) <= WIDTH:
+        return [_beside(names, parts)]
+    return [_beside(names, [part]) for part in parts]
 
 
 def as_text(table: pd.DataFrame, facts: Facts) -> str:
@@ -132,12 +148,7 @@ def as_text(table: pd.DataFrame, facts: Facts) -> str:
         for key, value in header(facts).items()
     ]
     table, names, below = _shown(table)
-    parts = [_block_lines(block) for block in blocks(table, facts)] if names else []
-    # Blocks that are too wide to stand side by side stand one under the other.
-    fit = sum(len(part[0]) + 3 for part in parts) <= WIDTH
-    bodies = [
-        _beside(names, group) for group in ([parts] if fit else [[p] for p in parts]) if group
-    ]
+    bodies = _bodies(names, blocks(table, facts)) if names else []
     notes = [textwrap.fill(note, WIDTH) for note in (*below, *facts["notes"])]
     return "\n\n".join("\n".join(lines) for lines in (top, *bodies, notes) if lines)
 

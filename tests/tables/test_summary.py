@@ -57,8 +57,11 @@ def test_the_print_has_both_intervals_to_the_digits_of_the_error(alternative):
         ((1.23456e-9, 3e-11), "1.235e-09"),
         ((1.23456e9, 3e7), "1.235e+09"),
         ((np.inf, 1.0), "inf"),
+        ((-0.002, 0.2), "0.00"),
         ((1.000312, 0.00011, 1.0003), "1.00031"),
         ((0.00123, 2.0, 3.0), "0.0012"),
+        ((1.00001083, 3.1e-6, 1.00001), "1.0000108"),
+        ((2.2046e-60, 53.0, 4.9e-110), "2.2e-60"),
     ],
 )
 def test_digits(arguments, text):
@@ -103,6 +106,14 @@ def test_long_names_and_extreme_units_stay_within_80_columns():
     assert "no rows" in repr(gaussian(penalty=100.0).summary())
 
 
+def test_a_factors_name_stays_on_its_row_beside_mixed_units():
+    data = (FRAME * 100).add_prefix("site[T.north ").add_suffix("]")
+    table = pms.lasso(data, y, penalty=0.01, sigma=1.0, random_seed=1).summary("exact")
+    lines = repr(table).splitlines()
+    assert max(map(len, lines)) <= 80
+    assert all(len(line[15:].split()) > 2 for line in lines if line.startswith("site"))
+
+
 def test_it_is_still_a_data_frame():
     table = gaussian().summary("exact")
     plain = pd.DataFrame(table.to_numpy(), table.index, table.columns)
@@ -111,6 +122,7 @@ def test_it_is_still_a_data_frame():
     assert repr(pickle.loads(pickle.dumps(table))) == repr(table)
     assert pd.read_parquet(io.BytesIO(table.to_parquet())).attrs == table.attrs
     assert "Guarantee" in repr(table.sort_values("p_value").iloc[:2])
+    assert printed(table.rename(index=str.upper))["A"] == printed(table)["a"]
     edited = table.copy()
     edited.iloc[0, 0] = 7.0
     others = pd.concat([table, gaussian().summary("exact", level=0.5)])
@@ -145,6 +157,10 @@ def test_what_has_no_ratio_or_intercept_says_so():
         gaussian().summary(exponentiate=True)
     with pytest.raises(pms.UnsupportedError, match="no intercept"):
         gaussian(intercept=False).summary(intercept=True)
+    wide = pms.lasso(X[:10], y[:10], penalty=0.5, sigma=1.0, random_seed=1)
+    for selection in (wide, gaussian(condition_on="variable", randomization=None)):
+        with pytest.raises(pms.UnsupportedError, match=r"intercept\. Leave it out"):
+            selection.summary(target="full", intercept=True)
 
 
 def test_the_intercept():
