@@ -5,11 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
 from pm_selective.plots import style
-from pm_selective.plots.ranking import plot_ranking
+from pm_selective.plots.ranking import is_contest, plot_ranking
 
 _MOST_NAMED = {"feature": 100, "features": 15}
 
@@ -40,7 +39,7 @@ def _name_the_places(ax: Axes, curve: pd.DataFrame) -> None:
 
 def plot_curve(record: Record, curve: pd.DataFrame | None, ax: Axes | None) -> Axes:
     """See `Selection.plot_curve`."""
-    if not isinstance(record.data, Design):
+    if is_contest(record):
         return plot_ranking(record, ax)
     if curve is None:
         raise UnsupportedError(
@@ -55,12 +54,13 @@ def plot_curve(record: Record, curve: pd.DataFrame | None, ax: Axes | None) -> A
     score, noisy = curve["score"].to_numpy(), curve["noisy_score"].to_numpy()
     chosen = curve["chosen"].to_numpy(dtype=bool)
 
-    plain = "without noise" if not np.array_equal(score, noisy) else "score"
+    what, has_noise = _score_name(record, curve), not np.array_equal(score, noisy)
+    plain = "without noise" if has_noise else what
     handles = ax.plot(places, score, f"o{line}", color=style.NAIVE, markersize=5, label=plain)
     if "std_error" in curve:
         errors = curve["std_error"].to_numpy()
         ax.vlines(places, score - errors, score + errors, color=style.NAIVE, alpha=0.4)
-    if plain != "score":
+    if has_noise:
         handles += ax.plot(
             places, noisy, f"o{line}", color=style.ADJUSTED, markersize=3, label="with noise"
         )
@@ -69,6 +69,6 @@ def plot_curve(record: Record, curve: pd.DataFrame | None, ax: Axes | None) -> A
     )
 
     _name_the_places(ax, curve)
-    ax.set_ylabel(_score_name(record, curve))
+    ax.set_ylabel(what)
     style.legend_above(ax, handles)
     return ax

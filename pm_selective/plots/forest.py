@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.markers import CARETLEFT, CARETRIGHT
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
 from pm_selective.events.record import Record
 from pm_selective.inference.table import make_request, run
@@ -49,6 +49,10 @@ def plot_forest(
     what = quantity(record, options.target, options.exponentiate)
     if options.sort not in (True, False):
         raise ValueError(f"sort must be True or False, got {options.sort!r:.60}.")
+    if options.exponentiate and options.scale == "std_error":
+        raise UnsupportedError(
+            'A ratio has no meaning in standard errors. Leave out exponentiate, or use scale="sd".'
+        )
     request = make_request(event, level=options.level, progressbar=True)
     colours, rows = style.colours_of(method, event), _rows(options.features, event)
     scale = scale_of(options.scale, record, event, options.target, rows)
@@ -105,7 +109,7 @@ def _rows(features: Any, event: Event) -> list[int]:
 def _field(record: Record, options: Options, order: Indices) -> _Field:
     """Only for all the winners of a contest among estimates."""
     data, whole = record.data, options.features is None and isinstance(options.target, str)
-    if isinstance(data, Design) or not whole:
+    if not (whole and ranking.is_contest(record)):
         return _Field([], np.empty(0), np.empty((0, 0)))
     losers = ranking.nearest_losers(record)
     positions = np.append(record.selected[order], losers)

@@ -6,12 +6,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
 from pm_selective.events.record import Record
 from pm_selective.plots import style
 
 _MOST_LOSERS = 10
 _MOST_NAMED = 30
 _MOST_POINTS = 2000
+
+
+def is_contest(record: Record) -> bool:
+    """Whether estimates were ranked. Those of `polyhedral` were not."""
+    return not isinstance(record.data, Design) and "two_sided" in record.call.arguments
 
 
 def _is_two_sided(record: Record) -> bool:

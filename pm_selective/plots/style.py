@@ -103,6 +103,9 @@ def ratio_axis(ax: Axes, low: float, high: float) -> None:
     locator: Locator = LogLocator(subs=(1, 2, 5) if high - low < 6 else (1,), numticks=12)
     if high - low < 1.6:
         locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+    elif high - low > 12:  # few, since their labels are long, and with 1 among them
+        powers = MaxNLocator(5, integer=True).tick_values(low / math.log(10), high / math.log(10))
+        locator = FixedLocator([10.0**power for power in powers])
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_minor_locator(FixedLocator([]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: typeset(f"{value:.8g}")))

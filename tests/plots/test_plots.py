@@ -246,3 +246,21 @@ def test_bad_arguments(ax):
     laplace = pms.lasso(X, y, randomization=pms.GradientNoise(0.8, "laplace"), random_seed=1)
     with pytest.raises(pms.UnsupportedError, match=r"normal noise.*plot_confidence_curve"):
         laplace.plot_density(0, ax=ax)
+
+
+def test_a_bare_vector_has_a_forest_but_no_contest(ax):
+    selection = pms.polyhedral([2.0, 1.0], A=[[-1, 1]], b=0, cov=np.eye(2))
+    selection.plot(ax=ax)
+    np.testing.assert_allclose(segments(ax, "naive"), [[0.04, 3.96], [-0.96, 2.96]], atol=1e-4)
+    with pytest.raises(pms.UnsupportedError, match="has no curve"):
+        selection.plot_curve()
+
+
+def test_ratios_in_extreme_units(ax):
+    selection = pms.lasso(X / 100, y > 0, family="binomial", random_seed=1)
+    with pytest.raises(pms.UnsupportedError, match="no meaning in standard errors"):
+        selection.plot("exact", exponentiate=True, scale="std_error")
+    selection.plot("exact", exponentiate=True, scale="data", ax=ax)
+    low, high = ax.get_xlim()
+    ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
+    assert 1 in ticks and 2 <= len(ticks) <= 6
