@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from pandas.api.types import infer_dtype
 from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
@@ -14,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pm_selective._typing import Array, Seed
 from pm_selective.data.prepare import prepare
 from pm_selective.data.rows import FEWEST_ROWS, check_index
-from pm_selective.errors import UnsupportedError, warn
+from pm_selective.errors import UnsupportedError, quoted, warn
 from pm_selective.events.targets.aliased import identified
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
@@ -30,6 +31,15 @@ def _has_no_noise(X: pd.DataFrame, y: Array, intercept: bool) -> bool:
     columns = np.column_stack([X, np.full(len(y), float(intercept))])
     solution, _, rank, _ = np.linalg.lstsq(columns, y)
     return bool(rank < len(y) and np.std(y - columns @ solution) < 1e-10 * np.std(y))
+
+
+def _refuse_text(X: pd.DataFrame) -> None:
+    kinds = {name: infer_dtype(np.asarray(column)) for name, column in X.items()}
+    if text := [name for name, kind in kinds.items() if kind == "string"]:
+        raise ValueError(
+            f"SelectiveLasso takes only numbers, and the columns {quoted(text)} of X hold text. "
+            "Put a OneHotEncoder before it in a Pipeline, or use pms.lasso, which codes factors."
+        )
 
 
 def _select(X: pd.DataFrame, y: ArrayLike, settings: dict[str, Any]) -> Selection:
@@ -127,8 +137,10 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
                 "SelectiveLasso predicts a mean, which a model of hazards does not have. Use "
                 "pms.lasso, and the predict of its selection."
             )
-        if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series):
-            check_index(y.index, X.index, "y")
+        if isinstance(X, pd.DataFrame):
+            _refuse_text(X)
+            if isinstance(y, pd.Series):
+                check_index(y.index, X.index, "y")
         checks = {"y_numeric": not family.has_classes, "ensure_min_samples": FEWEST_ROWS}
         values, response = validate_data(self, X, y, **checks, **_MATRICES)
         features = pd.DataFrame(
@@ -155,6 +167,14 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         values = validate_data(self, X, reset=False, **_MATRICES)
         return self.selection_._record.data.family.mean(values @ self.coef_ + self.intercept_)  # type: ignore[no-any-return]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The R² of `predict`. Of two classes, the success counts as 1 and the other as 0."""
+        check_is_fitted(self)
+        design = self.selection_._record.data
+        if design.family.has_classes:
+            y = np.asarray(y) == design.success
+        return float(super().score(X, y, sample_weight))
 
     def summary(self, method: str | None = None, **arguments: Any) -> pd.DataFrame:
         """The table of `Selection.summary`, which explains the arguments."""

@@ -46,3 +46,19 @@ def test_a_response_without_noise_is_fitted_with_a_warning():
     with pytest.warns(pms.SelectiveWarning, match="fit y exactly"):
         model = pms.SelectiveLasso(random_state=0).fit(X, 3 * X[:, 2])
     np.testing.assert_allclose(model.predict(X), 3 * X[:, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("labels", [(0, 1), (1, 2), (-1, 1), ("no", "yes")])
+def test_the_score_of_two_classes_ignores_their_labels(labels):
+    success = y > 0
+    classes = np.where(success, labels[1], labels[0])
+    model = pms.SelectiveLasso(family="binomial", random_state=3).fit(X, classes)
+    brier = np.mean((success - model.predict(X)) ** 2)
+    assert model.score(X, classes) == pytest.approx(1 - brier / success.var())
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_text_is_named(dtype):
+    data = FRAME.assign(site=pd.Series(["north", "south"] * 50, dtype=dtype))
+    with pytest.raises(ValueError, match=r"'site' of X hold text.*OneHotEncoder"):
+        pms.SelectiveLasso().fit(data, y)
