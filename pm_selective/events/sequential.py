@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from scipy import linalg
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
@@ -86,6 +87,11 @@ class StackedEvent(Event):
         self.promised_length = parts[0].promised_length
         self.degrees_of_freedom = parts[0].degrees_of_freedom
         self.caveats = tuple(dict.fromkeys(each for part in parts for each in part.caveats))
+
+    @property
+    def cov(self) -> Array:
+        """In least squares, what a step adds is orthogonal to all the steps before it."""
+        return np.asarray(linalg.block_diag(*(part.cov for part in self.parts)))
 
     def univariate_laws(self) -> UnivariateLaws:
         laws = [part.univariate_laws() for part in self.parts]

@@ -7,6 +7,7 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
+from pm_selective.events.sequential import StackedEvent
 from pm_selective.inference.mcmc import Sampler, for_each
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Request
@@ -22,6 +23,11 @@ def draws_for_arviz(event: Event, request: Request) -> Any:
     import xarray as xr
 
     choose("mcmc", event)
+    if isinstance(event, StackedEvent):
+        raise UnsupportedError(
+            'Each row of target="sequential" has an event of its own, so they share no chains. Use '
+            'target="selected".'
+        )
     if not event.names:
         raise UnsupportedError("Nothing was selected, so there are no chains.")
     centre, scale = event.estimate, event.std_error

@@ -37,9 +37,10 @@ def forward_stop(p_values: ArrayLike, fdr: float) -> int:
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.ndim != 1 or not np.all((values >= 0) & (values <= 1)):
+        got = f"an array of shape {values.shape}" if values.ndim > 1 else f"{p_values!r:.60}"
         raise ValueError(
             "p_values must be one number from 0 to 1 for each step, such as "
-            f'summary(target="sequential")["p_value"]; got {p_values!r:.60}.'
+            f'summary(target="sequential")["p_value"]; got {got}.'
         )
     steps = np.arange(1, len(values) + 1)
     with np.errstate(divide="ignore"):

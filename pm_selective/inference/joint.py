@@ -9,7 +9,7 @@ from scipy import special
 from pm_selective._typing import Seed
 from pm_selective.errors import check_choice, quoted
 from pm_selective.events.event import Event
-from pm_selective.inference.methods import choose
+from pm_selective.inference.methods import require, serving
 from pm_selective.inference.table import make_request, per_estimate
 from pm_selective.numerics import linear
 
@@ -28,7 +28,10 @@ def joint_test(event: Event, features: Any, method: str, null: Any, random_seed:
     rows = [lookup[name] for name in names]
     null = per_estimate(null, names, "null")
     request = make_request(event, random_seed=random_seed)
-    fit = choose(method, event).likelihood
+    cure = "After a rule that chose groups, use group_tests; for single rows, summary."
+    if method == "mle" and "approx_mle" in serving(event):
+        cure = 'Pass method="approx_mle".'
+    fit = require(method, event, f"joint_test by {method!r}", cure).likelihood
     assert fit is not None
     estimate, cov = fit(event, rows, request)
     factor = linear.cholesky(cov)

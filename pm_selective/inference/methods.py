@@ -55,6 +55,13 @@ def serving(event: Event) -> list[str]:
     return names
 
 
+def require(method: str, event: Event, call: str, cure: str) -> Method:
+    """The method, for a call that cannot take the others that apply to the event."""
+    if (reason := _refusal(method, event)) is not None:
+        raise UnsupportedError(f"{call} does not support this selection: {reason}. {cure}")
+    return _method(method, event)
+
+
 def choose(method: str, event: Event) -> Method:
     """The method, or an error that says why not and names those that apply."""
     if check_choice("method", method, ("auto", *METHODS)) == "auto":

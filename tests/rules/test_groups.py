@@ -264,3 +264,20 @@ def test_intervals_are_calibrated_under_weak_signals(rule):
     mean = 0.1 * X["z"] + 0.2 * (X["d"] == "d1")
     selection = rule(X, y, sigma=1.0, random_seed=0)
     assert_calibrated(calibrated_pivots(selection, mean, None, ["exact"], 150))
+
+
+def test_the_sequential_estimates_of_one_group_are_correlated():
+    X, y = sample()
+    selection = STEPS(X, y, sigma=1.0, randomization=None)
+    event, rows = selection.event("sequential"), []
+    for group in selection.curve["feature"][1:]:
+        so_far = [name for name in event.names if name.split("[")[0] == group]
+        before = event.names[: event.names.index(so_far[-1]) + 1]
+        rows.append(np.linalg.pinv(sm.add_constant(selection.design[before]))[-len(so_far) :])
+    assert max(map(len, rows)) > 1
+    np.testing.assert_allclose(event.cov, np.vstack(rows) @ np.vstack(rows).T, atol=1e-12)
+
+
+def test_a_refused_joint_test_points_to_the_group_tests():
+    with pytest.raises(pms.UnsupportedError, match="use group_tests"):
+        STEPS(*sample(), random_seed=1).joint_test()

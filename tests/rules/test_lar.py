@@ -83,6 +83,8 @@ def test_refusals():
         pms.lasso(X, y, sigma=1.0).summary(target="sequential")
     with pytest.raises(pms.UnsupportedError, match="no joint likelihood"):
         pms.lar(X, y, steps=2, sigma=1.0).joint_test(target="sequential")
+    with pytest.raises(pms.UnsupportedError, match="share no chains"):
+        pms.lar(X, y, steps=2, sigma=1.0).mcmc_draws(target="sequential")
     with pytest.raises(pms.UnsupportedError, match="gaussian"):
         pms.lar(X, y > 0, steps=2, family="binomial")
 
