@@ -116,8 +116,8 @@ def sequential_event(record: Record, build: Callable[[Record, Coefficients], Eve
     entries: Entries | None = record.details.get("entries")
     if entries is None:
         raise UnsupportedError(
-            'target="sequential" needs the steps of lar or stepwise, as the last stage. '
-            'Use target="selected".'
+            'target="sequential" needs the steps of lar or stepwise, as the last stage; files of '
+            'release 0.1.0 hold none. Use target="selected", or select again.'
         )
     if not entries.columns:
         return build(record, Coefficients(record.selected))

@@ -17,7 +17,8 @@ def forward_stop(p_values: ArrayLike, fdr: float) -> int:
     Parameters
     ----------
     p_values
-        In the order of the steps, as in ``summary(target="sequential")["p_value"]``.
+        In the order of the steps, as in ``summary(target="sequential")["p_value"]``. With
+        ``groups`` that table has a row for each column, so the count is of columns.
     fdr
         The false discovery rate to aim for.
 
