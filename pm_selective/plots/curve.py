@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
 from pm_selective.plots import style
@@ -37,6 +38,11 @@ def _name_the_places(ax: Axes, curve: pd.DataFrame) -> None:
         ax.set_xscale("log")
 
 
+def _is_dwarfed(scores: Array) -> bool:
+    """Whether the first steps fall so far that the others would look level."""
+    return bool(0 < 30 * (np.median(scores) - scores.min()) < np.ptp(scores))
+
+
 def plot_curve(record: Record, curve: pd.DataFrame | None, ax: Axes | None) -> Axes:
     """See `Selection.plot_curve`."""
     if is_contest(record):
@@ -55,6 +61,9 @@ def plot_curve(record: Record, curve: pd.DataFrame | None, ax: Axes | None) -> A
     chosen = curve["chosen"].to_numpy(dtype=bool)
 
     what, has_noise = _score_name(record, curve), not np.array_equal(score, noisy)
+    if axis.name == "step" and record.call.arguments.get("criterion") and _is_dwarfed(score):
+        score, noisy, what = score - score.min(), noisy - noisy.min(), f"{what} above its least"
+        ax.set_yscale("symlog", linthresh=10)
     plain = "without noise" if has_noise else what
     handles = ax.plot(places, score, f"o{line}", color=style.NAIVE, markersize=5, label=plain)
     if "std_error" in curve:

@@ -264,3 +264,11 @@ def test_ratios_in_extreme_units(ax):
     low, high = ax.get_xlim()
     ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
     assert 1 in ticks and 2 <= len(ticks) <= 6
+
+
+def test_a_curve_that_one_step_dwarfs_shows_its_height_above_the_least():
+    X, y = weak_data()
+    selection = pms.stepwise(X, y + 30 * X[:, 1], randomization=None)
+    ax, scores = selection.plot_curve(), selection.curve["score"]
+    assert (ax.get_yscale(), ax.get_ylabel()) == ("symlog", "AIC above its least")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), scores - scores.min())
