@@ -53,7 +53,7 @@ class Selection:
     @property
     def coords(self) -> dict[str, list[Hashable]]:
         """``{"feature": selected}``, for ``pm.Model(coords=...)``; a tuple becomes its text."""
-        return {"feature": coordinates(list(identified(self._record).names))}
+        return {"feature": coordinates(list(self._record.names))}
 
     @property
     def sigma(self) -> float | None:
@@ -105,14 +105,10 @@ class Selection:
 
     @property
     def design(self) -> pd.DataFrame:
-        """The selected columns in their own units, with indicators for categories.
-
-        One that is collinear with earlier ones has no coefficient, and is neither here nor in
-        `coords`.
-        """
+        """The selected columns in their own units, with indicators for categories."""
         if not isinstance(self._record.data, Design):
             raise UnsupportedError("This selection was made from estimates, and has no design.")
-        return self._record.data.frame(identified(self._record).selected)
+        return self._record.data.frame(self._record.selected)
 
     @property
     def response(self) -> Array:
@@ -133,7 +129,7 @@ class Selection:
         """The data that selection did not see, for a model of one's own."""
         from pm_selective.events.held_out import held_out_data
 
-        return held_out_data(identified(self._record))
+        return held_out_data(self._record)
 
     @property
     def curve(self) -> pd.DataFrame | None:
@@ -238,7 +234,7 @@ class Selection:
         """
         from pm_selective.inference.prediction import transform
 
-        return transform(identified(self._record), X_new)
+        return transform(self._record, X_new)
 
     def predict(
         self,

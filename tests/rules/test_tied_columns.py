@@ -93,12 +93,11 @@ def test_aliased_columns_stay_selected_and_get_no_row():
     selection = pms.screen(X, signal + rng.standard_normal(80), threshold=0, random_seed=0)
     with pytest.warns(pms.SelectiveWarning, match="'sex_m', 'g_3', 'a2' are collinear"):
         names = list(selection.summary("exact").index)
-    assert selection.selected == list(X)
-    assert names == selection.coords["feature"] == list(selection.design)
+    assert selection.selected == list(X) == selection.coords["feature"] == list(selection.design)
     assert list(selection.summary("exact", intercept=True).index[1:]) == names
     other = ["a", "sex_m", "g_1", "g_2", "g_3"]
     assert list(selection.summary("exact", target=other).index) == other
-    assert list(selection.transform(X)) == names
+    assert list(selection.transform(X)) == list(X)
     fit = sm.OLS(selection.response, sm.add_constant(X[names])).fit()
     assert_allclose(selection.predict(X, method="naive"), fit.fittedvalues)
 
