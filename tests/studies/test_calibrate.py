@@ -3,6 +3,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
@@ -271,3 +272,23 @@ def test_a_loaded_selection_that_lost_its_code_is_refused(tmp_path):
     pms.holdout(lambda X, y: [0, 1], X, Y).save(tmp_path / "selection.nc")
     with pytest.raises(pms.UnsupportedError, match="loaded from a file"):
         calibrate(pms.load(tmp_path / "selection.nc"), method="holdout")
+
+
+@pytest.mark.parametrize("convert", [xr.DataArray, pd.DataFrame])
+def test_the_means_of_estimates_are_matched_by_label(convert):
+    means = pd.Series({"a": 30.0, "b": 0.0, "c": 1.0})
+    selection = pms.winners(means, std_errors=1.0, top=1, random_seed=1)
+    pivots = calibrate(selection, convert(means[::-1]), method="auto", repeats=2).pivots
+    assert set(zip(pivots["feature"], pivots["truth"], strict=True)) == {("a", 30.0)}
+
+
+@pytest.mark.parametrize("argument", ["sample_weight", "clusters"])
+def test_a_rule_is_told_that_its_weights_and_clusters_are_not_simulated(argument):
+    rule = partial(pms.lasso, **{argument: 1 + np.arange(len(X)) // 2})
+    with pytest.warns(pms.SelectiveWarning, match=r"calibrate\(selection, mean\)"):
+        calibrate(X, 3 * X[:, 0], rule, method="auto", repeats=2)
+
+
+def test_survival_is_refused_before_any_work():
+    with pytest.raises(pms.UnsupportedError, match=r"^calibrate cannot simulate survival"):
+        calibrate(X, 1.0, partial(pms.lasso, family="cox"), family="cox")

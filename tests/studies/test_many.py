@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from pandas.testing import assert_frame_equal
 from scipy import sparse
+from sklearn.model_selection import KFold
 
 import pm_selective as pms
 from pm_selective.studies.many import responses
@@ -172,3 +173,16 @@ def test_bad_arguments_raise_and_are_not_failed_responses(arguments, error, mess
 def test_rows_in_another_order_are_refused():
     with pytest.raises(ValueError, match="index of Y"):
         pms.lasso_many(pd.DataFrame(X), pd.DataFrame(Y)[::-1])
+
+
+def test_the_labels_of_y_are_checked_against_those_of_other_arguments():
+    labelled, values = pd.DataFrame(Y[:, :2]), pd.Series(1.0 + np.arange(len(Y)) % 2)[::-1]
+    for argument in ({"sample_weight": values}, {"randomization": pms.Split(strata=values)}):
+        with pytest.raises(ValueError, match="same labels in another order"):
+            pms.lasso_many(X, labelled, **argument)
+
+
+@pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
+def test_folds_from_a_generator_serve_every_response():
+    table = pms.lasso_many(X, Y[:, :2], penalty="cv", cv=KFold(3).split(X), random_seed=5)
+    assert_as_loop(table, X, Y[:, :2], method="auto", penalty="cv", cv=KFold(3))

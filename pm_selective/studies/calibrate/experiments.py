@@ -13,7 +13,7 @@ from pm_selective.data.containers import read_table, read_vector
 from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
 from pm_selective.data.rows import check_index
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import UnsupportedError, warn
 from pm_selective.events.record import Call, Record
 from pm_selective.families.base import Family
 from pm_selective.selection import Selection
@@ -49,6 +49,14 @@ def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
     return np.broadcast_to(array, size).copy()
 
 
+def _require_simulable(family: Family) -> None:
+    if family.has_times:
+        raise UnsupportedError(
+            "calibrate cannot simulate survival times, which need a baseline hazard and a "
+            "model of censoring. Simulate data of your own, and call the rule on each set."
+        )
+
+
 def of_selection(
     record: Record, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
 ) -> Experiment:
@@ -79,11 +87,7 @@ class Replayed:
     ) -> "Replayed":
         """From the arguments of `calibrate`."""
         design, origin = record.data, "the given mean"
-        if design.family.has_times:
-            raise UnsupportedError(
-                "calibrate cannot simulate survival times, which need a baseline hazard and a "
-                "model of censoring. Simulate data of your own, and call the rule on each set."
-            )
+        _require_simulable(design.family)
         if mean is None:
             mean, origin = fitted_mean(record), "the fit on the selected columns"
         elif np.ndim(mean) == 0 and design.has_rows:
@@ -152,6 +156,10 @@ class Redrawn:
             mean[record.selected] = data.values[record.selected]
         elif isinstance(mean, pd.Series | Mapping):
             mean = [mean.get(name, np.nan) for name in data.names]
+        elif np.ndim(mean):
+            values, _, labels = read_vector(mean, "mean")
+            if labels is not None and labels.is_unique and set(labels) == set(data.names):
+                mean = [values[name] for name in data.names]
         truth = replace(data, values=checked_mean(mean, len(data.values), "estimate"))
         return cls(record.call, truth, checked_errors(errors), origin)
 
@@ -191,6 +199,7 @@ class OwnRule:
                 f"rule is called as rule(X, y, random_seed=seed), and fails: {mismatch}. "
                 "Give it a random_seed argument, and pass that on to the selection."
             ) from None
+        _require_simulable(family)
         table = read_table(X)
         if np.ndim(mean):
             check_index(read_vector(mean, "mean")[2], table.index, "mean")
@@ -222,6 +231,13 @@ class OwnRule:
             raise TypeError(
                 "rule must select on the y that it is given, in every row and in the same units: "
                 "the truth is not known for any other response."
+            )
+        precisions = design.weights is not None and selection._record.covariance == "parametric"
+        if (precisions or design.clusters is not None) and not callable(self.sampler.errors):
+            warn(
+                "rule has weights or clusters, but the simulated rows are independent and "
+                "unweighted. Select once, and pass that selection: calibrate(selection, mean) "
+                "simulates with both."
             )
         return selection._record, self.sampler.mean[rows]
 

@@ -127,7 +127,7 @@ def calibrate(
     engine, seed = Engine(n_jobs, client), as_seed(random_seed)
     if isinstance(X, Selection):
         own = X._record.data.family if isinstance(X._record.data, Design) else GAUSSIAN
-        if rule is not None or (family is not None and family_of(family) != own):
+        if rule is not None or (family is not None and family_of(family).name != own.name):
             raise ValueError("A selection brings its own rule and family. Leave them out.")
         event = build_event(X._record, target)
         require_known_truth(event, X._record)

@@ -19,6 +19,7 @@ class Responses:
 
     source: Any
     names: pd.Index
+    row_labels: pd.Index | None
 
     @classmethod
     def of(cls, Y: Any, n_rows: int, index: pd.Index | None) -> "Responses":
@@ -43,7 +44,7 @@ class Responses:
         check_index(labels, index, "Y")
         names = list(range(shape[1]) if names is None else names)
         refuse_repeated_names(names, "Y")
-        return cls(Y, pd.Index(names, tupleize_cols=False))
+        return cls(Y, pd.Index(names, tupleize_cols=False), labels)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -107,7 +107,7 @@ def lasso_many(
     summary = {"level": level, "null": null, "alternative": alternative, "tolerance": tolerance}
     with one_thread():
         analysis, columns = _rehearse(
-            X, len(features.data), _with_defaults(arguments), method, target, summary
+            X, responses, _with_defaults(arguments), method, target, summary
         )
 
     batches = []
@@ -141,11 +141,18 @@ def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(lasso).parameters
     defaults = {k: each.default for k, each in parameters.items() if k not in _NOT_PASSED_ON}
     refuse_unknown("lasso_many", arguments, [*defaults, *inspect.signature(lasso_many).parameters])
+    if isinstance(arguments.get("cv"), Iterator):  # every response needs the folds
+        return defaults | arguments | {"cv": list(arguments["cv"])}
     return defaults | arguments
 
 
 def _rehearse(
-    X: Any, n: int, arguments: dict[str, Any], method: str, target: Any, summary: dict[str, Any]
+    X: Any,
+    responses: Responses,
+    arguments: dict[str, Any],
+    method: str,
+    target: Any,
+    summary: dict[str, Any],
 ) -> tuple[Analysis, list[str]]:
     """Analyse pure noise. That fills the design's caches, and shows which columns the table has.
 
@@ -156,7 +163,7 @@ def _rehearse(
         check_positive("penalty", trial["penalty"], zero=True, cure='Pass a number, or "theory".')
         trial["penalty"] = "theory"
     family = family_of(trial["family"])
-    noise = family.placeholder(n, rng)
+    noise = family.placeholder(responses.source.shape[0], rng)
     if trial["trials"] is not None:  # a row without trials has no success
         counts = read_row_arguments(read_table(X), None, {"trials": trial["trials"]})[1]["trials"]
         noise = np.fmin(noise, counts)
@@ -166,7 +173,9 @@ def _rehearse(
         name: arguments[name]
         for name in ("family", "intercept", "standardize", "missing", *ROW_ARGUMENTS)
     }
-    design = replace(prepare(X, noise, **shared), success=None)
+    # With the labels of Y, against which every other argument with labels is then checked.
+    y = noise if responses.row_labels is None else pd.Series(noise, responses.row_labels)
+    design = replace(prepare(X, y, **shared), success=None)
     with catch_warnings(action="ignore"):
         selection = lasso(design, **trial, random_seed=0)
         usual, names, columns = tabulate(selection, method, target, summary)
