@@ -19,10 +19,11 @@ _FOREIGN = {
     "alpha q": ("fdr",),
     "l1_ratio L1_wt l2": ("ridge",),
     "random_state seed rng": ("random_seed",),
-    "weights weight w var_weights freq_weights": ("sample_weight",),
+    "weights weight w var_weights freq_weights weights_col": ("sample_weight",),
     "penalty_factor": ("penalty_weights",),
-    "groups group cluster": ("clusters",),
+    "groups group cluster cluster_col": ("clusters",),
     "exposure": ("offset",),
+    "ties": ("family",),
     "fit_intercept add_constant": ("intercept",),
     "normalize scale standardise": ("standardize",),
     "nfolds n_folds folds n_splits foldid": ("cv",),
@@ -33,8 +34,9 @@ _FOREIGN = {
     "se sd stderr bse sigma": ("std_errors", "sigma"),
     "train_size test_size frac": ("fraction",),
     "stratify": ("strata",),
-    "formula endog target response": ("y",),
+    "formula endog target response duration_col event_col status": ("y",),
     "exog x df": ("X",),
+    "nsim n_sim n_boot n_iter B": ("repeats",),
     "cores n_cores workers": ("n_jobs",),
     "verbose": ("progressbar",),
 }
@@ -46,6 +48,14 @@ _CONVERSIONS = {
     ("l1_ratio", "ridge"): "with ridge=alpha * (1 - l1_ratio) and penalty=alpha * l1_ratio",
     ("L1_wt", "ridge"): "with ridge=alpha * (1 - L1_wt) and penalty=alpha * L1_wt",
     ("exposure", "offset"): "which is log(exposure)",
+    ("ties", "family"): 'as in family=pms.Cox(ties="breslow")',
+    ("foldid", "cv"): "as in cv=sklearn.model_selection.PredefinedSplit(foldid)",
+    ("cov_type", "covariance"): 'which is "sandwich" for HC0 to HC3; for "cluster", pass clusters=',
+    ("robust", "covariance"): 'as in covariance="sandwich"',
+    **dict.fromkeys(
+        [("duration_col", "y"), ("event_col", "y"), ("status", "y")],
+        'as in y=("time", "event") with family="cox"',
+    ),
     ("test_size", "fraction"): "which is 1 - test_size",
     ("freq_weights", "sample_weight"): "but those are precisions: repeat the rows for frequencies",
 }
@@ -96,7 +106,8 @@ def _checked(function: Callable[..., object], name: str) -> Callable[..., object
     adds_data = {"X", "y"} <= set(signature.parameters) and "sigma" in signature.parameters
     if adds_data:
         parameters.append(inspect.Parameter("data", inspect.Parameter.KEYWORD_ONLY, default=None))
-    known = {p.name: None for p in parameters if p.name != "self" and p.kind != p.VAR_POSITIONAL}
+    names = (each.name for each in parameters if each.kind != each.VAR_POSITIONAL)
+    known = dict.fromkeys(name for name in names if name not in ("self", "cls"))
 
     @wraps(function)
     def call(*args: object, **keywords: object) -> object:
@@ -127,7 +138,10 @@ def public(member: _Public) -> _Public:
         return cast(_Public, call)
     if inspect.isclass(member):
         for name, method in list(vars(member).items()):
-            plain = inspect.isfunction(method) and not hasattr(method, "__wrapped__")
+            of_class = isinstance(method, classmethod)
+            function = method.__func__ if of_class else method
+            plain = inspect.isfunction(function) and not hasattr(function, "__wrapped__")
             if plain and (name == "__init__" or not name.startswith("_")):
-                setattr(member, name, _checked(method, member.__name__ if name[0] == "_" else name))
+                call = _checked(function, member.__name__ if name[0] == "_" else name)
+                setattr(member, name, classmethod(call) if of_class else call)
     return member

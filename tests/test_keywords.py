@@ -4,7 +4,9 @@ import inspect
 import pickle
 import re
 
+import numpy as np
 import pytest
+from sklearn.model_selection import PredefinedSplit
 
 import pm_selective as pms
 from tests.data.samples import clinic
@@ -52,9 +54,23 @@ def test_data_takes_the_place_of_x():
         (lambda **k: pms.lasso_many(FEATURES, DATA[["y"]], **k), "alpha", 0.1, "penalty"),
         (lambda **k: pms.winners([3], std_errors=1, top=1).summary(**k), "alpha", 0.1, "level"),
         (pms.Split, "train_size", 0.5, "fraction"),
+        (
+            lambda **k: pms.SufficientStatistics.from_data(FEATURES, DATA.y, **k),
+            "weights",
+            DATA.age + 1,
+            "sample_weight",
+        ),
     ],
 )
 def test_a_foreign_keyword_gets_ours(call, keyword, value, ours):
     with pytest.raises(TypeError, match=rf"no argument '{keyword}'\. [\w ]+ {ours}="):
         call(**{keyword: value})
     call(**{ours: value})
+
+
+@pytest.mark.parametrize("keyword", ["foldid", "cv"])
+def test_labels_of_folds_are_pointed_to_a_splitter(keyword):
+    labels = np.arange(len(DATA)) % 3
+    with pytest.raises((TypeError, ValueError), match="PredefinedSplit"):
+        pms.lasso(FEATURES, DATA.y, penalty="cv", **{keyword: labels})
+    pms.lasso(FEATURES, DATA.y, penalty="cv", cv=PredefinedSplit(labels), random_seed=1)

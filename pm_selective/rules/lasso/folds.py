@@ -55,8 +55,8 @@ def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
                 return [(given[a], given[b]) for a, b in cv.split(design.X, response, *groups)]
         except ValueError as failure:
             raise ValueError(
-                f"cv could not split the rows: {failure} For a splitter that needs groups, pass "
-                "cv=splitter.split(X, y, groups)."
+                f"cv could not split the rows: {failure} For a splitter that needs groups or other "
+                "classes, pass cv=splitter.split(X, y, groups)."
             ) from None
     try:
         pairs = list(cv) if isinstance(cv, Iterable) and not isinstance(cv, str) else []
@@ -66,7 +66,8 @@ def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
     if not pairs:
         raise ValueError(
             "cv must be a number of folds, a scikit-learn splitter, or pairs of training and test "
-            f"rows; got {cv!r:.60}."
+            f"rows; got {cv!r:.60}. For one fold's label a row, pass "
+            "sklearn.model_selection.PredefinedSplit(labels)."
         )
     for part in (part for pair in pairs for part in pair):
         design.row_positions(part, "cv")  # while it has its labels
