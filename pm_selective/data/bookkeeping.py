@@ -11,6 +11,7 @@ from pm_selective.data.containers import Table
 from pm_selective.errors import quoted, warn
 
 _FEWEST_ROWS = 8
+_NUMBERS_AS_OBJECTS = ("integer", "decimal", "floating", "mixed-integer-float")
 _USUAL_NAME = re.compile(r"|unnamed: \d+|index|level_0|row[ _.]?(names?|nr|id)?|id", re.IGNORECASE)
 
 
@@ -31,7 +32,9 @@ def _numbers(table: Table, position: int) -> np.ndarray:
     column = table.column(position)
     if isinstance(column, np.ndarray):
         return column.astype(float)
-    numeric = column.dtype.kind in "iuf"
+    numeric = column.dtype.kind in "iuf" or (
+        column.dtype == object and pd.api.types.infer_dtype(column) in _NUMBERS_AS_OBJECTS
+    )
     return column.to_numpy(dtype=float, na_value=np.nan) if numeric else np.empty(0)
 
 

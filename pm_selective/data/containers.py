@@ -243,7 +243,9 @@ def read_table(X: Any, y: Any = None, argument: str = "X") -> Table:
     return Table(data, names, container, index, frame, realigned)
 
 
-def read_vector(values: Any, argument: str) -> tuple[Any, Hashable, pd.Index | None]:
+def read_vector(
+    values: Any, argument: str, cure: str = ""
+) -> tuple[Any, Hashable, pd.Index | None]:
     """One column as an array or a Series, its name, and its row labels."""
     data, index = _read(values, argument)
     if data.ndim == 2 and data.shape[1] == 1:
@@ -253,7 +255,7 @@ def read_vector(values: Any, argument: str) -> tuple[Any, Hashable, pd.Index | N
     if data.ndim != 1:
         raise ValueError(
             f"{argument} must be one column of values, of shape (n,) or (n, 1), got shape "
-            f"{data.shape}. Pass a single column."
+            f"{data.shape}. Pass a single column. {cure}".strip()
         )
     return data, plain(getattr(data, "name", None)), index
 

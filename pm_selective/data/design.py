@@ -169,7 +169,7 @@ class Design:
         response, success = encode_response(column, self.family, self.trials)
         if isinstance(column, pd.Categorical) and np.any(column == self.success):
             response, success = np.asarray(column == self.success, dtype=float), self.success
-        refuse_response_as_feature(self._unweighted(self.X), self.names, response)
+        refuse_response_as_feature(self._unweighted(self.X), self.names, response, self.trials)
         response.flags.writeable = False
         name = self.response_name if name is None else name
         return replace(self, response=response, response_name=name, success=success)

@@ -5,7 +5,7 @@ The formula is the user's own code. The table's names and values are only ever l
 
 import re
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -57,16 +57,30 @@ def _is_intercept(term: Any) -> bool:
 
 
 class TableFormula:
-    """A parsed formula, with the columns of the table that it uses."""
+    """A parsed formula, with the columns of the table that it uses.
 
-    def __init__(self, text: str, table: Table, *, intercept: bool) -> None:
+    ``intercept`` is None where the model absorbs any constant, so that "- 1" changes nothing. The
+    dot passes over the ``reserved`` columns.
+    """
+
+    def __init__(
+        self, text: str, table: Table, *, intercept: bool | None, reserved: Collection[Hashable]
+    ) -> None:
         self._text, self._table = text, table
+        self._offered = [name for name in table.names if name not in reserved]
         self._places = {name: j for j, name in enumerate(table.names) if isinstance(name, str)}
         self._functions = functions_for(text, len(table.data))
         self._left, right = self._parse(implied_intercept=True)
         self._offsets = [term for term in right if _is_offset(term)]
         self._offset_terms: FittedTerms | None = None
+        if re.search(r"-\s*offset\(", text):
+            raise ValueError(
+                f"The formula {text!r} subtracts an offset, which only removes the term. Put the "
+                "sign inside, as in 'y ~ age + offset(-baseline)'."
+            )
         right = [term for term in right if not _is_offset(term)]
+        if intercept is None:
+            intercept, right = True, [*Formula("1"), *(t for t in right if not _is_intercept(t))]
         if intercept and not any(map(_is_intercept, right)):
             raise ValueError(
                 f"The formula {text!r} removes the intercept, but intercept=True. Pass "
@@ -98,7 +112,7 @@ class TableFormula:
 
     def _refuse_unusable_names(self) -> None:
         """formulaic would pass over these columns, or take them for something else."""
-        names, text = self._table.names, self._text
+        names, text = self._offered, self._text
         every = _ALL_COLUMNS.search(re.sub("`[^`]*`", "name", text))
         unusable = [name for name in names if every and not isinstance(name, str)]
         unusable += ["1"] if "1" in self._places and (every or "`1`" in text) else []
@@ -123,7 +137,7 @@ class TableFormula:
                 f"The levels in the formula {self._text!r} do not cover the data. List every "
                 f"level, or leave out the other rows. {error}"
             ) from error
-        except (FormulaicError, SyntaxError) as error:
+        except (FormulaicError, SyntaxError, TypeError) as error:
             raise ValueError(
                 f"The formula {self._text!r} cannot be applied to X, whose columns are "
                 f"{quoted(self._table.names)}. {advice(self._text, self._table.names, error)}"
@@ -135,7 +149,9 @@ class TableFormula:
                 self._text,
                 parser=DefaultFormulaParser(include_intercept=implied_intercept),
                 context={
-                    "__formulaic_variables_available__": list(self._places),
+                    "__formulaic_variables_available__": [
+                        name for name in self._offered if isinstance(name, str)
+                    ],
                     # "." needs this key, which the parser sets only with an implied intercept.
                     "__formulaic_variables_used_lhs__": [],
                 },

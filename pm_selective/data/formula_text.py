@@ -12,11 +12,15 @@ from pm_selective.errors import callers_frame
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 _CLUSTERS = 'Pass the labels of dependent rows as clusters="g", or add fixed effects with C(g).'
+_TRIALS = "Put the successes before the '~', and pass successes plus failures as trials=."
 # Habits from R, each with its counterpart here.
 _HABITS = {
     r"\(\s*[01]\b[^()]*\||~[^(){}]*\||\+\s*\([^()]*\|": f"There are no random effects. {_CLUSTERS}",
     r"\b(cluster|frailty)\(": _CLUSTERS,
-    r"\bcbind\(": "Put the successes before the '~', and pass successes plus failures as trials=.",
+    r"\bcbind\(": _TRIALS,
+    r"^\s*Surv\((?:[^(),]*,){2}": "There are no late entries: Surv takes a time and an event.",
+    r"^[^~(]*\+[^~]*~": f"Are those successes and failures? {_TRIALS}",
+    r"(?<!C\()np\.(where|select)\([^~]*,\s*['\"]": "Give numbers, or a category with C(...).",
     r"\bfactor\(": "Write C(x) for categories.",
     r"\bstrata\(": "There are no strata. Add the column as a feature, with C(x).",
     r"[\w)]\([^()]*\^|\{[^{}]*\^": "Inside a function, write a power as x**2.",
@@ -26,6 +30,8 @@ _HABITS = {
 
 
 def _survival(time: pd.Series, event: pd.Series) -> dict[str, pd.Series]:
+    if not all(np.asarray(part).dtype.kind in "biuf" for part in (time, event)):
+        raise ValueError("Surv takes numbers. For an event as text, write status == 'dead'.")
     return {"time": time, "event": event}
 
 

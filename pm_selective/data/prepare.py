@@ -16,12 +16,18 @@ from pm_selective.data.design import Design
 from pm_selective.data.expansion import Expansion, expand
 from pm_selective.data.kinds import Column, describe, read_column
 from pm_selective.data.response import (
+    TWO_COLUMNS,
     check_successes,
     encode_response,
     read_response,
     refuse_response_as_feature,
 )
-from pm_selective.data.row_arguments import checked_rows, read_row_arguments, weightless
+from pm_selective.data.row_arguments import (
+    checked_rows,
+    is_formula,
+    read_row_arguments,
+    weightless,
+)
 from pm_selective.data.rows import (
     RowLabels,
     check_enough_rows,
@@ -30,6 +36,7 @@ from pm_selective.data.rows import (
 )
 from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns, weigh_rows
 from pm_selective.data.sparse import scale_sparse, sparse_table, weigh_sparse
+from pm_selective.data.survival import warn_of_censoring
 from pm_selective.data.text import why_unknown
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
@@ -44,7 +51,7 @@ _Complete = Callable[[Mapping[Hashable, Column]], Indices | None]
 
 
 def _split_response(
-    table: Table, y: Any, family: Family, intercept: bool
+    table: Table, y: Any, family: Family, intercept: bool, reserved: list[Hashable]
 ) -> tuple[Table, Column, Hashable, "TableFormula | None"]:
     """The features, the response's values and name, and the formula if ``y`` is one."""
     pair = family.has_times and isinstance(y, tuple | list) and len(y) == 2
@@ -60,12 +67,15 @@ def _split_response(
         for position in sorted(named, reverse=True):
             table = table.without(position)
         return table, column, name, None
-    if isinstance(y, str) and "~" in y:
+    if is_formula(y, table):
         from pm_selective.data.formula import TableFormula
 
-        formula = TableFormula(y, table, intercept=intercept)
+        wanted = intercept if family.has_intercept else None
+        formula = TableFormula(y, table, intercept=wanted, reserved=reserved)
         values, name = formula.response()
         return table, read_response(values, family)[0], name, formula
+    if isinstance(y, tuple | list) and len(y) == 2 and not family.has_times:
+        raise ValueError(f'y is a pair, and family="{family}" needs one column. {TWO_COLUMNS}')
     if pd.api.types.is_scalar(y[0] if pair else y):
         raise ValueError(
             f"y={y!r} is not the name of a column of X, whose columns are {quoted(table.names)}. "
@@ -117,12 +127,16 @@ def _from_table(
 ) -> Design:
     n_given = len(table.data)
     check_enough_rows(n_given)
-    place = table.position(row_arguments.get("offset"))
-    offset_column = None if place is None else table.names[place]
+    places = {argument: table.position(value) for argument, value in row_arguments.items()}
+    named = {argument: table.names[j] for argument, j in places.items() if j is not None}
     table, per_row = read_row_arguments(table, y, row_arguments)
-    table, column, response_name, formula = _split_response(table, y, family, intercept)
+    table, column, response_name, formula = _split_response(
+        table, y, family, intercept, list(named.values())
+    )
     if formula is not None and (offset := formula.offset()) is not None:
         per_row["offset"] = offset + per_row.get("offset", 0.0)
+    if family.has_times:
+        warn_of_censoring(response_name)
     if "trials" in per_row:
         check_successes(column, per_row["trials"], family)
     warn_of_totals(table)
@@ -156,7 +170,7 @@ def _from_table(
         names = tuple(names[j] for j in kept.tolist())
     matrix = compact(scaled.matrix, kept)
     if not any_response:
-        refuse_response_as_feature(matrix, names, response)
+        refuse_response_as_feature(matrix, names, response, extra.trials)
 
     center, scales = scaled.center[kept], scaled.scale[kept]
     if extra.weights is not None:
@@ -187,7 +201,7 @@ def _from_table(
         encoding=replace(
             features.encoding,
             takes_offset=row_arguments.get("offset") is not None,
-            offset_column=offset_column,
+            offset_column=named.get("offset"),
         ),
         **extra._asdict(),
     )

@@ -13,12 +13,17 @@ from pm_selective.data.kinds import Column, read_column
 from pm_selective.data.survival import read_times
 from pm_selective.families.base import Family
 
+TWO_COLUMNS = (
+    'For a time and an event, pass family="cox". For successes and failures, pass the successes, '
+    'with family="binomial" and their sum as trials=. For several responses, use lasso_many.'
+)
+
 
 def read_response(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | None]:
     """The values with the missing ones kept, their name, and their row labels."""
     if family.has_times:
         return read_times(y, family)
-    values, name, index = read_vector(y, "y")
+    values, name, index = read_vector(y, "y", TWO_COLUMNS)
     if (
         isinstance(values.dtype, pd.CategoricalDtype)
         and values.dtype.categories.name == BY_APPEARANCE
@@ -56,16 +61,22 @@ def encode_response(column: Column, family: Family, trials: Array | None) -> tup
     return column / trials, 1
 
 
-def refuse_response_as_feature(matrix: Array, names: Sequence[Hashable], y: Array) -> None:
-    """No column may be the response, in its own units or in others.
+def refuse_response_as_feature(
+    matrix: Array, names: Sequence[Hashable], y: Array, trials: Array | None = None
+) -> None:
+    """No column may be the response or a part of it, in its own units or in others."""
+    for part in y.reshape(len(y), -1).T:
+        _refuse_copy(matrix, names, part, "y")
+    if trials is not None:
+        _refuse_copy(matrix, names, np.round(y * trials), "y")
+        _refuse_copy(matrix, names, np.round((1 - y) * trials), "the failures, trials - y")
 
-    Such a column lies on the line through the rows of the smallest and the largest response. A
-    few rows rule out nearly every column, which saves a pass over the matrix.
+
+def _refuse_copy(matrix: Array, names: Sequence[Hashable], y: Array, what: str) -> None:
+    """A copy lies on the line through the rows of the smallest and the largest ``y``.
+
+    A few rows rule out nearly every column, which saves a pass over the matrix.
     """
-    if y.ndim == 2:
-        for part in y.T:
-            refuse_response_as_feature(matrix, names, part)
-        return
     low, high = y.argmin(), y.argmax()
     if y[low] == y[high]:
         return
@@ -80,6 +91,6 @@ def refuse_response_as_feature(matrix: Array, names: Sequence[Hashable], y: Arra
     suspects = np.flatnonzero(on_line(slice(6), slice(None)))
     if len(suspects) and len(copies := suspects[on_line(slice(None), suspects)]):
         raise ValueError(
-            f"The response is among the features: column {names[copies[0]]!r} of X equals y, up "
-            "to its units. Drop that column from X, or pass its name as y."
+            f"The response is among the features: column {names[copies[0]]!r} of X equals {what}, "
+            "up to its units. Drop that column from X, or pass the response by its name."
         )

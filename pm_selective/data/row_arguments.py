@@ -1,6 +1,5 @@
 """What comes with each row beside its features: a weight, an offset, trials and a cluster."""
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -31,7 +30,10 @@ class RowArguments(NamedTuple):
 def read_row_arguments(
     table: Table, y: object, given: Mapping[str, object]
 ) -> tuple[Table, dict[str, Column]]:
-    """Each argument's values for the rows as given, and the table less the columns they name."""
+    """Each argument's values for the rows as given, and the table less the columns they name.
+
+    If ``y`` is a formula or one of those names, the columns stay for it to read.
+    """
     columns, taken = {}, set()
     for argument, value in given.items():
         if value is None:
@@ -50,15 +52,16 @@ def read_row_arguments(
             table = paired(table, len(values), index, argument)
         columns[argument] = (_labels if argument == "clusters" else _numbers)(values, argument)
     for position in sorted(taken, reverse=True):
-        if not _is_named_in(y, table.names[position]):
+        if not (is_formula(y, table) or table.position(y) == position):
             if len(table.names) == 1:
                 raise ValueError(f"X has no columns beside {quoted(columns)}. Give some features.")
             table = table.without(position)
     return table, columns
 
 
-def _is_named_in(y: object, name: object) -> bool:
-    return isinstance(y, str) and bool(re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", y))
+def is_formula(y: object, table: Table) -> bool:
+    """A column's name is none, whatever it holds."""
+    return isinstance(y, str) and "~" in y and table.position(y) is None
 
 
 def _labels(values: np.ndarray | pd.Series, argument: str) -> Array:

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pm_selective._typing import Array
 from pm_selective.data.design import Design
+from pm_selective.data.scaling import probe
 from pm_selective.errors import warn
 from pm_selective.families.likelihood import Likelihood
 
-# Fractional weights of this mean are neither counts of rows nor scaled to the sample.
-_LARGE_WEIGHT = 10.0
+# Weights whose mean is this far from 1, either way, are not scaled to the sample.
+_FAR = 10.0
 
 
 def _null_deviance(likelihood: Likelihood) -> float:
@@ -39,8 +41,19 @@ def check_weights(design: Design) -> None:
     if weights is None or family.is_linear or family.dispersion_freedom < np.inf:
         return
     weights = weights if design.trials is None else weights / design.trials
-    if weights.mean() > _LARGE_WEIGHT and not np.allclose(weights, np.round(weights), 0, 1e-9):
+    large = weights.mean() > _FAR and not _are_frequencies(design, weights)
+    if large or weights.mean() < 1 / _FAR:
+        effect = "intervals are far too short" if large else "penalty is far too large"
         warn(
             f"The weights count as {weights.sum():.3g} rows, where there are {design.n}. If they "
-            'are sampling weights, the intervals are far too short: pass covariance="sandwich".'
+            f'are sampling weights, the {effect}: pass covariance="sandwich".'
         )
+
+
+def _are_frequencies(design: Design, weights: Array) -> bool:
+    """Whole numbers, in a table whose cells share their features, as a survey's rows seldom do."""
+    if not np.allclose(weights, np.round(weights), 0, 1e-9):
+        return False
+    marks = design.X @ (probe(len(design.names)) / design.span.norms) / design.likelihood.unit
+    cells = 1 + np.sum(np.diff(np.sort(marks)) > 1e-11 * np.ptp(marks))
+    return bool(cells <= 0.75 * design.n)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from pm_selective.errors import UnsupportedError, quoted, warn
 from pm_selective.families.exponential import ExponentialFamily
 
 _DENIAL = re.compile(
-    r"[\W\d_]*(?:no|n|not|non|none|nein|never|without|false|neg|negative|absent|controls?|ctrl"
-    r"|placebo|healthy|normal|benign|fail|failed|failure|censored)(?![^\W\d_])"
+    r"[\W\d_]*(?:no|n|not|non|none|nein|nee|nej|nei|nie|não|never|without|false|neg|negative"
+    r"|absent|controls?|ctrl|placebo|healthy|normal|benign|fail|failed|failure|censored|low)"
+    r"(?![^\W\d_])|[<≤]|[-−]$"
 )
 
 
@@ -27,8 +29,10 @@ def _in_order(column: pd.Categorical) -> list[Hashable]:
 
 
 def _denies(success: str, failure: str) -> bool:
-    """Whether the success is named as the absence of something, and the failure is not."""
+    """Whether the success is named as an absence or as the lesser, and the failure is not."""
     success, failure = success.strip().casefold(), failure.strip().casefold()
+    with suppress(ValueError):
+        return float(success) < float(failure)
     if re.fullmatch(rf"(?:no[nt]?|un|in)[\W_]*{re.escape(failure)}", success):
         return True
     return bool(_DENIAL.match(success)) and not _DENIAL.match(failure)
@@ -54,7 +58,8 @@ class Binomial(ExponentialFamily):
         if len(labels) > 2:
             raise ValueError(
                 f'y has {len(labels)} distinct values ({quoted(labels, 5)}), and family="binomial" '
-                "needs two classes. Recode it as 0 and 1, or choose another family."
+                "needs two classes. Recode it as 0 and 1, or choose another family. For several "
+                "trials a row, y counts the successes, and trials= takes their number."
             )
         success = labels[1].item() if isinstance(labels[1], np.generic) else labels[1]
         declared = isinstance(column, pd.Categorical) and column.ordered

@@ -30,7 +30,7 @@ class Poisson(ExponentialFamily):
                     raise ValueError(
                         f"y has {kind} values ({bad.sum()}, such as {column[bad][0]}), and "
                         f'family="{self}" needs counts: whole numbers from 0 on. Give the counts, '
-                        "or choose another family."
+                        "with offset=np.log(exposure) if y holds rates; or choose another family."
                     )
         return self._numbers(column), None
 

@@ -232,8 +232,10 @@ def split_gap(
 def _codes(labels: Any, design: Design, argument: str) -> Indices:
     """The labels of the design's rows as 0, 1, ..."""
     values = design.per_row(labels, argument)
-    allowed = argument == "strata" and design.family.has_classes
-    if not allowed and values.dtype.kind in "biuf" and np.array_equal(values, design.response):
+    parts = design.observed.reshape(design.n, -1).T
+    if argument == "strata" and (classes := design.family.strata(design.response)) is not None:
+        parts = parts[np.any(parts != classes, axis=1)]  # as strata="response" has them
+    if values.dtype.kind in "biuf" and np.all(parts == values, axis=1).any():
         raise ValueError(
             f"{argument} holds the response, and a split that depends on it voids the inference. "
             "Give labels that do not depend on y."

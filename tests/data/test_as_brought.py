@@ -2,6 +2,7 @@
 
 import io
 import unicodedata
+from decimal import Decimal
 
 import formulaic
 import numpy as np
@@ -150,6 +151,11 @@ def test_a_dictionary_sets_the_baseline_but_not_the_success(y):
         ("1. Yes", "2. No"),
         ("employed", "unemployed"),
         ("Default", "No default"),
+        ("+", "-"),
+        ("+1", "-1"),
+        ("10", "9"),
+        ("50+", "<50"),
+        ("high", "low"),
     ],
 )
 def test_a_success_named_as_a_failure_draws_a_warning(labels):
@@ -336,3 +342,18 @@ def test_a_file_that_was_misread(saved, cause, cure, y):
     with pytest.raises(ValueError, match=cause):
         prepare(pd.read_csv(io.StringIO(saved)), y)
     assert prepare(pd.read_csv(io.StringIO(saved), **cure), y).same_data(prepare(CLINIC, y))
+
+
+@pytest.mark.parametrize("kind", [int, Decimal])
+def test_row_numbers_are_found_among_objects(kind):
+    numbers = pd.Series([kind(i) for i in range(40)], FRAME.index, dtype=object)
+    with pytest.warns(SelectiveWarning, match="only count the rows.*'key'"):
+        prepare(FRAME.assign(key=numbers), SERIES)
+
+
+def test_text_made_in_a_formula_is_pointed_to_categories():
+    term = "np.where(age > age.median(), 'old', 'young')"
+    with pytest.raises(ValueError, match=r"category with C\("):
+        prepare(CLINIC, f"y ~ {term}")
+    young = CLINIC["age"] <= CLINIC["age"].median()
+    assert_array_equal(given(prepare(CLINIC, f"y ~ C({term})")).iloc[:, 0], young)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import xarray as xr
 
 import pm_selective as pms
 from pm_selective.numerics.clusters import SharedWithinClusters
@@ -143,3 +144,43 @@ def test_the_methods_agree_where_the_signal_is_strong(randomization):
         for method in ("sov", "exact", "mle", "approx_mle", "holdout"):
             table = selection.summary(method).loc[["a", "b"]]
             assert np.all(abs(table["estimate"] - [1, -1]) < table["upper"] - table["lower"])
+
+
+@pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")
+@pytest.mark.parametrize("y", [("time", "CNSR"), "Surv(time, CNSR) ~ ."])
+def test_an_event_named_as_censoring_draws_a_warning(y):
+    X, times = survival()
+    table = X.assign(time=times["time"], CNSR=1 - times["event"])
+    with pytest.warns(pms.SelectiveWarning, match=r"Surv\(time, CNSR == 0\)"):
+        pms.lasso(table, y, family="cox")
+    cured = pms.lasso(table, "Surv(time, CNSR == 0) ~ .", family="cox")
+    np.testing.assert_array_equal(cured._record.data.response, times)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("ending", ["", " - 1", " + 1"])
+def test_a_formula_may_say_what_it_likes_of_the_intercept(ending, intercept):
+    X, y = survival()
+    table, formula = X.join(y).assign(k=["u", "v"] * 30), f"Surv(time, event) ~ a + k{ending}"
+    selection = pms.lasso(table, formula, family="cox", intercept=intercept)
+    assert selection._record.data.names == ("a", "k[T.v]")
+
+
+def test_times_come_as_a_dataset():
+    X, y = survival()
+    selection = pms.lasso(X, xr.Dataset.from_dataframe(y), family="cox")
+    np.testing.assert_array_equal(selection._record.data.response, y)
+
+
+def test_mistakes_with_times_name_their_cure():
+    X, y = survival()
+    table = X.join(y).assign(status=np.where(y["event"], "dead", "alive"))
+    for response in (y, y.to_records(index=False), ("time", "event"), "Surv(time, event) ~ a"):
+        with pytest.raises(ValueError, match='pass family="cox"'):
+            pms.lasso(table, response)
+    for left, cure in (("time, status", "status == 'dead'"), ("b, time, event", "late entries")):
+        with pytest.raises(ValueError, match=cure):
+            pms.lasso(table, f"Surv({left}) ~ a", family="cox")
+    with pytest.raises(ValueError, match="groups holds the response"):
+        pms.lasso(X, y, family="cox", randomization=pms.Split(groups=y["event"]))
+    pms.lasso(X, y, family="cox", randomization=pms.Split(strata=y["event"]), random_seed=1)

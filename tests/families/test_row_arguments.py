@@ -258,3 +258,71 @@ def test_sufficient_statistics_take_weights(data, intercept):
     shared = {"penalty": 0.1, "randomization": pms.GradientNoise(), "intercept": intercept}
     expected = pms.lasso(frame, "y", sample_weight="w", **shared, random_seed=0)
     assert_same(pms.lasso(first + rest, **shared, random_seed=0), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "y", ["birth weight", "weight.gain", "`birth weight` ~ . - `weight.gain`", "weight.gain ~ ."]
+)
+def test_a_column_of_weights_is_no_feature_whatever_the_response_is_called(data, y):
+    X, extra = data
+    names = [name for name in ("birth weight", "weight.gain") if name in y]
+    table = X.assign(weight=extra["w"], **dict.fromkeys(names, extra["gaussian"]))
+    assert pms.lasso(table, y, sample_weight="weight")._record.data.names == tuple("abcde")
+
+
+def test_a_formula_may_still_name_the_weights(data):
+    X, extra = data
+    selection = pms.lasso(X.join(extra[["w", "gaussian"]]), "gaussian ~ . + a:w", sample_weight="w")
+    assert selection._record.data.names == (*"abcde", "a:w")
+
+
+def test_successes_and_failures_are_no_features(data):
+    X, extra = data
+    for leak in (extra["successes"], extra["m"] - extra["successes"]):
+        with pytest.raises(ValueError, match="among the features: column 'leak'"):
+            pms.lasso(X.assign(leak=leak), extra["successes"], family="binomial", trials=extra["m"])
+
+
+def test_an_offset_cannot_be_subtracted(data):
+    table = data[0].join(data[1])
+    with pytest.raises(ValueError, match=r"offset\(-baseline\)"):
+        pms.lasso(table, "gaussian ~ a - offset(o)")
+    offset = pms.lasso(table, "gaussian ~ a + offset(-o)")._record.data.offset
+    np.testing.assert_array_equal(offset, -table["o"])
+
+
+def test_other_forms_of_grouped_counts_point_to_their_argument(data):
+    X, extra = data
+    table = X.assign(s=extra["successes"], f=extra["m"] - extra["successes"])
+    for y in (table[["s", "f"]], ("s", "f"), "s + f ~ a", table["s"], table["s"] / extra["m"]):
+        with pytest.raises(ValueError, match="trials="):
+            pms.lasso(table, y, family="binomial")
+    with pytest.raises(ValueError, match=r"offset=np.log\(exposure\)"):
+        pms.lasso(X, extra["poisson"] / np.exp(extra["o"]), family="poisson")
+
+
+@pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")
+@pytest.mark.parametrize("unit", [1000, 1 / N])
+def test_sampling_weights_draw_a_warning_whether_whole_or_summing_to_little(data, unit):
+    X, extra = data
+    given = {"family": "binomial", "sample_weight": extra["w"] * unit, "random_seed": 1}
+    with pytest.warns(pms.SelectiveWarning, match='weights count as .* covariance="sandwich"'):
+        pms.lasso(X, extra["binomial"], **given)
+    assert {"a", "b"} <= set(
+        pms.lasso(X, extra["binomial"], **given, covariance="sandwich").selected
+    )
+
+
+@pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")
+def test_a_table_of_frequencies_draws_none():
+    cells = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "count": [400, 100, 200, 300]})
+    selection = pms.lasso(cells, "y", family="binomial", sample_weight="count", random_seed=1)
+    woolf = np.sqrt(np.sum(1 / cells["count"]))
+    np.testing.assert_allclose(naive(selection, ["x"])[:, 0], [np.log(6), woolf], 1e-6)
+
+
+def test_a_split_by_the_successes_is_refused(data):
+    X, extra = data
+    split = pms.Split(groups=extra["successes"])
+    with pytest.raises(ValueError, match="groups holds the response"):
+        pms.lasso(X, extra["successes"], family="binomial", trials=extra["m"], randomization=split)
