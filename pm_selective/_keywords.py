@@ -36,6 +36,7 @@ _FOREIGN = {
     "stratify": ("strata",),
     "formula endog target response duration_col event_col status": ("y",),
     "exog x df": ("X",),
+    "exog x X newdata newx": ("X_new",),
     "nsim n_sim n_boot n_iter B": ("repeats",),
     "cores n_cores workers": ("n_jobs",),
     "verbose": ("progressbar",),

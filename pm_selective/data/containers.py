@@ -188,8 +188,9 @@ def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
     if isinstance(values, pd.DataFrame | pd.Series):
         return _from_pandas(values), values.index
     container = container_of(values)
-    if container == "pandas":
-        return _from_pandas(pd.Series(values)), None
+    if container == "pandas":  # an index, or an array
+        flat = values.to_flat_index() if isinstance(values, pd.MultiIndex) else values
+        return _from_pandas(pd.Series(flat)), None
     if container == "sparse":
         size = " by ".join(f"{length:,}" for length in values.shape)
         cure = "Pass fewer rows or columns at a time, or use lasso or screen, which keep X sparse."
@@ -203,6 +204,8 @@ def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
         return _from_mapping(values, argument)
     if getattr(getattr(values, "dtype", None), "names", None):
         return _from_mapping({name: values[name] for name in values.dtype.names}, argument)
+    if isinstance(values, list) and values and all(isinstance(row, Mapping) for row in values):
+        return pd.DataFrame(values), None
     rows = isinstance(values, list | tuple) and values and isinstance(values[0], pd.Series)
     if rows and (odd := _in_other_orders(_labels_of(dict(enumerate(values))))):
         raise ValueError(
@@ -258,6 +261,15 @@ def read_vector(
             f"{data.shape}. Pass a single column. {cure}".strip()
         )
     return data, plain(getattr(data, "name", None)), index
+
+
+def familiar(values: Any, argument: str) -> Any:
+    """A vector of xarray, polars or Arrow as a Series if it has labels, and else as an array."""
+    foreign = container_of(values) in ("xarray", "polars", "pyarrow")
+    if not foreign or len(getattr(values, "shape", (0,))) != 1:
+        return values
+    column, _, index = read_vector(values, argument)
+    return np.asarray(column) if index is None else column
 
 
 def plain(value: Any) -> Any:

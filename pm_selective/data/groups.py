@@ -8,8 +8,9 @@ import pandas as pd
 
 from pm_selective._typing import Indices
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import plain
+from pm_selective.data.containers import familiar, plain
 from pm_selective.data.design import Design
+from pm_selective.data.spreads import is_default
 from pm_selective.errors import quoted
 
 _FORMS = (
@@ -40,8 +41,12 @@ def read_groups(groups: Any, design: Design) -> tuple[Groups, Any]:
     terms = [
         _term(columns.given[s], n) for s, n in zip(columns.source, columns.expanded, strict=True)
     ]
-    if isinstance(groups, pd.Series):
-        by_name = not groups.index.equals(pd.RangeIndex(len(groups)))
+    if isinstance(groups := familiar(groups, "groups"), pd.Series):
+        _refuse_rows(len(groups), design)
+        # Positions as labels are names too, where the columns have them in another order.
+        index = tuple(groups.index)
+        renumbered = index != columns.given and set(index) == set(columns.given)
+        by_name = renumbered or not is_default(groups.index)
         groups = list(groups.items()) if by_name else groups.tolist()
         labels = _by_name(groups, terms, design) if by_name else _in_order(groups, columns)
         groups = dict(groups) if by_name else groups
@@ -55,6 +60,7 @@ def read_groups(groups: Any, design: Design) -> tuple[Groups, Any]:
         labels = terms
     elif _is_list(groups) or isinstance(groups, tuple):
         groups = [plain(label) for label in groups]
+        _refuse_rows(len(groups), design)
         labels = _in_order(groups, columns)
     else:
         raise ValueError(f"Unknown groups {groups!r:.60}. {_FORMS}")
@@ -62,6 +68,15 @@ def read_groups(groups: Any, design: Design) -> tuple[Groups, Any]:
     for position, source in enumerate(columns.kept.tolist()):
         members.setdefault(labels[source], []).append(position)
     return Groups(tuple(members), tuple(np.array(each) for each in members.values())), groups
+
+
+def _refuse_rows(size: int, design: Design) -> None:
+    columns = design._columns
+    if size == design.n_given and size > len(columns.expanded):
+        raise ValueError(
+            f"groups joins columns, and has a label for each of the {size} rows. Pass the labels "
+            "of rows that depend on each other as clusters=."
+        )
 
 
 def _term(source: Hashable, column: Hashable) -> Hashable:

@@ -79,6 +79,11 @@ def read_column(values: Any, subject: str, *, declared: bool = False) -> Column:
             'Convert it with pandas.to_numeric, where errors="coerce" makes such cells missing. '
             f"{AS_CATEGORIES}"
         )
+    if kind == "bytes":
+        raise ValueError(
+            f"{subject} holds bytes, as from a file that is not UTF-8. Read the file with its "
+            'encoding, or decode the column, as with .str.decode("latin-1").'
+        )
     types = sorted({type(value).__name__ for value in present})
     raise ValueError(
         f"{subject} holds values of type {quoted(types)}. Convert them to real numbers, to "

@@ -1,6 +1,6 @@
 """Rows that a selection has not seen, checked and coded as its own were."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ class NewRows:
             isinstance(name, str) and name in X_new.index for name in sources
         ):  # one row of a frame
             X_new = X_new.to_frame().T.infer_objects()
+        elif isinstance(X_new, Mapping) and all(map(pd.api.types.is_scalar, X_new.values())):
+            X_new = [X_new]
         self._design, self._table = design, read_table(X_new, argument="X_new")
         self._count, names = len(self._table.data), self._table.names
         # Columns go by position if either side has no names.

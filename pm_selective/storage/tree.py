@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective.data.containers import familiar
 from pm_selective.events.record import Call, Record
 from pm_selective.families.base import Family
 from pm_selective.storage import schema
@@ -111,6 +112,7 @@ class _Encoder:
         """The argument if all of it can be stored, and else a marker."""
         if isinstance(value, Mapping):
             value = dict(value)
+        value = familiar(value, "An argument")
         try:
             _Encoder().value(value, "argument")
         except (Unstorable, RecursionError):

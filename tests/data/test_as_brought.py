@@ -357,3 +357,20 @@ def test_text_made_in_a_formula_is_pointed_to_categories():
         prepare(CLINIC, f"y ~ {term}")
     young = CLINIC["age"] <= CLINIC["age"].median()
     assert_array_equal(given(prepare(CLINIC, f"y ~ C({term})")).iloc[:, 0], young)
+
+
+def test_records_are_rows():
+    assert prepare(CLINIC.to_dict("records"), "y").same_data(prepare(CLINIC, "y"))
+
+
+def test_text_in_another_encoding_is_named():
+    table = with_text("Zürich".encode("latin-1"), b"Bern")
+    with pytest.raises(ValueError, match="not UTF-8"):
+        prepare(table, SERIES)
+    cured = table.assign(extra=table["extra"].str.decode("latin-1"))
+    assert prepare(cured, SERIES).names[-1] == "extra[T.Zürich]"
+
+
+def test_the_levels_of_an_index_make_clusters_together():
+    index = pd.MultiIndex.from_arrays([np.arange(40) // 4, np.arange(40) // 2 % 2])
+    assert_array_equal(prepare(X, Y, clusters=index).clusters, np.arange(40) // 2)
