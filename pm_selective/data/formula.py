@@ -24,7 +24,7 @@ from pm_selective.data.formula_text import advice, functions_for, habit
 from pm_selective.data.formula_types import typings
 from pm_selective.data.kinds import Column, describe, observed_levels, read_column
 from pm_selective.data.text import why_unknown
-from pm_selective.errors import quoted
+from pm_selective.errors import quoted, warn
 
 _CATEGORICAL = re.compile(r"C\((?:`([^`]*)`|(\w+))(?:\)|,.*\))")
 _ALL_COLUMNS = re.compile(r"(?<![\w)\]])\.(?!\w)")
@@ -137,7 +137,7 @@ class TableFormula:
                 f"The levels in the formula {self._text!r} do not cover the data. List every "
                 f"level, or leave out the other rows. {error}"
             ) from error
-        except (FormulaicError, SyntaxError, TypeError) as error:
+        except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
             raise ValueError(
                 f"The formula {self._text!r} cannot be applied to X, whose columns are "
                 f"{quoted(self._table.names)}. {advice(self._text, self._table.names, error)}"
@@ -230,6 +230,12 @@ class TableFormula:
         complete = {name: each[rows] for name, each in columns.items()}
         matrix, fitted = self._matrix(terms, complete, rows)
         values = matrix.to_numpy(dtype=float)
+        if undefined := np.isnan(values).any(axis=1).sum():
+            warn(
+                f"The formula's {quoted([each.factors[0].expr for each in terms])} is not defined "
+                f"in {undefined} complete rows, which now count as missing. Change the "
+                "transformation: to leave rows out by their response biases the fit."
+            )
         return pd.DataFrame(values, index=rows, columns=matrix.columns).reindex(every), fitted
 
     def response(self) -> tuple[Any, Hashable]:

@@ -17,7 +17,9 @@ _TRIALS = "Put the successes before the '~', and pass successes plus failures as
 _HABITS = {
     r"\(\s*[01]\b[^()]*\||~[^(){}]*\||\+\s*\([^()]*\|": f"There are no random effects. {_CLUSTERS}",
     r"\b(cluster|frailty)\(": _CLUSTERS,
-    r"\bcbind\(": _TRIALS,
+    r"\b(cbind|trials)\(|^\s*(p|prop|proportion)\(": _TRIALS,
+    r"\|\s*weights\(": "Pass the weights as sample_weight=.",
+    r"\bifelse\(": "Write np.where(condition, a, b).",
     r"^\s*Surv\((?:[^(),]*,){2}": "There are no late entries: Surv takes a time and an event.",
     r"^[^~(]*\+[^~]*~": f"Are those successes and failures? {_TRIALS}",
     r"(?<!C\()np\.(where|select)\([^~]*,\s*['\"]": "Give numbers, or a category with C(...).",

@@ -374,3 +374,27 @@ def test_text_in_another_encoding_is_named():
 def test_the_levels_of_an_index_make_clusters_together():
     index = pd.MultiIndex.from_arrays([np.arange(40) // 4, np.arange(40) // 2 % 2])
     assert_array_equal(prepare(X, Y, clusters=index).clusters, np.arange(40) // 2)
+
+
+def test_a_response_that_the_formula_leaves_undefined_is_not_passed_off_as_missing():
+    table = FRAME.assign(y=np.r_[-1.0, -2.0, np.arange(1.0, 39.0) ** 1.5])
+    with (
+        pytest.warns(SelectiveWarning, match=r"'log\(y\)' is not defined in 2 complete rows"),
+        pytest.raises(ValueError, match="missing values"),
+    ):
+        prepare(table, "log(y) ~ age")
+
+
+@pytest.mark.parametrize(
+    ("formula", "cure"),
+    [
+        ("p(y, dose) ~ age", "trials="),
+        ("y | trials(dose) ~ age", "trials="),
+        ("y | weights(dose) ~ age", "sample_weight="),
+        ("y ~ ifelse(age > 50, 1, 0)", "np.where"),
+        ("y ~ C(site, Treatment('moon'))", "cannot be applied.*moon"),
+    ],
+)
+def test_formulas_of_other_packages_get_their_counterpart(formula, cure):
+    with pytest.raises(ValueError, match=cure):
+        prepare(CLINIC, formula)
