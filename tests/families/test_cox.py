@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.linear_model import LassoCV
 
 import pm_selective as pms
 from pm_selective.numerics.clusters import SharedWithinClusters
@@ -184,3 +186,10 @@ def test_mistakes_with_times_name_their_cure():
     with pytest.raises(ValueError, match="groups holds the response"):
         pms.lasso(X, y, family="cox", randomization=pms.Split(groups=y["event"]))
     pms.lasso(X, y, family="cox", randomization=pms.Split(strata=y["event"]), random_seed=1)
+
+
+@pytest.mark.parametrize("rule", [pms.holdout, pms.select])
+@pytest.mark.parametrize("selector", [LassoCV(), SelectKBest(f_regression, k=2)])
+def test_a_regressor_is_pointed_to_a_selector_for_survival(rule, selector):
+    with pytest.raises(pms.UnsupportedError, match="could not be fitted to survival times"):
+        rule(selector, *survival(), family="cox")

@@ -10,7 +10,7 @@ import numpy as np
 
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import quoted
+from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules.holdout import selector_input
 from pm_selective.rules.holdout.built import Built, among_given
@@ -79,8 +79,17 @@ class Runner:
         if not is_estimator(self._seeded):
             return self._seeded(X, y, **deepcopy(self._per_row))
         estimator = deepcopy(self._seeded)
-        with global_seed(self._global_seed):
-            estimator.fit(X, y, **deepcopy(self._per_row))
+        try:
+            with global_seed(self._global_seed):
+                estimator.fit(X, y, **deepcopy(self._per_row))
+        except (TypeError, ValueError) as error:
+            if not design.family.has_times:
+                raise
+            raise UnsupportedError(
+                f"The {type(estimator).__name__} could not be fitted to survival times, which it "
+                'gets as the fields "event" and "time" of y. Use pms.lasso(family="cox"), or a '
+                f"selector for survival, such as scikit-survival's. It said: {error}"
+            ) from error
         return estimator
 
     def read(self, result: Any) -> Indices | Built:
