@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pm_selective._typing import Array, Seed
+from pm_selective.data.containers import container_of, read_table, read_vector
 from pm_selective.data.prepare import prepare
 from pm_selective.data.rows import FEWEST_ROWS, check_index
 from pm_selective.errors import UnsupportedError, quoted, warn
@@ -24,6 +25,7 @@ from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.selection import Selection
 
+_LABELLED = ("pandas", "polars", "pyarrow", "xarray")
 _MATRICES = {"accept_sparse": "csr", "dtype": np.float64}
 
 
@@ -40,6 +42,24 @@ def _refuse_text(X: pd.DataFrame) -> None:
             f"SelectiveLasso takes only numbers, and the columns {quoted(text)} of X hold text. "
             "Put a OneHotEncoder before it in a Pipeline, or use pms.lasso, which codes factors."
         )
+
+
+def _labels(X: Any, y: Any) -> tuple[pd.Index | None, pd.Series | None]:
+    """What scikit-learn's checks drop: the rows' labels, and a response's name and classes."""
+    index = None
+    if container_of(X) in _LABELLED:
+        table = read_table(X, y)
+        if len(table.names) < X.shape[1]:
+            raise ValueError(
+                "X holds its index as a column, which scikit-learn would take for a feature. Pass "
+                "X.to_pandas(), or drop that column."
+            )
+        index = table.index
+    if container_of(y) not in _LABELLED:
+        return index, None
+    response, _, labels = read_vector(y, "y")
+    check_index(labels, index, "y")
+    return labels if index is None else index, response
 
 
 def _select(X: pd.DataFrame, y: ArrayLike, settings: dict[str, Any]) -> Selection:
@@ -139,16 +159,15 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
             )
         if isinstance(X, pd.DataFrame):
             _refuse_text(X)
-            if isinstance(y, pd.Series):
-                check_index(y.index, X.index, "y")
+        index, declared = _labels(X, y)
         checks = {"y_numeric": not family.has_classes, "ensure_min_samples": FEWEST_ROWS}
         values, response = validate_data(self, X, y, **checks, **_MATRICES)
         features = pd.DataFrame(
             values.toarray() if sparse.issparse(values) else values,
+            index=index,
             columns=getattr(self, "feature_names_in_", None),
         )
-        # A Series has a name, and may declare the order of its classes.
-        response = y.reset_index(drop=True) if isinstance(y, pd.Series) else response
+        response = response if declared is None else declared.set_axis(features.index)
         settings = self.get_params(deep=False)
         method, seed = settings.pop("method"), settings.pop("random_state")
         if settings["random_seed"] is None:

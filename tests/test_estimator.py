@@ -62,3 +62,21 @@ def test_text_is_named(dtype):
     data = FRAME.assign(site=pd.Series(["north", "south"] * 50, dtype=dtype))
     with pytest.raises(ValueError, match=r"'site' of X hold text.*OneHotEncoder"):
         pms.SelectiveLasso().fit(data, y)
+
+
+def test_rows_are_matched_by_their_labels_or_refused():
+    frame, response = pd.DataFrame(X, index=np.arange(100) * 2), pd.Series(y, np.arange(100) * 2)
+    with pytest.raises(ValueError, match="index"):
+        pms.SelectiveLasso().fit(frame, response[::-1].to_frame())
+    split = pms.Split(strata=response > 0)
+    fitted = pms.SelectiveLasso(randomization=split, random_seed=0).fit(frame, response)
+    expected = pms.lasso(frame, response, randomization=split, random_seed=0)
+    assert fitted.selection_.selected == expected.selected
+
+
+def test_a_stored_index_is_no_feature():
+    pyarrow = pytest.importorskip("pyarrow")
+    table = pyarrow.table(pd.DataFrame(X, index=np.arange(100) ** 2).add_prefix("x"))
+    with pytest.raises(ValueError, match="holds its index"):
+        pms.SelectiveLasso().fit(table, y)
+    assert pms.SelectiveLasso().fit(table.to_pandas(), y).n_features_in_ == X.shape[1]
