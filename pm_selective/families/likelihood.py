@@ -33,6 +33,20 @@ class RowScores:
 
 
 @dataclass(frozen=True, eq=False)
+class ScaledScores(RowScores):
+    """Other scores, with each row's part times its gain."""
+
+    unscaled: RowScores
+    gains: Array
+
+    def influence(self, X: Array) -> Array:
+        return self.gains[:, None] * self.unscaled.influence(X)
+
+    def covariation(self, influence: Array) -> Array:
+        return self.unscaled.covariation(self.gains[:, None] * influence)
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
     """At a dispersion of 1. ``fitted`` is (n,); for `deviance` and `score` it may be (n, k)."""
 

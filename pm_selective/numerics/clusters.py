@@ -41,6 +41,18 @@ def left_out(residual: Array, basis: Array, clusters: Labels) -> Array:
     return result
 
 
+def jackknife_gains(influence: Array, basis: Array, clusters: Labels) -> Array:
+    """For each row, ``1/(1 - h)``: h is its cluster's leverage along that cluster's influence.
+
+    ``influence`` is on the coefficients of the orthonormal basis. As in Fay and Graubard (2001),
+    h is at most 0.75.
+    """
+    pulls = cluster_sums(influence, clusters)
+    own = cluster_sums(np.sum(basis * pulls[clusters], axis=1) ** 2, clusters)
+    leverage = own / np.maximum(np.sum(pulls**2, axis=1), 1e-300)
+    return np.asarray(1.0 / (1.0 - np.minimum(leverage, 0.75))[clusters])
+
+
 @dataclass(frozen=True, eq=False)
 class SharedWithinClusters(Information):
     """The covariance of ``z_i + shared_i·z_g``, for one standard normal a row and one a cluster."""

@@ -9,7 +9,7 @@ from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.linear_model import LassoCV
 
 import pm_selective as pms
-from pm_selective.numerics.clusters import SharedWithinClusters
+from pm_selective.numerics.clusters import SharedWithinClusters, jackknife_gains
 
 N, TIES = 60, ["efron", "breslow"]
 
@@ -88,7 +88,13 @@ def test_the_naive_fit_is_statsmodels(ties):
     np.testing.assert_allclose(table["naive_std_error"], model.bse, rtol=1e-6)
 
 
-def test_the_cluster_sandwich_is_the_derivative_in_the_weights():
+def test_the_gain_of_a_cluster_is_the_jackknifes_for_a_mean():
+    clusters, errors = np.repeat([0, 1, 2], [2, 3, 5]), np.arange(10.0)[:, None] - 4.5
+    gains = jackknife_gains(errors, np.full((10, 1), 0.1**0.5), clusters)
+    np.testing.assert_allclose(gains, np.repeat([10 / 8, 10 / 7, 10 / 5], [2, 3, 5]))
+
+
+def test_the_cluster_sandwich_lies_between_the_derivative_in_the_weights_and_the_jackknife():
     X, y = survival(120)
     clusters, shared = np.arange(120) // 4, {"family": pms.Cox("breslow"), "randomization": None}
 
@@ -97,8 +103,12 @@ def test_the_cluster_sandwich_is_the_derivative_in_the_weights():
         return selection.summary("naive", target=list(X))["naive_estimate"].to_numpy()
 
     table = pms.lasso(X, y, clusters=clusters, **shared).summary("naive", target=list(X))
-    expected = np.linalg.norm(slope(estimate, np.ones(30), 1e-4), axis=0)
-    np.testing.assert_allclose(table["naive_std_error"], expected, rtol=1e-5)
+    plain = np.linalg.norm(slope(estimate, np.ones(30), 1e-4), axis=0)
+    fits = [sm.PHReg(y["time"][k], X[k], y["event"][k]).fit() for k in clusters != np.c_[0:30]]
+    jackknife = np.linalg.norm([each.params - estimate(np.ones(30)) for each in fits], axis=0)
+    assert np.all(
+        (1.02 * plain < table["naive_std_error"]) & (table["naive_std_error"] < jackknife)
+    )
 
 
 def test_every_form_of_the_response_gives_the_same(tmp_path):

@@ -78,6 +78,18 @@ def survival(rng, signal, ties, rule=pms.lasso, **arguments):
     return selection, beta[selection.selected]
 
 
+def clustered_survival(rng, signal):
+    """40 clusters of 1 to about 40 rows. Columns and hazards are half shared within them."""
+    site = np.repeat(np.arange(40), rng.geometric(0.1, 40))
+    draws = (rng.standard_normal((40, 11))[site] + rng.standard_normal((len(site), 11))) / 2**0.5
+    X, beta = draws[:, 1:], coefficients(10, 0.15 * signal)
+    time = -special.log_ndtr(draws[:, 0]) * np.exp(-X @ beta)
+    end = rng.exponential(1.5, len(site))
+    y = np.minimum(time, end), time <= end
+    selection = pms.lasso(X, y, family="cox", clusters=site, random_seed=rng)
+    return selection, beta[selection.selected]
+
+
 def unequal_variances(rng, signal, p=10):
     """n = 300, with errors in proportion to the first column."""
     X = correlated_design(300, p, seed=rng)
@@ -96,12 +108,14 @@ SETTINGS = {
     "40 clusters, cv": partial(clustered, family="gaussian", penalty="cv"),
     "15 clusters": partial(clustered, family="gaussian", count=15),
     "quasipoisson": partial(counts, family="quasipoisson"),
+    "quasipoisson, 400 columns": partial(counts, family="quasipoisson", p=400),
     "negative_binomial": partial(counts, family="negative_binomial"),
     "cox": partial(survival, ties=False),
     "cox, heavy ties": partial(survival, ties=True),
     "cox, split": partial(survival, ties=False, randomization=pms.Split(0.7)),
     "cox, cv": partial(survival, ties=False, penalty="cv"),
     "cox, screen": partial(survival, ties=False, rule=pms.screen, top=2),
+    "cox, 40 unequal clusters": clustered_survival,
     "unequal variances": unequal_variances,
     "unequal variances, 200 columns": partial(unequal_variances, p=200),
 }

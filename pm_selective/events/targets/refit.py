@@ -13,9 +13,9 @@ from pm_selective.events.targets.contrasts import INTERCEPT
 from pm_selective.events.targets.covariance import check_estimate, corrected, from_influence
 from pm_selective.events.targets.separation import Separation, maximum_likelihood, warn_of
 from pm_selective.events.targets.target import Target
-from pm_selective.families.likelihood import RowScores
+from pm_selective.families.likelihood import RowScores, ScaledScores
 from pm_selective.numerics import linear
-from pm_selective.numerics.clusters import left_out
+from pm_selective.numerics.clusters import jackknife_gains, left_out
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
@@ -146,7 +146,14 @@ class Refit:
 
     def row_scores(self, residual: Array) -> RowScores:
         """For a sandwich with these residuals."""
-        return self.design.likelihood.row_scores(self.fitted, residual)
+        design = self.design
+        scores = design.likelihood.row_scores(self.fitted, residual)
+        if not (design.family.has_times and design.clusters is not None and len(self.means)):
+            return scores
+        # Risk sets leave no residuals to correct, so each cluster's score is stretched as a whole.
+        basis = self.span.basis
+        parts = scores.influence(self.information.root_solve(basis))
+        return ScaledScores(residual, scores, jackknife_gains(parts, basis, design.clusters))
 
 
 def fit(
