@@ -76,8 +76,8 @@ def foreign(evidence: str, further: str = "") -> ValueError:
     return ValueError(
         f"The fit does not belong to these data: {evidence}. Pass the X and y that it was fitted "
         "on, before any scaling by the pipeline, and its sample_weight if it had any. If it saw "
-        "only some rows, pass their positions (not their index labels) as rows=. If its "
-        f"parameters were set after fitting, fit it again. {further}".strip()
+        "only some rows, pass their positions (not their index labels) as rows=, in the order of "
+        f"the fit. If its parameters were set after fitting, fit it again. {further}".strip()
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices
+from pm_selective.data.containers import read_vector
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.randomization.split import Split
@@ -79,6 +80,15 @@ def _require_selector(estimator: Any) -> None:
         )
 
 
+def _ranks(design: Design, rows: Any) -> Indices | None:
+    """Each row's place in the fit, on which its folds depend. A mask keeps the order of X."""
+    if rows is None or (listed := np.asarray(read_vector(rows, "rows")[0])).dtype.kind == "b":
+        return None
+    ranks = np.full(design.n_given, len(listed))
+    ranks[listed.astype(np.intp)] = np.arange(len(listed))
+    return design._in_use(ranks)
+
+
 def _support(coefficients: Array, sizes: Array, twins: Indices) -> bytes:
     return np.unique(twins[np.abs(coefficients) * sizes > 1e-12]).tobytes()
 
@@ -112,7 +122,7 @@ def rerun_selection(
         "intercept": design.intercept,
         "random_seed": 0,
     }
-    selector = WithColumns(fresh_clone(estimator), columns)
+    selector = WithColumns(fresh_clone(estimator), columns, _ranks(design, rows))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="sklearn")  # the user's own fit has given them
         selection, runner = first_run("select", selector, design, None, given, {})

@@ -14,7 +14,7 @@ from pm_selective.rules._core.reruns import Effort
 from pm_selective.rules.from_sklearn.fitted import description
 from pm_selective.rules.from_sklearn.fixed import fixed_record, is_fixed_lasso, matched_by_name
 from pm_selective.rules.from_sklearn.rerun import rerun_selection
-from pm_selective.rules.from_sklearn.transforms import Encoded, ignore_response
+from pm_selective.rules.from_sklearn.transforms import Encoded, from_given, ignore_response
 from pm_selective.rules.holdout.encoding import GivenColumns, flat_steps
 from pm_selective.rules.holdout.estimators import is_estimator, is_fitted, nested
 from pm_selective.selection import Selection
@@ -50,9 +50,10 @@ def from_sklearn(
         The data before any step of the pipeline; with ``rows``, the training and the test rows
         together. ``y`` may be the name of a column of ``X``. Results are in these units.
     rows
-        The positions of the training rows, or a mask. Inference is then by data carving for a
-        fixed penalty, and otherwise from the other rows alone. None says that the fit saw all
-        rows. Intervals can then be very long, and ``summary("hybrid")`` bounds them.
+        The positions of the training rows in the order of the fit, or a mask if they were not
+        shuffled. Inference is then by data carving for a fixed penalty, and otherwise from the
+        other rows alone. None says that the fit saw all rows. Intervals can then be very long,
+        and ``summary("hybrid")`` bounds them.
     sample_weight
         The weights of the fit, with one for every row of ``X``. They count as in `lasso`.
     sigma
@@ -183,4 +184,5 @@ def _encoded_record(
     model = copy(model)
     vars(model).pop("feature_names_in_", None)  # they are the encoder's, and the order is right
     record = fixed_record(model, None, made, frame, None, seen, sigma)
-    return replace(record, data=columns.coding_new_rows(encoded.in_own_units(record.data)))
+    data = columns.coding_new_rows(encoded.in_own_units(record.data))
+    return replace(record, data=from_given(data, design._columns.given))

@@ -1,6 +1,7 @@
 """The steps of a pipeline before its model, where they did not see the response."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
+from pm_selective.data.columns import Columns
 from pm_selective.data.design import Design
+from pm_selective.data.encoding import Encoding
+from pm_selective.rules.holdout.built import distinct_name
 from pm_selective.rules.holdout.encoding import GivenColumns, transformed
 from pm_selective.rules.holdout.estimators import fresh_clone
 
@@ -48,7 +52,8 @@ class Encoded(NamedTuple):
     def of(cls, steps: list[Any], columns: GivenColumns, intercept: bool) -> "Encoded":
         """One that only rescales a given column, or marks a level, takes that name."""
         made = transformed(steps, columns.data, columns.names)
-        names, shift, factor = list(made.names), np.zeros(len(made.names)), np.ones(len(made.names))
+        names = [distinct_name(name, columns.names) for name in made.names]
+        shift, factor = np.zeros(len(names)), np.ones(len(names))
         plain, traced = columns.traced(made)
         for j, name, own in zip(traced, plain.names, plain.values.T, strict=True):
             column = made.values[:, j]
@@ -69,3 +74,17 @@ class Encoded(NamedTuple):
         scale = self.factor[kept] * design.scale
         center.flags.writeable = scale.flags.writeable = False
         return replace(design, center=center, scale=scale)
+
+
+def from_given(design: Design, given: tuple[Hashable, ...]) -> Design:
+    """The design of encoded columns, for which new rows come as the ``given`` ones did.
+
+    Steps reorder and drop columns, and those without names go by position.
+    """
+    marks = {name: own[0] for name, own in (design.encoding or Encoding()).indicators.items()}
+    given += tuple(name for name in design.names if name not in given and name not in marks)
+    expanded = given + tuple(marks)
+    places = {name: j for j, name in enumerate(expanded)}
+    source = np.array([places[marks.get(name, name)] for name in expanded])
+    kept = np.array([places[name] for name in design.names], dtype=np.intp)
+    return replace(design, columns=Columns(given, expanded, source, kept))

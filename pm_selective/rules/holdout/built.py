@@ -1,6 +1,6 @@
 """Columns that a selector made itself, and their place in the design."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -69,13 +69,18 @@ def among_given(built: Built, given: Built) -> tuple[Indices, Built]:
     return np.unique(found[found >= 0]), built.take(np.flatnonzero(found < 0))
 
 
+def distinct_name(name: Hashable, taken: Collection[Hashable]) -> Hashable:
+    """For a built column, which must not pass for a given one."""
+    return f"{name} (built)" if name in taken else name
+
+
 def extended(design: Design, selected: Indices, built: Built) -> Design:
     """The design with these columns after its own.
 
     If the selection then spans the constant, as segments or leaves do, it replaces the intercept.
     """
     taken = {*design._columns.given, *design._columns.expanded}
-    names = tuple(f"{name} (built)" if name in taken else name for name in built.names)
+    names = tuple(distinct_name(name, taken) for name in built.names)
     if empty := [name for name, own in zip(names, built.values.T, strict=True) if not own.any()]:
         raise ValueError(f"The selector built columns of zeros: {quoted(empty)}. Leave them out.")
     unit, X, center = design.likelihood.unit, design.X, design.center

@@ -214,10 +214,14 @@ def in_design(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WithColumns:
-    """An estimator with the columns that it reads, which a `Design` does not keep."""
+    """An estimator with the columns that it reads, which a `Design` does not keep.
+
+    ``ranks`` gives each row's place in the order in which the estimator gets those of a split.
+    """
 
     estimator: Any
     columns: GivenColumns
+    ranks: Indices | None = None
 
     def __repr__(self) -> str:
         return repr(self.estimator)

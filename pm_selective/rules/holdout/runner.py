@@ -45,6 +45,8 @@ class Runner:
             selector = WithColumns(selector, GivenColumns.of(design, *given))
         self.selector, self._is_split = selector, rows is not None
         self._rows = np.arange(design.n) if rows is None else rows
+        if isinstance(selector, WithColumns) and selector.ranks is not None:
+            self._rows = self._rows[np.argsort(selector.ranks[self._rows], kind="stable")]
         self._index = selector_input.row_index(design, self._rows)
 
         response = design.observed
