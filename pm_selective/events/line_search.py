@@ -114,7 +114,7 @@ class LineSearch:
             warnings.simplefilter("ignore")  # they would be about data that nobody has
             try:
                 return bool(self.outcome(change) == self.observed)
-            except (ValueError, ArithmeticError) as error:
+            except (ValueError, ArithmeticError, LookupError) as error:
                 return error
 
     def _on_steps(self, direction: Array, steps: Array) -> list[bool | Exception]:

@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.compose import make_column_transformer
-from sklearn.linear_model import Lasso, LassoCV
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.feature_selection import RFECV, SelectFromModel
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Lasso, LassoCV, LinearRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, PowerTransformer
 
@@ -53,3 +56,67 @@ def test_new_rows_come_in_the_given_order_whatever_the_steps_do(named, tmp_path)
     selection = pms.load(tmp_path / "encoded.nc")
     assert selection.selected == (["c", "a", "b"] if named else [2, 0, 1])
     np.testing.assert_allclose(selection.transform(X.to_numpy()), X[["c", "a", "b"]])
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_an_imputer_asks_for_the_values_that_it_filled_in(missing):
+    gaps = X.mask(X > 2)
+    fitted = make_pipeline(SimpleImputer(), Lasso(0.01)).fit(gaps, y)
+    with pytest.raises(ValueError, match=r"X\.fillna\(X\.mean\(\)\)"):
+        pms.from_sklearn(fitted, gaps, y, missing=missing)
+    selection = pms.from_sklearn(fitted, gaps.fillna(gaps.mean()), y)
+    assert selection.selected == X.columns[fitted[-1].coef_ != 0].tolist()
+
+
+def test_folds_by_group_are_refused_with_their_cure():
+    groups, splitter = np.arange(60) // 2, GroupKFold(2)
+    search = GridSearchCV(Lasso(), {"alpha": [0.01, 0.3]}, cv=splitter).fit(X, y, groups=groups)
+    with pytest.raises(pms.UnsupportedError, match=r"cv=list\(splitter\.split"):
+        pms.from_sklearn(search, X, y)
+    search.set_params(cv=list(splitter.split(X, y, groups))).fit(X, y)
+    selection = pms.from_sklearn(search, X, y, budget=20)
+    assert selection.selected == X.columns[search.best_estimator_.coef_ != 0].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda cv: GridSearchCV(Lasso(), {"alpha": [0.01, 0.3]}, cv=cv),
+        lambda cv: RFECV(LinearRegression(), cv=cv),
+    ],
+    ids=["search", "rfecv"],
+)
+def test_folds_by_group_go_by_the_clusters(make):
+    groups, seen = np.arange(60) // 2, slice(30)
+    split = pms.Split(rows=np.arange(30))
+    selection = pms.holdout(make(GroupKFold(2)), X, y, clusters=groups, randomization=split)
+    own = make(GroupKFold(2)).fit(X[seen], y[seen], groups=groups[seen])
+    mask = own.support_ if isinstance(own, RFECV) else own.best_estimator_.coef_ != 0
+    assert selection.selected == X.columns[mask].tolist()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "cure"),
+    [
+        (GridSearchCV(Lasso(), {"alpha": [0.1]}, cv=2, refit=False), "with refit=True"),
+        (TransformedTargetRegressor(Lasso(0.1)), "pass it as y"),
+        (SelectFromModel(Lasso(0.1).fit(X, y), prefit=True), "with prefit=False"),
+    ],
+)
+def test_a_wrapped_lasso_is_refused_for_its_own_reason(estimator, cure):
+    with pytest.raises(pms.UnsupportedError, match=cure):
+        pms.from_sklearn(estimator.fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("model", [Lasso(0.01), LassoCV(alphas=5, cv=2)], ids=["fixed", "tuned"])
+def test_columns_that_the_pipeline_drops_may_be_left_out(model):
+    table = X.assign(id=[f"row {i}" for i in range(60)], y=y)
+    encode = make_column_transformer((MinMaxScaler(), list("abc")))
+    fitted = make_pipeline(encode, model).fit(table, y)
+    selection = pms.from_sklearn(fitted, table.drop(columns="id"), "y", budget=20)
+    assert selection.selected == X.columns[fitted[-1].coef_ != 0].tolist()
+    expected = least_squares(X[selection.selected], y)
+    np.testing.assert_allclose(selection.summary("naive")["estimate"], expected)
+    with pytest.raises(ValueError, match="but not of both"):
+        pms.from_sklearn(fitted, X[["a", "b"]], y)

@@ -190,6 +190,17 @@ def test_a_selector_may_spoil_its_arguments_or_fail_far_away():
         pms.select(failing, X, y, randomization=None)
 
 
+def test_a_selector_that_finds_nothing_to_index_has_another_outcome():
+    def passing(X, y):
+        return np.flatnonzero(X.T @ y > bound)
+
+    bound = 0.9 * (X.T @ y).max()
+    expected = pms.select(lambda X, y: passing(X, y)[:1], X, y, randomization=None, budget=20)
+    with pytest.warns(pms.SelectiveWarning, match="failed in .* out of bounds"):
+        found = pms.select(lambda X, y: passing(X, y)[0], X, y, randomization=None, budget=20)
+    np.testing.assert_array_equal(found.summary(), expected.summary())
+
+
 @pytest.mark.slow
 def test_processes_give_the_same_table():
     found, expected = (

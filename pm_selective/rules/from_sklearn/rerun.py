@@ -17,7 +17,13 @@ from pm_selective.rules._core.reruns import Effort, with_reruns
 from pm_selective.rules.from_sklearn.fitted import description, foreign
 from pm_selective.rules.from_sklearn.tuned import Tuning, fast_tuning
 from pm_selective.rules.holdout.encoding import GivenColumns, WithColumns, first_twins, flat_steps
-from pm_selective.rules.holdout.estimators import fresh_clone, is_estimator, is_fitted, nested
+from pm_selective.rules.holdout.estimators import (
+    fresh_clone,
+    is_estimator,
+    is_fitted,
+    nested,
+    splits_by_group,
+)
 from pm_selective.rules.holdout.stage import first_run
 from pm_selective.selection import Selection
 
@@ -53,6 +59,13 @@ def _same_fit(first: Any, second: Any) -> bool:
 
 def _require_folds(estimator: Any) -> None:
     for part in nested(estimator):
+        if splits_by_group(part):
+            raise UnsupportedError(
+                f"The estimator's folds cannot be rebuilt: its {type(part).__name__} does not keep "
+                "the groups. If the rows are independent, fit it again with "
+                "cv=list(splitter.split(X, y, groups)). If not, select anew with "
+                "pms.holdout(estimator, X, y, clusters=groups)."
+            )
         shuffles = hasattr(part, "get_n_splits") and getattr(part, "shuffle", True)
         unseeded = shuffles and not isinstance(getattr(part, "random_state", 0), int | np.integer)
         if unseeded or isinstance(part, Iterator):
@@ -66,6 +79,15 @@ def _require_folds(estimator: Any) -> None:
 def _require_selector(estimator: Any) -> None:
     last = flat_steps(estimator, best=True)[-1]
     name, coefficients = type(last).__name__, getattr(last, "coef_", 1.0)
+    if hasattr(last, "cv_results_") and getattr(last, "refit", True) is False:
+        raise UnsupportedError(
+            f"With refit=False, {name} keeps no model. Fit it again with refit=True."
+        )
+    if hasattr(last, "regressor_"):
+        raise UnsupportedError(
+            f"{name} fits its model to another response. Fit the model itself to that response, "
+            "and pass it as y."
+        )
     if any(hasattr(part, "get_support") for part in nested(flat_steps(estimator, best=True))):
         return
     if np.ndim(coefficients) > 1 and len(last.coef_) > 1:

@@ -5,16 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pm_selective._typing import RowValues
+from pm_selective.data.containers import read_table
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
 from pm_selective.rules._core.reruns import Effort
 from pm_selective.rules.from_sklearn.fitted import description
 from pm_selective.rules.from_sklearn.fixed import fixed_record, is_fixed_lasso, matched_by_name
 from pm_selective.rules.from_sklearn.rerun import rerun_selection
-from pm_selective.rules.from_sklearn.transforms import Encoded, from_given, ignore_response
+from pm_selective.rules.from_sklearn.transforms import (
+    Encoded,
+    from_given,
+    ignore_response,
+    with_dropped,
+)
 from pm_selective.rules.holdout.encoding import GivenColumns, flat_steps
 from pm_selective.rules.holdout.estimators import is_estimator, is_fitted, nested
 from pm_selective.selection import Selection
@@ -93,6 +101,7 @@ def from_sklearn(
     effort = Effort(budget, n_jobs, progressbar)
     *before, model = _fitted_steps(estimator)
     *inner, last = flat_steps(estimator, best=True)
+    _require_filled_in(inner, X, y)
     centred = any(getattr(part, "with_mean", False) for part in nested(inner))
     design = prepare(
         X,
@@ -124,12 +133,27 @@ def _fitted_steps(estimator: Any) -> list[Any]:
             f"estimator must be a fitted scikit-learn object, got {estimator!r:.60}. It comes "
             "first: from_sklearn(estimator, X, y). For a function, use pms.select."
         )
+    if getattr(steps[-1], "prefit", False) is True:
+        raise UnsupportedError(
+            "With prefit=True, the selector cannot be fitted again. Fit it with prefit=False."
+        )
     if not is_fitted(steps[-1]):
         raise ValueError(
             "The estimator is not fitted. Call its fit first; or pass it to pms.select, whose "
             "intervals are shorter."
         )
     return steps
+
+
+def _require_filled_in(steps: list[Any], X: Any, y: Any) -> None:
+    """To drop the rows that an imputer completed would leave other data than the fit saw."""
+    imputes = any(type(part).__name__.endswith("Imputer") for part in nested(steps))
+    if imputes and np.any(pd.isna(read_table(X, y).data)):
+        raise ValueError(
+            "X has missing values, which the pipeline fills in. Pass X with the same values "
+            "filled in, such as X.fillna(X.mean()) for a SimpleImputer that saw all rows. "
+            "Inference takes them for observed."
+        )
 
 
 def _classifies(estimator: Any) -> bool:
@@ -150,6 +174,7 @@ def _described(record: Record, estimator: Any) -> Selection:
 def _in_fitted_order(estimator: Any, columns: GivenColumns) -> GivenColumns:
     fitted_on, count = getattr(estimator, "feature_names_in_", None), len(columns.names)
     if fitted_on is not None and all(isinstance(name, str) for name in columns.names):
+        columns = with_dropped(flat_steps(estimator, best=True)[0], columns)
         matched_by_name(list(fitted_on), columns.names)
         return GivenColumns(columns.data[list(fitted_on)], tuple(fitted_on))
     if getattr(estimator, "n_features_in_", count) != count:

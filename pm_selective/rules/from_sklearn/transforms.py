@@ -41,6 +41,19 @@ def ignore_response(steps: list[Any], columns: GivenColumns, rows: Indices) -> b
     return own.shape == again.shape and bool(np.all(np.abs(own - again) <= allowed))
 
 
+def with_dropped(first: Any, columns: GivenColumns) -> GivenColumns:
+    """With zeros for the absent columns that a ``ColumnTransformer`` drops, such as identifiers."""
+    absent = [name for name in getattr(first, "feature_names_in_", ()) if name not in columns.names]
+    if not (absent and hasattr(first, "transformers_") and isinstance(columns.data, pd.DataFrame)):
+        return columns
+    try:
+        first.transform(columns.on(np.arange(1)))
+    except (ValueError, KeyError):  # it reads one of them
+        return columns
+    data = columns.data.assign(**dict.fromkeys(absent, 0.0))
+    return GivenColumns(data, (*columns.names, *absent))
+
+
 class Encoded(NamedTuple):
     """The columns that a model saw. In the user's units each is ``shift + factor·column``."""
 

@@ -32,6 +32,11 @@ def nested(value: Any) -> Iterator[Any]:
         yield from nested(each)
 
 
+def splits_by_group(part: Any) -> bool:
+    """Whether it is a splitter, such as ``GroupKFold``, that needs the ``groups`` of the fit."""
+    return hasattr(part, "get_n_splits") and "Group" in type(part).__name__
+
+
 def is_fitted(estimator: Any) -> bool:
     """Whether it holds anything that it learned."""
     return any(name.endswith("_") and not name.startswith("_") for name in vars(estimator))

@@ -26,6 +26,7 @@ from pm_selective.rules.holdout.estimators import (
     global_seed,
     is_estimator,
     seed_all,
+    splits_by_group,
     support,
 )
 from pm_selective.rules.holdout.selector import read_positions
@@ -164,7 +165,13 @@ def _accepted(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
         inner = _accepted(last, offered) if is_estimator(last) else {}
         return {f"{step}__{name}": values for name, values in inner.items()}
     elif hasattr(selector, "refit") and hasattr(selector, "estimator"):
-        return _accepted(selector.estimator, offered)
+        return _accepted(selector.estimator, offered) | _groups(selector, offered)
     else:
         names = inspect.signature(selector.fit).parameters
-    return {name: values for name, values in offered.items() if name in names}
+    return {name: offered[name] for name in offered if name in names} | _groups(selector, offered)
+
+
+def _groups(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
+    """The clusters, for a search or an ``RFECV`` whose folds go by group."""
+    asks = hasattr(selector, "estimator") and splits_by_group(getattr(selector, "cv", None))
+    return {"groups": offered["clusters"]} if asks and "clusters" in offered else {}
