@@ -3,15 +3,25 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.feature_selection import RFECV, SelectFromModel
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import Lasso, LassoCV, LinearRegression
+from sklearn.linear_model import (
+    Lasso,
+    LassoCV,
+    LassoLars,
+    LassoLarsCV,
+    LassoLarsIC,
+    LinearRegression,
+)
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, PowerTransformer
 
 import pm_selective as pms
+from pm_selective.rules.from_sklearn.tuned import fast_tuning
+from pm_selective.rules.holdout.encoding import GivenColumns
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.lognormal(0, 0.5, (60, 3)), columns=list("abc"))
@@ -120,3 +130,34 @@ def test_columns_that_the_pipeline_drops_may_be_left_out(model):
     np.testing.assert_allclose(selection.summary("naive")["estimate"], expected)
     with pytest.raises(ValueError, match="but not of both"):
         pms.from_sklearn(fitted, X[["a", "b"]], y)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        LassoLarsIC(max_iter=2),
+        LassoLarsCV(cv=2, max_iter=2),
+        GridSearchCV(LassoLars(max_iter=2), {"alpha": [0.01, 0.2]}, cv=2),
+    ],
+    ids=["criterion", "cv", "search"],
+)
+def test_the_fast_tuning_stops_where_lars_is_told_to(estimator):
+    rng, features = np.random.default_rng(1), X.to_numpy()
+    columns = GivenColumns(features, (0, 1, 2))
+    tuning, _ = fast_tuning(clone(estimator).fit(features, y), columns, y.to_numpy(), None)
+    for _ in range(8):
+        response = features @ rng.normal(0.5, 1, 3) + rng.standard_normal(60)
+        again = clone(estimator).fit(features, response)
+        expected = getattr(again, "best_estimator_", again).coef_
+        np.testing.assert_allclose(tuning(response), expected, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "loose", [LassoCV(alphas=[0.1], cv=2, tol=0.3), LassoLarsIC(positive=True)], ids=str
+)
+def test_an_inexact_solver_is_rerun_as_it_is(loose):
+    features = X.to_numpy() @ np.triu(np.ones((3, 3)))
+    found = pms.from_sklearn(clone(loose).fit(features, y), features, y, budget=20)
+    expected = pms.select(loose, features, y, randomization=None, budget=20)
+    np.testing.assert_allclose(found.summary(), expected.summary(), rtol=1e-6)

@@ -31,6 +31,8 @@ from pm_selective.selection import Selection
 _LEARNED = ("coef_", "feature_importances_", "scores_", "support_", "mse_path_", "criterion_")
 # The tuning's edges are many, and a solver's tolerance blurs them by more than this.
 _TUNED_PRECISION = 1e-3
+# With a larger tol, the estimator's rule is not that of an exact solver.
+_LOOSEST = 1e-3
 _HOLDOUT = "Or select anew with pms.select(estimator, X, y) or pms.holdout(estimator, X, y)."
 
 
@@ -160,10 +162,12 @@ def rerun_selection(
     selection = Selection(replace(record, details=details))
     if rows is not None:
         return selection
-    if fast := fast_tuning(runner.fitted, columns, design.response, design.weights):
+    model = flat_steps(runner.fitted, best=True)[-1]
+    fast = fast_tuning(runner.fitted, columns, design.response, design.weights)
+    if fast and getattr(model, "tol", 0.0) <= _LOOSEST:
         effort = replace(effort, precision=_TUNED_PRECISION)
         tuning, X = fast
-        model, every = flat_steps(runner.fitted, best=True)[-1], np.arange(X.shape[1])
+        every = np.arange(X.shape[1])
         sizes = np.abs(X).max(axis=0) / np.std(design.response)
         twins = first_twins(X, every) if model.fit_intercept else every
         outcome = partial(_outcome, tuning, design, sizes, twins)

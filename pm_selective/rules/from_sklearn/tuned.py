@@ -30,11 +30,17 @@ _SCORES = (
 )
 
 
+def _is_lars(model: Any) -> bool:
+    return "Lars" in type(model).__name__
+
+
 class _Training:
     """The lasso on some rows of ``X``, as a function of the whole response."""
 
     def __init__(self, model: Any, X: Array, weights: Array, train: Indices, test: Indices) -> None:
         self.train, self.test, self.positive = train, test, bool(model.positive)
+        # LARS stops after max_iter steps, by which users cap the size of the model.
+        self.steps = slice(model.max_iter + 1 if _is_lars(model) else None)
         shares = weights[train] / weights[train].sum()
         self.averaging = shares * bool(model.fit_intercept)
         centre = self.averaging @ X[train]
@@ -52,7 +58,8 @@ class _Training:
     def knots(self, y: Array, least: float = 0.0) -> tuple[Array, Array]:
         score = self.score(y)
         least = max(least, 1e-12 * np.abs(score).max())
-        return homotopy.knots(self.gram, score, float(least), self.positive)
+        penalties, path = homotopy.knots(self.gram, score, float(least), self.positive)
+        return penalties[self.steps], path[self.steps]
 
     def coefficients(self, y: Array, alphas: Array, ratios: Array | float = 1.0) -> Array:
         """One row an ``alpha``, and its ``l1_ratio``."""
@@ -103,7 +110,7 @@ def _on_grid(model: Any, problem: _Problem, solver_error: Array, y: Array) -> Ar
 def _at_knots(model: Any, problem: _Problem, y: Array) -> Array:
     """``LassoLarsCV`` compares the penalties at the knots of all folds."""
     paths = [fold.knots(y) for fold in problem.folds]
-    alphas = np.unique(np.concatenate([[0.0], *(penalties[:-1] for penalties, _ in paths)]))
+    alphas = np.unique(np.concatenate([own * (own > 2e-12 * own[0]) for own, _ in paths]))
     alphas = alphas[:: max(1, int(len(alphas) / model.max_n_alphas))]
     errors = sum(
         fold.errors(y, homotopy.interpolated(*path, alphas))
@@ -118,7 +125,7 @@ def _by_criterion(model: Any, whole: _Training, span: Span, y: Array) -> Array:
     n, variance = len(y), model.noise_variance
     squares = np.sum((y - path @ whole.X.T) ** 2, axis=1)
     if variance is None:
-        least = squares[-1] if model.positive else np.sum((y - span.project(y)) ** 2)
+        least = np.sum((y - span.project(y)) ** 2)
         variance = least / (n - whole.X.shape[1] - bool(model.fit_intercept))
     price = 2.0 if model.criterion == "aic" else np.log(n)
     return path[np.argmin(squares / variance + price * np.count_nonzero(path, axis=1))]
@@ -177,6 +184,8 @@ def fast_tuning(
     by_lars = type(tuner) in (linear_model.LassoLarsCV, linear_model.LassoLarsIC)
     candidates = _candidates(tuner, model) if searches and weights is None else None
     if not (on_grid or by_lars or candidates) or (outer and inner):
+        return None
+    if _is_lars(model) and model.positive:  # its last knot is no solution of the lasso
         return None
     every = np.arange(len(y))
     if not ignore_response(outer + inner, columns, every):
