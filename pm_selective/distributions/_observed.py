@@ -75,6 +75,8 @@ def difference(values: Array, response: Array) -> str | None:
     if values.shape != response.shape:
         return f"its shape is {values.shape}, not {response.shape}"
     count = np.sum(~(np.abs(values - response) <= _tolerance(response)))
+    if count and np.isin(response, (0, 1)).all() and np.array_equal(values, 1 - response):
+        return "the two classes are swapped (in a Bambi formula, y['level'] names the 1)"
     return f"{count} of {len(values)} values differ" if count else None
 
 

@@ -23,7 +23,8 @@ from pm_selective.errors import UnsupportedError, quoted
 
 def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVariable:
     """The one observed variable that holds the response."""
-    candidates = [rv for rv in model.observed_RVs if var_name in (None, rv.name)]
+    names = None if var_name is None else (var_name, model.name_for(var_name))
+    candidates = [rv for rv in model.observed_RVs if names is None or rv.name in names]
     if not candidates:
         raise ValueError(
             f"The model has no observed variable{'' if var_name is None else f' {var_name!r}'}. "
@@ -61,7 +62,8 @@ def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points:
     plain = _holder(model, response, var_name)
     if not is_distribution(plain):
         raise UnsupportedError(
-            f"{plain.name!r} is not a plain PyMC distribution. Write it as one, such as pm.Normal."
+            f"{plain.name!r} is not a plain PyMC distribution. Write it as one, such as pm.Normal. "
+            "With pymc.dims, give that the .values of its parameters."
         )
     selective = Selective._wrap(plain, selection, n_points)
     # PyMC copies no model that has starting values, so they are carried over by hand.

@@ -4,10 +4,11 @@ import keyword
 import re
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import UnsupportedError, warn
 from pm_selective.events.record import Record
 
 # Bambi's own names for parameters, and the functions that the formula may call.
@@ -31,6 +32,12 @@ def formula_and_data(record: Record) -> tuple[str, pd.DataFrame]:
         raise UnsupportedError(
             "A formula needs the rows of a regression, with one response a row. Use "
             "selection.model(), or SelectiveMvNormal with selection.event()."
+        )
+    attempts = 1.0 if design.trials is None else design.trials
+    if design.weights is not None and np.ptp(np.log(design.weights / attempts)) > 1e-9:
+        warn(
+            "A formula holds no weights, so a model made from it counts all rows alike. In a PyMC "
+            "model, precisions enter as sigma / sqrt(sample_weight)."
         )
     data, taken = design.frame(record.selected), set(_RESERVED)
     response = _identifier("y" if design.response_name is None else design.response_name, taken)

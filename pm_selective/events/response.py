@@ -131,7 +131,8 @@ def _check(record: Record) -> None:
         if record.queries[0].is_opaque:
             raise UnsupportedError(
                 "an arbitrary selector saw all the data, and none is left. Use "
-                "selection.summary(), or select with pms.Split(...)"
+                "selection.summary(), or select anew with noise: by pms.select, or for a tuned "
+                'lasso by pms.lasso(X, y, penalty="cv")'
             )
     elif len({noise is not None and noise.seen_rows is None for noise in noises}) > 1:
         raise UnsupportedError(f"its stages mix Split with other noise. {_USE_ESTIMATES}")

@@ -54,7 +54,8 @@ def plot_posteriors(
     adjusted, unadjusted
         The results of ``pm.sample``, for the model from `adjust` and for the model itself.
     var_names : str or list of str, optional
-        By default, all variables with at most 60 entries.
+        By default, all variables with at most 60 entries. They share one axis, so leave out an
+        intercept that is far from the rest.
     level : float, default 0.95
         The probability of the intervals.
     ax : matplotlib.axes.Axes, optional

@@ -142,6 +142,18 @@ def test_it_says_which_variable_it_could_not_find():
         pms.adjust(selection, model)
 
 
+def test_it_names_swapped_classes_and_knows_the_prefix_of_a_model():
+    y = (Y > 1).astype(int)
+    selection = pms.lasso(X, y, family="binomial", random_seed=1)
+    with pm.Model("study") as model:
+        pm.Bernoulli("other", logit_p=pm.Normal("eta"), observed=1 - y)
+        with pytest.raises(ValueError, match="classes are swapped"):
+            pms.adjust(model, selection)
+        pm.Bernoulli("y", logit_p=model["eta"], observed=y)
+    for name in ("y", "study::y"):
+        assert "y ~ Selective" in pms.adjust(model, selection, var_name=name).str_repr()
+
+
 def test_the_log_likelihood_is_pointwise_or_warns():
     idata = posterior(np.random.default_rng(1).normal(1, 0.2, 200))
     pm.compute_log_likelihood(

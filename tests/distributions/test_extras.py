@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -38,6 +39,18 @@ def test_formula_has_plain_names():
     bare = pms.lasso(DATA.iloc[:, [0]].to_numpy(), ETA, intercept=False, sigma=1, penalty=1e-4)
     assert bare.to_formula()[0] == "y ~ 0 + x0"
     assert pms.lasso(DATA, "a y", penalty=50.0).to_formula()[0] == "a_y ~ 1"
+
+
+def test_formula_warns_of_the_weights_that_it_leaves_out():
+    weights = 1 + np.arange(len(DATA)) % 3
+    with pytest.warns(pms.SelectiveWarning, match="holds no weights"):
+        pms.lasso(DATA, "a y", sample_weight=weights, random_seed=0).to_formula()
+    counted = pms.lasso(
+        DATA.iloc[:, [0]], weights // 2, trials=weights, family="binomial", penalty=9.0
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert counted.to_formula()[0] == "p(y, trials) ~ 1"
 
 
 @pytest.mark.slow
