@@ -131,3 +131,10 @@ def test_what_cannot_be_repeated_is_refused():
         pms.from_sklearn(SelectFromModel(RandomForestRegressor(2)).fit(X, y), X, y)
     with pytest.raises(pms.UnsupportedError, match=r"pms\.holdout"):
         pms.from_sklearn(SelectKBest(f_classif, k=2).fit(X, y > 0), X, y > 0)
+
+
+def test_the_lassos_own_coefficients_are_in_the_units_of_the_data():
+    fitted = make_pipeline(StandardScaler(), LassoCV(alphas=ALPHAS, cv=3)).fit(X, y)
+    found = pms.from_sklearn(fitted, X, y).lasso_coefficients
+    expected = fitted[-1].coef_ / fitted[0].scale_
+    np.testing.assert_allclose(found, expected[expected != 0])

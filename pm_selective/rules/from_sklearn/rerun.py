@@ -121,6 +121,17 @@ def _outcome(tuning: Tuning, design: Design, sizes: Array, twins: Indices, chang
     return _support(tuning(design.response + change / design.likelihood.unit), sizes, twins)
 
 
+def _with_coefficients(selection: Selection, fitted: Array) -> Selection:
+    """With the lasso's own, which its fitted values give in the units of the selected columns."""
+    record, columns = selection._record, selection.design.to_numpy()
+    centred = columns - columns.mean(axis=0)
+    sizes = np.maximum(np.abs(centred).max(axis=0), 1e-300)
+    slopes, _, rank, _ = np.linalg.lstsq(centred / sizes, fitted - fitted.mean())
+    if rank < len(slopes):
+        return selection
+    return Selection(replace(record, details=record.details | {"coefficients": slopes / sizes}))
+
+
 def rerun_selection(
     estimator: Any,
     design: Design,
@@ -173,5 +184,6 @@ def rerun_selection(
         outcome = partial(_outcome, tuning, design, sizes, twins)
         observed = _support(model.coef_, sizes, twins)
         if outcome(np.zeros(design.n)) == observed:
+            selection = _with_coefficients(selection, X @ model.coef_)
             return with_reruns(selection, outcome, observed, effort)
     return with_reruns(selection, runner.outcome, runner.observed, effort)
