@@ -19,7 +19,7 @@ from pm_selective._typing import Array
 from pm_selective.distributions._observed import ResponseLaw
 from pm_selective.distributions._outcome import OutcomeDensity
 from pm_selective.distributions._response_laws import SigmaPerRow, row_covariance
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import UnsupportedError, warn
 from pm_selective.numerics import counts, linear
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
@@ -28,6 +28,7 @@ from pm_selective.ops.saddlepoint import cumulants, saddlepoint
 
 # The normaliser stops following η beyond these: a logit, and a mean over the largest count.
 _FARTHEST, _LARGEST = 30.0, 1e4
+_MOST_SWEEPS = 2000
 
 
 def _argument(variable: TensorVariable, function: type) -> TensorVariable | None:
@@ -65,6 +66,17 @@ def _log_ways(kind: int, value: Any, size: Any) -> TensorVariable:
     return pt.gammaln(top) - pt.gammaln(other) - pt.gammaln(value + 1)
 
 
+def _sweeps(spread: float) -> int:
+    """A sweep moves the scores by about the noise, and they must cross their own spread."""
+    if spread > _MOST_SWEEPS / 2:
+        warn(
+            "At some values of the parameters the counts vary over a thousand times as much as the "
+            "selection's noise, and their draws given the selection are rough. For a check of the "
+            "prior, draw from the ordinary model."
+        )
+    return int(np.clip(10 * (1 + spread), 50, _MOST_SWEEPS))
+
+
 class CountLaw(ResponseLaw):
     """``p(y) h(y) / E h(Y)``. ``mean`` and ``variance`` are the rows' at the selected fit."""
 
@@ -98,8 +110,13 @@ class CountLaw(ResponseLaw):
             return plain(rng.binomial(size.astype(np.int64), level, shape))
         return plain(rng.negative_binomial(size, level, shape))
 
+    def _variance(self, level: Array, size: Array) -> Array:
+        if self.kind == POISSON:
+            return level
+        return size * (1 - level) * (level if self.kind == BINOMIAL else level**-2.0)
+
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
-        """Each is the end of its own Markov chain, which starts at the observed response."""
+        """Each is the end of its own Markov chain, which starts at a draw without selection."""
         event, loadings = self.outcome.event, self.outcome.loadings
         if event.noise_level == "none":
             raise UnsupportedError(
@@ -110,16 +127,15 @@ class CountLaw(ResponseLaw):
         precision = event.directions.T @ event.directions + event.rest
         moves = np.linalg.cholesky(linear.inverse(precision)) if len(precision) else precision
         moves = np.vstack([moves.T, np.diag(precision.diagonal() ** -0.5)])
-        # A sweep moves the scores by about the noise, and they must cross their own spread.
-        spread = (self.variance @ loadings**2).max(initial=0.0)
-        sweeps = int(np.clip(10 * (1 + spread), 50, 2000))
-        fixed = (loadings, event.draw, event.directions.T, event.rest, event.pull, moves)
-        arrays = [plain(each) for each in (self.observed, *fixed, event.lower, event.upper)]
-        draws = np.empty((count, len(self.observed)))
+        draws = self._plain_draws(rng, count, *parameters)
+        sweeps = _sweeps((self._variance(*parameters) @ loadings**2).max(initial=0.0))
+        fixed = (event.directions.T, event.rest, event.pull, moves, event.lower, event.upper)
+        loadings, *arrays = (plain(each) for each in (loadings, *fixed))
         for row in draws:
             proposals = self._plain_draws(rng, sweeps, *parameters)
             uniforms = rng.random((sweeps, len(row) + len(moves)))
-            row[:] = counts.chain(*arrays, proposals, uniforms)
+            noise = self.outcome.gap(row)
+            row[:] = counts.chain(row, loadings, noise, *arrays, proposals, uniforms)
         return draws
 
 

@@ -42,6 +42,23 @@ def test_against_all_responses_of_twelve_rows():
         assert stats.ks_2samp(scores.round(9), others.round(9)).pvalue > 1e-3
 
 
+def test_draws_far_from_the_fit_are_those_of_rejection_sampling():
+    rng = np.random.default_rng(0)
+    x = stats.zscore(rng.standard_normal(40))
+    y = rng.poisson(np.exp(0.5 + 0.5 * x))
+    selection = pms.lasso(x[:, None], y, family="poisson", penalty=0.4, random_seed=0)
+    (query,) = selection._record.queries
+    threshold = y @ x + query.noise.values[0] - query.directions[0] @ query.variables.value
+    plain = rng.poisson(40.0, (4000, 40))
+    kept = plain[plain @ x + query.noise.scale * rng.standard_normal(4000) > threshold]
+    dist = pms.Selective.dist(pm.Poisson.dist(40.0), selection, size=200)
+    draws = pm.draw(dist, random_seed=0, mode=PYTHON)
+    for weights in (x, np.ones(40)):
+        assert stats.ks_2samp(draws @ weights, kept @ weights).pvalue > 1e-3
+    with pytest.warns(pms.SelectiveWarning, match="rough"):
+        pm.draw(pms.Selective.dist(pm.Poisson.dist(1e4), selection), mode=PYTHON)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_gradient_batches_and_far_starts(family):
     case, point = counts.case(family, 0), pt.vector("point")

@@ -106,9 +106,8 @@ def test_the_cluster_sandwich_lies_between_the_derivative_in_the_weights_and_the
     plain = np.linalg.norm(slope(estimate, np.ones(30), 1e-4), axis=0)
     fits = [sm.PHReg(y["time"][k], X[k], y["event"][k]).fit() for k in clusters != np.c_[0:30]]
     jackknife = np.linalg.norm([each.params - estimate(np.ones(30)) for each in fits], axis=0)
-    assert np.all(
-        (1.02 * plain < table["naive_std_error"]) & (table["naive_std_error"] < jackknife)
-    )
+    np.testing.assert_array_less(1.02 * plain, table["naive_std_error"])
+    np.testing.assert_array_less(table["naive_std_error"], jackknife)
 
 
 def test_every_form_of_the_response_gives_the_same(tmp_path):
