@@ -72,8 +72,9 @@ def _data_facts(record: Record) -> dict[str, Any]:
 
 
 def _reversals(table: pd.DataFrame) -> list[str]:
-    estimate, naive = table["estimate"], table["naive_estimate"]
-    far = (estimate * naive < 0) & (estimate.abs() > 0.5 * table["naive_std_error"])
+    values = dict(zip(table.columns, table.to_numpy().T, strict=True))
+    estimate, naive = values["estimate"], values["naive_estimate"]
+    far = (estimate * naive < 0) & (abs(estimate) > 0.5 * values["naive_std_error"])
     if not far.any():
         return []
     return [

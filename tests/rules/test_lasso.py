@@ -1,5 +1,7 @@
 """The lasso itself: what it selects, what leaves it unchanged, its edges and its refusals."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -254,3 +256,14 @@ def test_a_rare_feature_that_the_held_out_rows_lack():
     with pytest.raises(ValueError, match="'rare' are constant in the 15 held-out rows"):
         selection.summary("holdout")
     assert selection.summary().loc["rare", "lower"] > 0
+
+
+def test_wide_data_are_copied_once():
+    X, y = weak_data(n=200, p=4000)
+    arguments = {"penalty": 0.3, "sigma": 1.0, "random_seed": 0}
+    pms.lasso(X, y, **arguments)  # compiling takes memory too
+    tracemalloc.start()
+    pms.lasso(X, y, **arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * X.nbytes

@@ -45,7 +45,7 @@ class RandomizedData:
         likelihood = self.context.design.likelihood
         if not likelihood.intercept:
             return 0.0
-        rest = -self.context.span.matrix @ coefficients
+        rest = self.context.span.matrix @ -coefficients
         if self.rows is not None:
             likelihood, rest = likelihood.on(self.rows), rest[self.rows]
         else:
