@@ -1,5 +1,6 @@
-"""The notice that kernels are being compiled, which an installation gives once."""
+"""While kernels are compiled: a notice, once an installation, and no garbage collection."""
 
+import gc
 import sys
 from contextlib import suppress
 from hashlib import sha256
@@ -28,21 +29,39 @@ def _announce() -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def _is_ours(compilation: Any) -> bool:
+    with suppress(*CHANGED):
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        return bool(module.startswith(f"{__package__}."))
+    return False
+
+
 def watch_compiling() -> None:
     """Have Numba tell us when it starts on one of our kernels."""
     from numba.core import event
 
-    class Announcer(event.Listener):
-        announced = False
+    class Watcher(event.Listener):
+        """Numba compiles under one lock. Collecting its many objects adds a sixth to the wait."""
+
+        announced, depth, was_collecting = False, 0, False
 
         def on_start(self, compilation: Any) -> None:
-            with suppress(*CHANGED):
-                module = compilation.data["dispatcher"].py_func.__module__ or ""
-                if not self.announced and module.startswith(f"{__package__}."):
-                    self.announced = True
+            if not _is_ours(compilation):
+                return
+            if not self.announced:
+                self.announced = True
+                with suppress(*CHANGED):
                     _announce()
+            if self.depth == 0:
+                self.was_collecting = gc.isenabled()
+                gc.disable()
+            self.depth += 1
 
         def on_end(self, compilation: Any) -> None:
-            """Nothing to add."""
+            """Numba calls this after a failure too."""
+            if _is_ours(compilation):
+                self.depth -= 1
+                if self.depth == 0 and self.was_collecting:
+                    gc.enable()
 
-    event.register("numba:compile", Announcer())
+    event.register("numba:compile", Watcher())
