@@ -216,12 +216,20 @@ def test_an_encoder_gives_the_lasso_of_its_columns_in_their_own_units(rows):
     np.testing.assert_allclose(selection.summary("exact")["lower"], expected["lower"] * units)
 
 
+HAS_ALPHA = "alpha" in LogisticRegression().get_params()  # from scikit-learn 1.10 on
+still_accepted = pytest.mark.filterwarnings(
+    "ignore:.*'(C|liblinear|intercept_scaling)' was deprecated:FutureWarning"
+)
+
+
 def l1_logistic(**settings):
     spelled = {"l1_ratio": 1} if LogisticRegression().l1_ratio == 0 else {"penalty": "l1"}
-    settings = {"C": 0.25, "tol": 1e-10, "max_iter": 10**5, "random_state": 0} | settings
-    return LogisticRegression(**spelled, **settings)
+    strength = {} if "alpha" in settings else {"C": 0.25}
+    solving = {"tol": 1e-10, "max_iter": 10**5, "random_state": 0}
+    return LogisticRegression(**spelled | strength | solving | settings)
 
 
+@still_accepted
 @pytest.mark.parametrize("rows", [None, TRAIN], ids=["all", "split"])
 @pytest.mark.parametrize(
     "settings",
@@ -229,6 +237,7 @@ def l1_logistic(**settings):
         {"solver": "saga"},
         {"solver": "liblinear"},
         {"solver": "liblinear", "intercept_scaling": 0.1},
+        *[{"alpha": 4.0}, {"alpha": 8.0, "l1_ratio": 0.5, "solver": "newton-cd"}] * HAS_ALPHA,
     ],
     ids=str,
 )
@@ -238,13 +247,16 @@ def test_the_logistic_objective_is_the_estimators(settings, rows):
     selection = pms.from_sklearn(pipeline, X, labels, rows=rows)
     slopes = pipeline[-1].coef_[0]
     assert selection.selected == np.flatnonzero(slopes).tolist() != []
-    np.testing.assert_array_equal(selection.signs, np.sign(slopes[slopes != 0]))
+    in_units = (slopes / pipeline[0].scale_)[slopes != 0]
+    np.testing.assert_array_equal(selection.signs, np.sign(in_units))
+    np.testing.assert_allclose(selection.lasso_coefficients, in_units, atol=1e-5)
     refit = LogisticRegression(C=1e12, tol=1e-10).fit(X[:, selection.selected], labels)
     np.testing.assert_allclose(selection.summary()["naive_estimate"], refit.coef_[0], atol=1e-4)
     with pytest.raises(ValueError, match="does not belong"):
         pms.from_sklearn(pipeline, X, labels[::-1], rows=rows)
 
 
+@still_accepted
 def test_liblinear_selects_a_column_in_place_of_its_intercept():
     features = np.column_stack([X[:, 0], 5 + 0.01 * X[:, 1]])
     fitted = l1_logistic(solver="liblinear", C=0.5).fit(features, y > -0.3)

@@ -33,7 +33,7 @@ def is_fixed_lasso(model: Any) -> bool:
 def _read(model: Any, scaler: Any, total_weight: float) -> FittedEstimator:
     if hasattr(model, "classes_"):
         logistic.require_plain(model)
-        alpha = 1.0 / (model.C * total_weight)
+        alpha = logistic.strength(model) / total_weight
         return FittedEstimator(model, scaler, float(alpha), logistic.l1_ratio(model))
     if np.ndim(model.coef_) > 1 and len(model.coef_) > 1:
         raise UnsupportedError(
@@ -86,8 +86,8 @@ def fixed_record(
         random_seed=0,
     )._record
     own = record.selected < len(places)
-    exact = np.zeros(len(order))
-    exact[places[record.selected[own]]] = (record.signs * record.queries[0].variables.value)[own]
+    selected, exact = record.selected[own], np.zeros(len(order))
+    exact[places[selected]] = (record.signs * record.queries[0].variables.value)[own]
     _compare(training, -exact if flipped else exact, places, design)
     if solved_on is data:
         return record
@@ -98,9 +98,10 @@ def fixed_record(
         record,
         call=replace(record.call, arguments=record.call.arguments | {"penalty_weights": spent}),
         data=data,
-        selected=record.selected[own],
+        selected=selected,
         signs=record.signs[own],
         signed=record.signed[own],
+        details={"coefficients": record.details["coefficients"][own] / data.scale[selected]},
     )
 
 

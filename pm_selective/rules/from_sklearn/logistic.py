@@ -1,7 +1,7 @@
 """What a ``LogisticRegression`` minimises, and whether the data bear its fit out.
 
-It is ``C·Σ wᵢ·lossᵢ + ρ·|b|₁ + (1 - ρ)·|b|²/2``. For liblinear the intercept is the coefficient of
-one more column, whose value is ``intercept_scaling``, and is penalized like the others.
+It is ``Σ wᵢ·lossᵢ + α·ρ·|b|₁ + α·(1 - ρ)·|b|²/2``. For liblinear the intercept is the coefficient
+of one more column, whose value is ``intercept_scaling``, and is penalized like the others.
 """
 
 import warnings
@@ -18,10 +18,22 @@ from pm_selective.numerics.linear import Span
 from pm_selective.rules.from_sklearn.fitted import FittedEstimator, Rows, foreign, scaling
 
 
+def _setting(model: Any, name: str) -> Any:
+    """None for one that this version of scikit-learn lacks, or has deprecated and finds unset."""
+    value = getattr(model, name, None)
+    return None if value == "deprecated" else value
+
+
+def strength(model: Any) -> float:
+    """α. It is ``1/C`` wherever ``C`` is set, as it always is before scikit-learn 1.10."""
+    inverse = _setting(model, "C")
+    return float(model.alpha if inverse is None else 1.0 / inverse)
+
+
 def l1_ratio(model: Any) -> float:
     """ρ. Recent versions of scikit-learn take it from ``l1_ratio`` alone."""
     penalty = getattr(model, "penalty", "deprecated")
-    if penalty in ("elasticnet", "deprecated") and np.isfinite(model.C):
+    if penalty in ("elasticnet", "deprecated") and strength(model) > 0:
         return float(model.l1_ratio or 0.0)
     return float(penalty == "l1")
 
@@ -48,7 +60,8 @@ def with_constant(design: Design, fit: FittedEstimator, shift: Array) -> Design:
     """The design as liblinear has it: no intercept, columns less ``shift``, and a constant last."""
     unit = design.likelihood.unit
     X = design.X + np.outer(unit, (design.center - shift) / design.scale)
-    matrix = np.asfortranarray(np.column_stack([X, fit.model.intercept_scaling * unit]))
+    constant = (_setting(fit.model, "intercept_scaling") or 1.0) * unit
+    matrix = np.asfortranarray(np.column_stack([X, constant]))
     return replace(
         design,
         span=Span(matrix),
