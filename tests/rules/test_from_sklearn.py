@@ -214,6 +214,8 @@ def test_an_encoder_gives_the_lasso_of_its_columns_in_their_own_units(rows):
     ).summary("exact")
     units = made[:, expected.index].std(axis=0) / selection.design.std(ddof=0).to_numpy()
     np.testing.assert_allclose(selection.summary("exact")["lower"], expected["lower"] * units)
+    left = pipeline.predict(data) - selection.design @ selection.lasso_coefficients
+    assert np.ptp(left) < 0.01  # the intercept
 
 
 HAS_ALPHA = "alpha" in LogisticRegression().get_params()  # from scikit-learn 1.10 on

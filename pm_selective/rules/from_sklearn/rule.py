@@ -210,4 +210,7 @@ def _encoded_record(
     vars(model).pop("feature_names_in_", None)  # they are the encoder's, and the order is right
     record = fixed_record(model, None, made, frame, None, seen, sigma)
     data = columns.coding_new_rows(encoded.in_own_units(record.data))
-    return replace(record, data=from_given(data, design._columns.given))
+    slopes = record.details["coefficients"] / encoded.factor[made._columns.kept][record.selected]
+    return replace(
+        record, data=from_given(data, design._columns.given), details={"coefficients": slopes}
+    )
