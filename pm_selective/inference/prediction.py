@@ -77,6 +77,8 @@ def coefficients(record: Record, method: str = "auto", seed: Seed = None) -> tup
     centre, height = design.center[record.selected], 0.0
     if has_intercept(design):
         at_centre = np.append(centre, 1.0)[None]
+        if record.reruns is not None and method != "holdout":
+            method = "naive"  # selectors hardly see this height, and a file has no reruns for it
         height = _infer(record, method, seed, 0.95, at_centre, [INTERCEPT]).estimate[0]
     return result.estimate, float(height - centre @ result.estimate)
 

@@ -149,6 +149,19 @@ def test_predictions_have_the_slopes_of_the_table():
     )
 
 
+@pytest.mark.parametrize("randomization", [None, pms.ResponseNoise()], ids=["none", "noise"])
+def test_a_file_predicts_without_the_selector(randomization, tmp_path):
+    def strongest(X, y):
+        return np.argsort(-np.abs(X.T @ (y - y.mean())))[:2]
+
+    selection = pms.select(strongest, X, y + 5, randomization=randomization, random_seed=0)
+    selection.save(tmp_path / "selection.nc")
+    centred = selection.design - selection.design.mean()
+    expected = y.mean() + 5 + centred @ selection.summary()["estimate"]
+    for each in (selection, pms.load(tmp_path / "selection.nc")):
+        np.testing.assert_allclose(each.predict(X), expected)
+
+
 def test_offsets_agree_with_statsmodels():
     columns, logs = ["a", "grade"], np.log(COUNTS["b"])
     exog, data = sm.add_constant(COUNTS[columns]), COUNTS.assign(logs=logs)
