@@ -25,6 +25,7 @@ from pm_selective.numerics.compile import plain
 from pm_selective.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
 from pm_selective.ops.graph import as_double
 from pm_selective.ops.saddlepoint import cumulants, saddlepoint
+from pm_selective.ops.weighted_gram import weighted_gram
 
 # The normaliser stops following η beyond these: a logit, and a mean over the largest count.
 _FARTHEST, _LARGEST = 30.0, 1e4
@@ -160,15 +161,12 @@ class Saddlepoint(CountLaw):
         usual = linear.inverse(noise + row_covariance(self.variance, loadings))
         start = event.draw + self.observed @ loadings
         box = (event.directions, event.rest, event.pull, event.lower, event.upper)
-        shift = saddlepoint(self.kind, eta, size, loadings, start, noise, usual, box).dot(
-            loadings.T
-        )
+        tilt = saddlepoint(self.kind, eta, size, loadings, start, noise, usual, box)
+        shift = tilt.dot(wide := plain(loadings.T))
         tilted, mean, variance = (size * each for each in cumulants(self.kind, eta + shift))
         gain = tilted - size * cumulants(self.kind, eta)[0] - shift * (mean - variance * shift / 2)
         gap = start - (mean - variance * shift).dot(loadings)
-        return gain.sum(axis=-1) + outcome.at_covariance(
-            gap, noise + row_covariance(variance, loadings)
-        )
+        return gain.sum(axis=-1) + outcome.at_covariance(gap, noise + weighted_gram(wide, variance))
 
     def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
         terms = (

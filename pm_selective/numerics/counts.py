@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.inverse_factor import factor_of_inverse
-from pm_selective.numerics.normal.barrier import minimize_barrier
+from pm_selective.numerics.normal.barrier import minimize_barrier_from
 from pm_selective.numerics.normal.univariate import truncated_quantile
+from pm_selective.numerics.weighted_gram import weighted_gram
 
 Array = NDArray[np.float64]
 
@@ -46,15 +47,18 @@ def _inverse(matrix: Array) -> Array:
 @kernel
 def _precision(loadings: Array, variance: Array, noise: float) -> Array:
     """Of the noisy scores."""
-    rooted = np.empty(loadings.shape)
-    for i in range(len(loadings)):
-        root = math.sqrt(variance[i])
-        for j in range(loadings.shape[1]):
-            rooted[i, j] = root * loadings[i, j]
-    cov = np.dot(rooted.T, rooted)
+    cov = weighted_gram(loadings, variance)
     for j in range(len(cov)):
         cov[j, j] += noise
     return _inverse(cov)
+
+
+@kernel
+def _of_variables(precision: Array, directions: Array, rest: Array) -> tuple[Array, Array, Array]:
+    """Their directions times the scores' precision; their own precision, and covariance."""
+    weighted = np.dot(directions, precision)
+    inner = np.dot(weighted, directions.T) + rest
+    return weighted, inner, _inverse(inner)
 
 
 @kernel
@@ -70,7 +74,7 @@ def saddlepoint(
     rest: Array,
     bounds: Array,
 ) -> tuple[Array, Array]:
-    """The tilt a under which the scores ``loadings' y`` and their noise explain a selection.
+    """The tilt a under which the r scores ``loadings y`` and their noise explain a selection.
 
     It solves ``m(a) + noise·a = target + directions' o``, where m is the scores' tilted mean. The
     variables o, at least one, minimise ``(directions a + pull)'o + o' rest o / 2`` plus the barrier
@@ -82,18 +86,17 @@ def saddlepoint(
     """
     tilt, shifted, precision, is_current = np.zeros(len(target)), eta.copy(), usual, False
     total, mean, variance = _cumulants(kind, shifted, size)
-    last, length = np.inf, 1.0
+    weighted, inner, cov = _of_variables(precision, directions, rest)
+    last, variables = np.inf, np.full(len(rest), np.nan)
     for _ in range(200):
-        weighted = np.dot(directions, precision)
-        inner = np.dot(weighted, directions.T) + rest
-        miss = target - np.dot(mean, loadings) - noise * tilt
+        miss = target - np.dot(loadings, mean) - noise * tilt
         pull = np.dot(directions, tilt) + np.dot(weighted, miss) + bounds[2]
-        if not (total < np.inf and np.isfinite(pull.sum() + inner.sum())):
+        centre = -np.dot(cov, pull)
+        if not (total < np.inf and np.isfinite(centre.sum() + inner.sum())):
             break
-        centre = -np.dot(_inverse(inner), pull)
-        if not np.isfinite(centre.sum()):
-            break
-        _, variables, curvature = minimize_barrier(centre, inner, bounds[0], bounds[1])
+        _, variables, curvature = minimize_barrier_from(
+            variables, centre, inner, bounds[0], bounds[1]
+        )
         miss += np.dot(variables, directions)
         step = np.dot(precision, miss)
         decrement = np.dot(step, miss)
@@ -101,7 +104,7 @@ def saddlepoint(
             for k in range(len(inner)):
                 inner[k, k] += curvature[k]
             return tilt + step, precision - np.dot(weighted.T, np.dot(_inverse(inner), weighted))
-        move, length = np.dot(loadings, step), 1.0
+        move, length = np.dot(step, loadings), 1.0
         slope, own = np.dot(mean, move), 0.5 * noise * np.dot(step, step)
         for _ in range(60):
             trial, mean, variance = _cumulants(kind, shifted + length * move, size)
@@ -111,10 +114,11 @@ def saddlepoint(
             length *= 0.5
         tilt, shifted, total = tilt + length * step, shifted + length * move, trial
         # A new precision costs as much as several steps, so it waits for the end or for a stall.
-        is_current = length < 1.0 or decrement > 0.1 * last or decrement**2 < 1e-6 * min(last, 1.0)
+        is_current = length < 1.0 or decrement > 0.1 * last or decrement**2 < 2e-7 * min(last, 1.0)
         last = decrement
         if is_current:
             precision = _precision(loadings, variance, noise)
+            weighted, inner, cov = _of_variables(precision, directions, rest)
     return tilt * np.nan, usual * np.nan
 
 

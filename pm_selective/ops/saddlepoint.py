@@ -40,7 +40,7 @@ class Tilt(PortableOp):
     """
 
     __props__ = ("kind", "noise")
-    gufunc_signature = "(n),(n),(n,r),(r),(r,r),(d,r),(d,d),(b,d)->(r),(r,r)"
+    gufunc_signature = "(n),(n),(r,n),(r),(r,r),(d,r),(d,d),(b,d)->(r),(r,r)"
 
     def __init__(self, kind: int, noise: float) -> None:
         self.kind, self.noise = kind, noise
@@ -50,7 +50,7 @@ class Tilt(PortableOp):
         return Apply(self, inputs, [inputs[3].type(), inputs[4].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        if not len(inputs[0]) == len(inputs[1]) == len(inputs[2]):
+        if not len(inputs[0]) == len(inputs[1]) == inputs[2].shape[1]:
             raise ValueError(_WRONG_LENGTH)
         outputs[0][0], outputs[1][0] = counts.saddlepoint(
             self.kind, self.noise, *map(plain, inputs)
@@ -66,8 +66,8 @@ class Tilt(PortableOp):
         (eta, size, loadings, *_), (tilt, yielding) = inputs, outputs
         gradients = [DisconnectedType()() for _ in inputs]
         if is_connected(cotangents[0]):
-            _, mean, variance = cumulants(self.kind, eta + loadings.dot(tilt))
-            by_mean = -loadings.dot(yielding.dot(cotangents[0]))
+            _, mean, variance = cumulants(self.kind, eta + tilt.dot(loadings))
+            by_mean = -yielding.dot(cotangents[0]).dot(loadings)
             gradients[:2] = by_mean * size * variance, by_mean * mean
         return gradients
 
@@ -92,7 +92,7 @@ def _funcify(op: Tilt, node: Apply, **_: Any) -> tuple[Any, str]:
         rest: Any,
         bounds: Any,
     ) -> Any:
-        if not len(eta) == len(size) == len(loadings):
+        if not len(eta) == len(size) == loadings.shape[1]:
             raise ValueError(_WRONG_LENGTH)
         return kernel(
             (
@@ -130,7 +130,7 @@ def saddlepoint(
     # The barrier stands for a truncated mean if each variable is in its standard deviations.
     unit = np.sqrt(linear.inverse(directions.T @ usual @ directions + rest).diagonal())
     bounds = np.array([lower / unit, upper / unit, pull * unit])
-    fixed = (loadings, target, usual, (directions * unit).T, rest * np.outer(unit, unit), bounds)
+    fixed = (loadings.T, target, usual, (directions * unit).T, rest * np.outer(unit, unit), bounds)
     op = Tilt(kind, float(noise.max()))
     batched = max(eta.ndim, size.ndim) > 1
     return (Blockwise(op) if batched else op)(eta, size, *(pt.constant(plain(a)) for a in fixed))[0]

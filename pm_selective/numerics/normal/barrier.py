@@ -40,11 +40,20 @@ def minimize_barrier(
     A gap is the distance of a variable from one of its bounds. Returns the minimum, the minimiser,
     and the barrier's second derivatives there. The minimum is NaN if the search fails.
     """
+    return minimize_barrier_from(np.full(len(mean), np.nan), mean, precision, lower, upper)
+
+
+@kernel
+def minimize_barrier_from(
+    start: Array, mean: Array, precision: Array, lower: Array, upper: Array
+) -> tuple[float, Array, Array]:
+    """The same from a start. Its entries that are not inside their bounds are passed over."""
     size = len(mean)
     state, point = np.zeros((4, size)), np.empty(size)
     for k in range(size):
         margin = min(0.5, 0.25 * (upper[k] - lower[k]))
-        point[k] = state[0, k] = min(max(mean[k], lower[k] + margin), upper[k] - margin)
+        nearest = min(max(mean[k], lower[k] + margin), upper[k] - margin)
+        point[k] = state[0, k] = start[k] if lower[k] < start[k] < upper[k] else nearest
     value = _objective(mean, precision, lower, upper, state)
     for _ in range(500):
         if not value < np.inf:
