@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.inverse_factor import factor_of_inverse
+from pm_selective.numerics.normal import vectorized
 from pm_selective.numerics.normal.barrier import minimize_barrier_from
 from pm_selective.numerics.normal.univariate import truncated_quantile
 from pm_selective.numerics.weighted_gram import weighted_gram
@@ -19,23 +20,25 @@ BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(3)
 @kernel
 def _cumulants(kind: int, eta: Array, size: Array) -> tuple[float, Array, Array]:
     """``Σ size·b(η)``, infinite outside its domain, and each row's mean and variance."""
-    total, mean, variance = 0.0, np.empty(len(eta)), np.empty(len(eta))
-    for i in range(len(eta)):
-        if kind == POISSON:
-            value = first = second = math.exp(eta[i])
-        elif kind == BINOMIAL:
-            small = math.exp(-abs(eta[i]))
-            value, large = max(eta[i], 0.0) + math.log1p(small), 1.0 / (1.0 + small)
-            first, second = large if eta[i] > 0.0 else small * large, small * large * large
-        elif eta[i] < 0.0:
+    value, mean, variance = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
+    if kind == POISSON:
+        for i in range(len(eta)):
+            value[i] = vectorized.exp(min(max(eta[i], -700.0), 700.0))
+            mean[i] = variance[i] = size[i] * value[i]
+    elif kind == BINOMIAL:
+        for i in range(len(eta)):
+            small = vectorized.exp(max(-abs(eta[i]), -700.0))
+            value[i], large = max(eta[i], 0.0) + vectorized.log(1.0 + small), 1.0 / (1.0 + small)
+            mean[i] = size[i] * (large if eta[i] > 0.0 else small * large)
+            variance[i] = size[i] * small * large * large
+    else:
+        for i in range(len(eta)):
+            if not eta[i] < 0.0:
+                return np.inf, mean, variance
             rest = -math.expm1(eta[i])
-            value, first = -math.log(rest), math.exp(eta[i]) / rest
-            second = first / rest
-        else:
-            return np.inf, mean, variance
-        total += size[i] * value
-        mean[i], variance[i] = size[i] * first, size[i] * second
-    return total, mean, variance
+            value[i], mean[i] = -math.log(rest), size[i] * math.exp(eta[i]) / rest
+            variance[i] = mean[i] / rest
+    return np.dot(size, value), mean, variance
 
 
 @kernel
@@ -109,7 +112,7 @@ def saddlepoint(
         for _ in range(60):
             trial, mean, variance = _cumulants(kind, shifted + length * move, size)
             excess = trial - total - length * slope + length**2 * own
-            if excess <= 0.75 * length * decrement + 1e-14 * abs(total):
+            if excess <= 0.75 * length * decrement + 1e-12 * abs(total):
                 break
             length *= 0.5
         tilt, shifted, total = tilt + length * step, shifted + length * move, trial
