@@ -161,8 +161,8 @@ class Saddlepoint(CountLaw):
         usual = linear.inverse(noise + row_covariance(self.variance, loadings))
         start = event.draw + self.observed @ loadings
         box = (event.directions, event.rest, event.pull, event.lower, event.upper)
-        tilt = saddlepoint(self.kind, eta, size, loadings, start, noise, usual, box)
-        shift = tilt.dot(wide := plain(loadings.T))
+        wide = plain(loadings.T)
+        shift = saddlepoint(self.kind, eta, size, wide, start, noise, usual, box).dot(wide)
         tilted, mean, variance = (size * each for each in cumulants(self.kind, eta + shift))
         gain = tilted - size * cumulants(self.kind, eta)[0] - shift * (mean - variance * shift / 2)
         gap = start - (mean - variance * shift).dot(loadings)

@@ -112,6 +112,7 @@ def saddlepoint(
         for _ in range(60):
             trial, mean, variance = _cumulants(kind, shifted + length * move, size)
             excess = trial - total - length * slope + length**2 * own
+            # The last term allows for the error of `vectorized`, a relative 1e-13.
             if excess <= 0.75 * length * decrement + 1e-12 * abs(total):
                 break
             length *= 0.5

@@ -122,7 +122,10 @@ def saddlepoint(
     usual: Array,
     box: Sequence[Array],
 ) -> TensorVariable:
-    """The tilt, (..., r). ``box`` has the variables' directions, (r, d), rest, pull and bounds."""
+    """The tilt, (..., r), for ``loadings`` (r, n).
+
+    ``box`` has the variables' directions, (r, d), rest, pull and bounds.
+    """
     directions, rest, pull, lower, upper = box
     if len(pull) == 0:  # one variable that moves nothing
         directions, rest, pull = np.zeros((len(target), 1)), np.eye(1), np.zeros(1)
@@ -130,7 +133,7 @@ def saddlepoint(
     # The barrier stands for a truncated mean if each variable is in its standard deviations.
     unit = np.sqrt(linear.inverse(directions.T @ usual @ directions + rest).diagonal())
     bounds = np.array([lower / unit, upper / unit, pull * unit])
-    fixed = (loadings.T, target, usual, (directions * unit).T, rest * np.outer(unit, unit), bounds)
+    fixed = (loadings, target, usual, (directions * unit).T, rest * np.outer(unit, unit), bounds)
     op = Tilt(kind, float(noise.max()))
     batched = max(eta.ndim, size.ndim) > 1
     return (Blockwise(op) if batched else op)(eta, size, *(pt.constant(plain(a)) for a in fixed))[0]

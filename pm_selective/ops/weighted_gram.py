@@ -35,7 +35,8 @@ class WeightedGram(PortableOp):
     def make_node(self, wide: Any, argument: Any) -> Apply:
         wide = as_double(wide)
         size, length = wide.type.shape
-        given, made = ((size, size), (length,))[:: 1 if self.adjoint else -1]
+        square, vector = (size, size), (length,)
+        given, made = (square, vector) if self.adjoint else (vector, square)
         inputs = [wide, pt.specify_shape(as_double(argument), given)]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=made)])
 
