@@ -21,12 +21,12 @@ from .randomization.gradient import GradientNoise as GradientNoise
 from .randomization.residual import ResidualNoise as ResidualNoise
 from .randomization.response import ResponseNoise as ResponseNoise
 from .randomization.split import Split as Split
-from .rules.best_model.rule import best_model as best_model
+from .rules.best_model import best_model as best_model
 from .rules.combine import combine as combine
 from .rules.from_sklearn.rule import from_sklearn as from_sklearn
-from .rules.group_lasso.rule import group_lasso as group_lasso
+from .rules.group_lasso import group_lasso as group_lasso
 from .rules.holdout.rule import holdout as holdout
-from .rules.lar.rule import lar as lar
+from .rules.lar import lar as lar
 from .rules.lasso.rule import lasso as lasso
 from .rules.polyhedral import polyhedral as polyhedral
 from .rules.screen import screen as screen

@@ -14,10 +14,9 @@ from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import Event, SelectionEvent, coordinates
-from pm_selective.events.record import Record
+from pm_selective.events.record import Randomizations, Record, randomization_of
 from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.intercept import including_intercept
-from pm_selective.events.union import Randomizations, randomization_of
 from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
 from pm_selective.tables.facts import facts, quantity

@@ -18,6 +18,7 @@ LAYERS = [
     {"ops"},
     {"families"},
     {"data"},
+    {"fitting"},
     {"randomization"},
     {"events"},
     {"inference"},

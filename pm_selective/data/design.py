@@ -19,8 +19,7 @@ from pm_selective.data.scaling import ROUNDING, probe
 from pm_selective.data.spreads import is_default
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families import GAUSSIAN, family_of
-from pm_selective.families.base import Family
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Family, Likelihood
 from pm_selective.numerics.linear import Span, column_norms
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from pm_selective.data.formula_terms import FittedTerms
+    from pm_selective.data.formula.terms import FittedTerms
 
 
 def level_key(level: object) -> str:

@@ -21,6 +21,7 @@ from pm_selective.data.response import (
     encode_response,
     read_response,
     refuse_response_as_feature,
+    warn_of_censoring,
 )
 from pm_selective.data.row_arguments import (
     checked_rows,
@@ -34,9 +35,16 @@ from pm_selective.data.rows import (
     complete_rows,
     paired,
 )
-from pm_selective.data.scaling import Scaled, compact, scale_columns, useful_columns, weigh_rows
-from pm_selective.data.sparse import scale_sparse, sparse_table, weigh_sparse
-from pm_selective.data.survival import warn_of_censoring
+from pm_selective.data.scaling import (
+    Scaled,
+    compact,
+    scale_columns,
+    scale_sparse,
+    sparse_table,
+    useful_columns,
+    weigh_rows,
+    weigh_sparse,
+)
 from pm_selective.data.text import why_unknown
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
@@ -45,7 +53,7 @@ from pm_selective.numerics.linear import Span
 from pm_selective.numerics.sparse_columns import SparseColumns
 
 if TYPE_CHECKING:
-    from pm_selective.data.formula import TableFormula
+    from pm_selective.data.formula.table import TableFormula
 
 _Complete = Callable[[Mapping[Hashable, Column]], Indices | None]
 
@@ -68,7 +76,7 @@ def _split_response(
             table = table.without(position)
         return table, column, name, None
     if is_formula(y, table):
-        from pm_selective.data.formula import TableFormula
+        from pm_selective.data.formula.table import TableFormula
 
         wanted = intercept if family.has_intercept else None
         formula = TableFormula(y, table, intercept=wanted, reserved=reserved)

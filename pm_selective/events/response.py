@@ -19,7 +19,7 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.query import Query, require_few_constraints
 from pm_selective.events.record import Record
 from pm_selective.events.targets.refit import Refit
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Likelihood
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.information import DiagonalInformation

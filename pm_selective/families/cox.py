@@ -10,8 +10,7 @@ from scipy import special
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError, check_choice, quoted
-from pm_selective.families.base import Family
-from pm_selective.families.likelihood import Likelihood, RowScores
+from pm_selective.families.base import Family, Likelihood, RowScores
 from pm_selective.numerics.risk_sets import RiskSets
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information, by_row

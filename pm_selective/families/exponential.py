@@ -8,8 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from pm_selective._typing import Array, Indices
-from pm_selective.families.base import Family
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Family, Likelihood
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import DiagonalInformation, Information, by_row
 

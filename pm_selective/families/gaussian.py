@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array
-from pm_selective.families.base import Family
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Family, Likelihood
 from pm_selective.numerics.solvers.information import DiagonalInformation, Information, by_row
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pm_selective._typing import Array
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Likelihood
 from pm_selective.families.poisson import Poisson
 
 # Of the log of alpha times the mean count. At the lower end the counts are Poisson's.

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Likelihood
 from pm_selective.families.poisson import Poisson
 
 

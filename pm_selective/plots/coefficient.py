@@ -17,7 +17,7 @@ from pm_selective.inference.result import Request, Result, wald
 from pm_selective.inference.table import make_request, p_values, run
 from pm_selective.numerics.normal import pivot, univariate
 from pm_selective.plots import style
-from pm_selective.tables import digits
+from pm_selective.tables import layout
 
 _REACH = 25.0  # naive standard errors from the estimate, that a linear axis has room for
 
@@ -134,7 +134,7 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
     ax.set(xlim=(low, high), ylabel="density" + " (logarithmic axis)" * int(remote))
     side = 1.0 if observed >= beta else -1.0
     tails = special.expit(side * log_odds), special.ndtr(-abs(observed - beta) / std_error)
-    given, ignored = (style.typeset(digits.p_value(tail)) for tail in tails)
+    given, ignored = (style.typeset(layout.p_value(tail)) for tail in tails)
     ax.set_xlabel(
         f"unadjusted estimate of {style.phrase(feature)}, if the truth is {style.number(beta)}\n"
         f"(shaded tail: {given} given the selection, {ignored} without it)",

@@ -1,25 +1,114 @@
 """The forest plot: adjusted intervals beside the naive ones."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.markers import CARETLEFT, CARETRIGHT
+from matplotlib.textpath import text_to_path
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events.event import Event
 from pm_selective.events.record import Record
 from pm_selective.inference.table import make_request, run
-from pm_selective.plots import margins, ranking, style
-from pm_selective.plots.scales import Scale, scale_of
-from pm_selective.tables import digits
-from pm_selective.tables.facts import quantity
+from pm_selective.plots import ranking, style
+from pm_selective.tables import layout
+from pm_selective.tables.facts import quantity, target_kind
+
+_ALIKE = 1.5  # features whose spreads are within this factor share their unit already
+
+_GAP = 9.0  # points between columns
 
 _REACH = 10.0  # naive standard errors from its estimate, beyond which an interval may be clipped
 _FAR = 3.0  # times the extent of the other rows, at which an effect gets a logarithmic axis
+
+
+class Scale(NamedTuple):
+    """What multiplies each row's numbers; the words for it in the caption, and in each row."""
+
+    factors: Array
+    words: str = ""
+    steps: list[str] | None = None
+
+
+def _step(design: Design, position: int | None) -> tuple[float, str]:
+    """A standard deviation; or, for a feature with two values, the change between them."""
+    if position is None:  # the intercept
+        return 1.0, ""
+    if not design.has_rows:
+        spread = design.scale[position] * design.span.norms[position] / np.sqrt(design.n - 1)
+        return spread, style.number(spread)
+    values = design.frame(np.array([position])).to_numpy()[:, 0]
+    low, high = values.min(), values.max()
+    if low == high:
+        return 1.0, ""
+    if np.all(np.minimum(values - low, high - values) <= 1e-9 * (high - low)):
+        return high - low, f"{style.number(low)} → {style.number(high)}"
+    return values.std(ddof=1), style.number(values.std(ddof=1))
+
+
+def scale_of(scale: str, record: Record, event: Event, target: object, rows: list[int]) -> Scale:
+    """See `Selection.plot`."""
+    check_choice("scale", scale, ("auto", "sd", "data", "std_error"))
+    design, as_given = record.data, Scale(np.ones(len(rows)))
+    if scale == "std_error":
+        return Scale(1 / event.std_error[rows], ", in naive standard errors")
+    if scale == "data" or not rows:
+        return as_given
+    if not isinstance(design, Design) or target_kind(target) in ("loco", "contrasts"):
+        if scale == "sd":
+            raise UnsupportedError(
+                'scale="sd" is for the coefficients of features, and these rows are not. Use '
+                '"data" or "std_error".'
+            )
+        return as_given
+    places = {name: position for position, name in enumerate(design.names)}
+    sizes, steps = zip(*(_step(design, places.get(event.names[row])) for row in rows), strict=True)
+    spreads = [size for size, step in zip(sizes, steps, strict=True) if "→" not in step and step]
+    # Two values lie at least two standard deviations apart.
+    halved = [size / (1 + ("→" in step)) for size, step in zip(sizes, steps, strict=True) if step]
+    if scale == "auto" and max(halved, default=0) <= _ALIKE * min(halved, default=0):
+        return as_given
+    words = ["per standard deviation"] * bool(spreads)
+    words += ["per step of a binary feature"] * any("→" in step for step in steps)
+    return Scale(np.array(sizes), ",\n" + ", or ".join(words), list(steps))
+
+
+def set_names(ax: Axes, names: Sequence[str]) -> tuple[float, float]:
+    """Stripe and name the rows; returns a row's height and the size of its text, in points."""
+    height = ax.get_window_extent().height * 72 / ax.figure.dpi / len(names)
+    size = float(np.clip(0.9 * height, 3.0, 9.0))
+    ax.set_yticks(range(len(names)), names, fontsize=size, **style.LITERAL)
+    ax.tick_params(axis="y", length=0)
+    for row in range(1, len(names), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.5", alpha=0.08, linewidth=0, zorder=0)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    return height, size
+
+
+def _width(text: str, size: float, weight: str) -> float:
+    font = FontProperties(size=size, weight=weight)
+    return float(text_to_path.get_text_width_height_descent(text, font, False)[0])
+
+
+def set_columns(ax: Axes, columns: Mapping[str, Sequence[str]], size: float) -> None:
+    """Each column flush right, under its header."""
+    edge = 0.0
+    shared: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": size}
+    for header, cells in columns.items():
+        widths = [_width(line, size, "bold") for line in header.splitlines()]
+        edge += _GAP + max(*widths, *(_width(cell, size, "normal") for cell in cells))
+        ax.annotate(
+            header, (1, 1), (edge, 3), "axes fraction", va="bottom", weight="bold", **shared
+        )
+        for row, cell in enumerate(cells):
+            across = ax.get_yaxis_transform()
+            ax.annotate(cell, (1, row), (edge, 0), across, va="center", **shared, **style.LITERAL)
 
 
 class Options(NamedTuple):
@@ -79,10 +168,10 @@ def plot_forest(
         with np.errstate(over="ignore"):
             ends = np.exp(ends)
 
-    row_height, text_size = margins.set_names(ax, names)
+    row_height, text_size = set_names(ax, names)
     if rows:
         columns = _columns(next(iter(colours)), ends, std_error, options, scale, order)
-        margins.set_columns(ax, columns, 0.9 * text_size)
+        set_columns(ax, columns, 0.9 * text_size)
     step = min(0.3, 0.76 / len(colours))
     size = float(np.clip(0.9 * step * row_height, 1.5, 5.0))
     handles = []
@@ -150,7 +239,7 @@ def _columns(
         std_error = np.full(len(order), np.median(std_error))
         ratios = [1.0 if options.exponentiate else None] * len(order)
     lower, estimate, upper = (
-        [style.typeset(text) for text in map(digits.rounded, values, std_error, ratios)]
+        [style.typeset(text) for text in map(layout.rounded, values, std_error, ratios)]
         for values in ends[0].tolist()
     )
     columns = {} if scale.steps is None else {"per": [scale.steps[place] for place in order]}

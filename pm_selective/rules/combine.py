@@ -5,12 +5,11 @@ from itertools import combinations
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.events.record import Call, Record
-from pm_selective.events.union import parts_of
-from pm_selective.rules._core.independence import require_independent
-from pm_selective.rules._core.same_model import (
+from pm_selective.events.record import Call, Record, parts_of
+from pm_selective.rules._core.stages import (
     Model,
     check_same_data,
+    require_independent,
     require_known_event,
     warn_of_other_model,
 )

@@ -1,6 +1,7 @@
 """A table as text and as HTML: a header, the adjusted and the naive intervals, and the notes."""
 
 import html
+import math
 import textwrap
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -9,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pm_selective.tables import digits
-
 WIDTH = 80
 _SHORT_NAME = 16
 _ENDS = ["estimate", "lower", "upper"]
@@ -18,6 +17,37 @@ _P_VALUES = {"p_value": "p_value", "adjusted_p_value": "adj_p"}
 _ADJUSTMENTS = {"bh": "Benjamini and Hochberg", "by": "Benjamini and Yekutieli"}
 
 Facts = Mapping[Hashable, Any]
+
+
+def _magnitude(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
+
+
+def rounded(value: float, std_error: float, ratio: float | None = None) -> str:
+    """To the second digit of the standard error.
+
+    With ``ratio``, the row's estimate, the error is that of the logarithm, and a value near 0
+    keeps two digits.
+    """
+    if ratio is not None:
+        # A value of another order than the estimate has an error of its own order.
+        std_error = min((ratio if value < 100 * ratio else value) * min(std_error, 0.5), value)
+    if not (math.isfinite(value) and 0 < std_error < math.inf):
+        return f"{value:.3g}"
+    decimals = 1 - _magnitude(std_error)
+    is_plain = decimals <= 6 or (ratio is not None and value > 0.01 and decimals <= 12)
+    if is_plain and abs(value) < 1e7 and std_error < 1e6:
+        return f"{value:z.{max(decimals, 0)}f}"
+    digits = _magnitude(value) + decimals if value else 0
+    # An end point that is far out, as without noise, has no use for so many.
+    return f"{value:.{min(max(digits, 1), 5)}e}"
+
+
+def p_value(value: float) -> str:
+    """To two digits. Zero comes only from underflow."""
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.1e}" if value < 1e-4 else f"{value:#.2g}"
 
 
 class Block(NamedTuple):
@@ -81,13 +111,13 @@ def blocks(table: pd.DataFrame, facts: Facts) -> list[Block]:
 
     def as_text(ends: np.ndarray) -> dict[str, list[str]]:
         return {
-            name: list(map(digits.rounded, values, errors, ratios))
+            name: list(map(rounded, values, errors, ratios))
             for name, values in zip(_ENDS, ends.tolist(), strict=True)
         }
 
     own = as_text(table[_ENDS].to_numpy().T)
     for name in table.columns.intersection(list(_P_VALUES)):
-        own[_P_VALUES[name]] = [digits.p_value(value) for value in table[name]]
+        own[_P_VALUES[name]] = [p_value(value) for value in table[name]]
     if facts["method"] == "naive":
         return [Block("naive", own)]
     return [Block("adjusted", own), Block("naive", as_text(_naive_ends(table, facts)))]

@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 import pm_selective as pms
-from pm_selective.data import sparse as sparse_data
+from pm_selective.data import scaling
 from pm_selective.numerics import linear, memory, sparse_span
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.sparse_columns import SparseColumns
@@ -28,7 +28,7 @@ CLASSES = MEAN + rng.logistic(size=N) > 0
 @pytest.fixture
 def always_sparse(monkeypatch):
     """Small matrices take the path of large ones."""
-    monkeypatch.setattr(sparse_data, "MOST_FOR_DENSE", 0)
+    monkeypatch.setattr(scaling, "MOST_FOR_DENSE", 0)
     for module in (linear, sparse_span):
         monkeypatch.setattr(module, "MOST_FOR_GRAM", 20)
 

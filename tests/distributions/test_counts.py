@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 
 import pm_selective as pms
 from tests.ops.compiling import PYTHON, differences, function
-from tests.studies import counts
+from tests.simulations import counts
 
 FAMILIES = list(counts.MODELS)
 

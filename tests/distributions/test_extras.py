@@ -134,5 +134,5 @@ def test_jax_gives_the_same_densities_and_gradients():
 def test_jax_samplers_run_several_chains():
     """In a process of its own: JAX fixes its devices on first use, and does not survive a fork."""
     subprocess.run(
-        [sys.executable, "-m", "tests.studies.jax_samplers"], cwd=ROOT, check=True, timeout=900
+        [sys.executable, "-m", "tests.simulations.jax_samplers"], cwd=ROOT, check=True, timeout=900
     )

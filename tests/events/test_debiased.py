@@ -7,7 +7,7 @@ import pytest
 
 import pm_selective as pms
 from tests.calibration import assert_calibrated, simulate
-from tests.studies.debiased import analyse
+from tests.simulations.debiased import analyse
 from tests.support import correlated_design, weak_data
 
 

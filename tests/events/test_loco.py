@@ -4,7 +4,7 @@ from scipy import optimize, special, stats
 
 import pm_selective as pms
 from pm_selective.events.targets import loco
-from tests.studies.model_choice import measure, random_design
+from tests.simulations.model_choice import measure, random_design
 from tests.support import correlated_design, weak_data
 
 

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from tests.calibration import assert_calibrated, simulate
-from tests.studies.study_designs import SETTINGS
+from tests.simulations.study_designs import SETTINGS
 
 NAMES = [
     "40 clusters, gaussian",

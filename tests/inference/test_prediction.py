@@ -12,7 +12,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import pm_selective as pms
-from pm_selective.data.formula_code import is_plain
+from pm_selective.data.formula.terms import is_plain
 from tests.released import cases
 from tests.support import correlated_design, projection, weak_data, weak_mean
 

@@ -52,7 +52,7 @@ def _trials():
 
 def _sparse():
     X, y = data()
-    return pms.lasso(sparse.csr_array(X * (X > np.median(X, axis=0))), y, random_seed=4)
+    return pms.lasso(sparse.csr_array(X * (np.median(X, axis=0) < X)), y, random_seed=4)
 
 
 def _statistics():

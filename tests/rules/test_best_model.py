@@ -6,7 +6,7 @@ from scipy import stats
 import pm_selective as pms
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, coverage, simulate
-from tests.studies.model_choice import DISJOINT, SUBSETS, fixed_design, main, measure
+from tests.simulations.model_choice import DISJOINT, SUBSETS, fixed_design, main, measure
 from tests.support import weak_data
 
 NOISES = ["auto", None, pms.ResponseNoise(), pms.Split()]

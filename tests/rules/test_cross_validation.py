@@ -16,7 +16,7 @@ from pm_selective.rules.lasso.cv_curve import Curve
 from pm_selective.studies.replay import replay
 from tests.calibration import assert_calibrated, simulate
 from tests.glm_support import data, draw
-from tests.studies.cross_validation import tuned
+from tests.simulations.cross_validation import tuned
 from tests.support import ROOT
 
 ENDS = ["estimate", "lower", "upper"]

@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import load_diabetes
 
 import pm_selective as pms
-from tests.studies import validity
+from tests.simulations import validity
 from tests.support import correlated_design, hiv_data, weak_data
 
 pytestmark = pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")

@@ -9,10 +9,10 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import pm_selective as pms
-from pm_selective.rules.group_lasso import problem
+from pm_selective.rules import group_lasso
 from tests.calibration import assert_calibrated, calibrated_pivots
 from tests.families.test_r_reference import reference
-from tests.studies.groups import factors, null_results
+from tests.simulations.groups import factors, null_results
 from tests.support import assert_uniform, rate, weak_data
 
 STEPS = partial(pms.stepwise, groups="terms", steps=3)
@@ -87,7 +87,7 @@ def test_lone_columns_are_the_lasso_and_plain_steps(family, randomization):
     ("family", "most"), [("gaussian", 2000), ("gaussian", 0), ("binomial", 2000)]
 )
 def test_the_group_lasso_meets_its_optimality_conditions(family, most, monkeypatch):
-    monkeypatch.setattr(problem, "_MOST_IN_GRAM", most)
+    monkeypatch.setattr(group_lasso, "_MOST_IN_GRAM", most)
     (X, y), weights = sample(family=family), {"x": 0.0, "e": 1.5}
     selection = pms.group_lasso(
         X, y, family=family, penalty=0.05, penalty_weights=weights, randomization=pms.Split(0.9)

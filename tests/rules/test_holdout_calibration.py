@@ -7,7 +7,7 @@ from sklearn.tree import ExtraTreeRegressor
 
 import pm_selective as pms
 from tests.calibration import assert_calibrated, calibrated_pivots, simulate
-from tests.studies import holdout as study
+from tests.simulations import holdout as study
 from tests.support import correlated_design, projection, weak_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore:Split.groups")

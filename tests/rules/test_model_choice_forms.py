@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pm_selective as pms
-from tests.studies.model_choice import SUBSETS
+from tests.simulations.model_choice import SUBSETS
 from tests.support import correlated_design, weak_data
 
 RULES = [partial(pms.best_model, candidates=SUBSETS), pms.stepwise]

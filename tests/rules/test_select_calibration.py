@@ -8,7 +8,7 @@ from sklearn.linear_model import LassoCV
 
 import pm_selective as pms
 from tests.calibration import assert_calibrated, calibrated_pivots
-from tests.studies.reruns import FILTERED, TREES, backward
+from tests.simulations.reruns import FILTERED, TREES, backward
 from tests.support import ROOT, correlated_design, weak_mean
 
 pytestmark = pytest.mark.slow

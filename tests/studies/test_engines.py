@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info
 
 import pm_selective as pms
 from pm_selective.studies.engine import Engine
-from pm_selective.studies.many import responses
+from pm_selective.studies.many import batch
 from tests.studies.data import Recorded, X, Y, assert_identical, many
 
 
@@ -73,7 +73,7 @@ def test_n_jobs_and_client_exclude_each_other(client):
 
 @pytest.mark.slow
 def test_a_worker_that_dies_in_mid_run_loses_nothing(client, monkeypatch):
-    monkeypatch.setattr(responses, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(batch, "_BLOCK_ENTRIES", 1)
     process = client.cluster.workers[0].process.process
     assert process.is_alive()
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.model_selection import KFold
 
 import pm_selective as pms
-from pm_selective.studies.many import responses
+from pm_selective.studies.many import batch
 from tests.studies.data import Recorded, X, Y, assert_identical, many
 from tests.support import shared_file
 
@@ -134,7 +134,7 @@ def test_work_on_the_design_is_done_once(monkeypatch):
 
 @pytest.mark.slow
 def test_responses_are_read_a_few_at_a_time(monkeypatch):
-    monkeypatch.setattr(responses, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(batch, "_BLOCK_ENTRIES", 1)
     tall = np.random.default_rng(0).standard_normal((5000, 101))
     source = Recorded(tall[:, 1:])
     settings = {"method": "exact", "chunk_size": 2, "sigma": 1.0, "penalty": 0.1}

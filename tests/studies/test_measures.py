@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pm_selective.studies import measures
+from pm_selective.studies import report
 
 
 def dependent_pivots(rng):
@@ -12,10 +12,10 @@ def dependent_pivots(rng):
 
 
 def test_the_test_keeps_its_level_under_dependence_and_the_plain_one_does_not(monkeypatch):
-    monkeypatch.setattr(measures, "_DRAWS", 299)
+    monkeypatch.setattr(report, "_DRAWS", 299)
     rng = np.random.default_rng(0)
     samples = [dependent_pivots(rng) for _ in range(200)]
-    rejected = np.mean([measures.uniformity(*sample).p_value < 0.1 for sample in samples])
+    rejected = np.mean([report.uniformity(*sample).p_value < 0.1 for sample in samples])
     assert abs(rejected - 0.1) < 3 * np.sqrt(0.09 / 200)
     assert np.mean([stats.kstest(each, "uniform").pvalue < 0.1 for each, _ in samples]) > 0.5
 
@@ -23,13 +23,13 @@ def test_the_test_keeps_its_level_under_dependence_and_the_plain_one_does_not(mo
 @pytest.mark.parametrize("power", [1.0, 1.3, 2.0])
 def test_the_band_is_left_when_the_test_rejects(power):
     pivots, groups = dependent_pivots(np.random.default_rng(1))
-    p_value, grid, half_width = measures.uniformity(pivots**power, groups)
+    p_value, grid, half_width = report.uniformity(pivots**power, groups)
     gaps = np.abs(np.mean(pivots[:, None] ** power <= grid, axis=0) - grid)
     assert np.any(gaps > half_width) == (p_value < 0.05)
     assert power != 2 or p_value < 0.05
 
 
-@pytest.mark.parametrize("measure", [measures.ratio, measures.median])
+@pytest.mark.parametrize("measure", [report.ratio, report.median])
 def test_standard_errors_match_the_spread_over_studies(measure):
     rng = np.random.default_rng(2)
     values, errors = np.transpose([measure(*dependent_pivots(rng)) for _ in range(400)])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.studies import posterior
+from tests.simulations import posterior
 
 
 @pytest.mark.slow

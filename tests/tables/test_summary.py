@@ -12,7 +12,7 @@ import pytest
 import statsmodels.api as sm
 
 import pm_selective as pms
-from pm_selective.tables import digits
+from pm_selective.tables import layout
 from tests.support import weak_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
@@ -65,7 +65,7 @@ def test_the_print_has_both_intervals_to_the_digits_of_the_error(alternative):
     ],
 )
 def test_digits(arguments, text):
-    assert digits.rounded(*arguments) == text
+    assert layout.rounded(*arguments) == text
 
 
 def test_the_header_and_attrs_say_what_the_table_is():

@@ -14,7 +14,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
 from pm_selective.events.record import Record
-from pm_selective.families.likelihood import RowScores
+from pm_selective.families.base import RowScores
 from pm_selective.numerics import linear
 from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.linear import Span

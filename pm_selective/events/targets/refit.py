@@ -11,9 +11,9 @@ from pm_selective.errors import quoted
 from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT
 from pm_selective.events.targets.covariance import check_estimate, corrected, from_influence
-from pm_selective.events.targets.separation import Separation, maximum_likelihood, warn_of
 from pm_selective.events.targets.target import Target
-from pm_selective.families.likelihood import RowScores, ScaledScores
+from pm_selective.families.base import RowScores, ScaledScores
+from pm_selective.fitting.separation import Separation, maximum_likelihood, warn_of
 from pm_selective.numerics import linear
 from pm_selective.numerics.clusters import jackknife_gains, left_out
 from pm_selective.numerics.linear import Span

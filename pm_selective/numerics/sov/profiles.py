@@ -13,7 +13,7 @@ from pm_selective.numerics.sov.sobol import round_up, scramble_error
 Array = NDArray[np.float64]
 
 _FIRST_POINTS = 256
-# What the expansion leaves out, as a share of its terms in pairs: see tests/studies/expansion.py.
+# The expansion leaves out this share of its terms in pairs (tests/simulations/expansion.py).
 _LEFT_OVER = 0.35
 
 

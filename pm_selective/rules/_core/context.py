@@ -11,24 +11,29 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
 from pm_selective.data.row_arguments import ROW_ARGUMENTS
-from pm_selective.data.row_doubts import check_offset, check_weights
-from pm_selective.data.sigma import check_sigma
 from pm_selective.errors import check_choice
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
 from pm_selective.families import family_of
+from pm_selective.fitting.doubts import (
+    check_dispersion,
+    check_errors,
+    check_offset,
+    check_split,
+    check_weights,
+)
+from pm_selective.fitting.pilot import with_dispersion
+from pm_selective.fitting.sigma import check_sigma
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import ANY_SCORE, UNRANDOMIZED, checked, resolve
-from pm_selective.rules._core.diagnostics import check_dispersion, check_errors, check_split
-from pm_selective.rules._core.independence import require_independent
-from pm_selective.rules._core.pilot import with_dispersion
-from pm_selective.rules._core.same_model import (
+from pm_selective.rules._core.scores import Scores, noise_level
+from pm_selective.rules._core.stages import (
     Model,
     check_same_data,
+    require_independent,
     require_known_event,
     warn_of_other_model,
 )
-from pm_selective.rules._core.scores import Scores, noise_level
 from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 

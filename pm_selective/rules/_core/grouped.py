@@ -17,16 +17,15 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.groups import GroupRule, SelectedGroups
 from pm_selective.events.query import Query
 from pm_selective.events.reruns import Reruns
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Likelihood
 from pm_selective.numerics.groups import Blocks
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED
 from pm_selective.randomization.residual import ResidualNoise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core.context import Context
-from pm_selective.rules._core.randomized_data import randomize
+from pm_selective.rules._core.randomized_data import Perturbed, SeenLoss, randomize
 from pm_selective.rules._core.reruns import opaque_query
-from pm_selective.rules._core.seen_loss import Perturbed, SeenLoss
 from pm_selective.selection import Selection
 
 

@@ -1,8 +1,8 @@
 """The lasso's penalty: its solution, and the query that the solution amounts to."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,17 @@ from numpy.typing import NDArray
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted
 from pm_selective.events.query import Bounded, Query, Slack
-from pm_selective.numerics.linear import Span, dependent_columns
+from pm_selective.events.record import SelectionRegions
+from pm_selective.events.targets import debiased
+from pm_selective.events.targets.aliased import independent
+from pm_selective.events.targets.refit import Refit, least_squares_weights
+from pm_selective.numerics.linear import Span, column_norms, dependent_columns
+from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import Context
+from pm_selective.rules._core.randomized_data import RandomizedData, SeenLoss
 
 
 @contextmanager
@@ -97,3 +103,75 @@ class LassoProblem:
             inactive, np.clip(solution.subgradient[inactive], floor, bound), floor, bound, held
         )
         return Query(span, directions, variables, noise, slack, None if self.l2 else preimage)
+
+
+def select_linearized(
+    problem: LassoProblem, randomized: RandomizedData, *, held: bool
+) -> tuple[LassoSolution, float, Query]:
+    """The exact solution, its intercept and its query. Raises `glm.NoMinimum`."""
+    context, rows, seen = randomized.context, randomized.rows, SeenLoss.of(randomized)
+    design, X, likelihood = context.design, context.span.matrix, context.design.likelihood
+    share, noise = seen.share, randomized.drawn
+    penalty = share * problem.l1, share * problem.l2, problem.positive
+    with naming_collinear(context):
+        found = glm.solve_glm(seen.loss, X[seen.rows], *penalty, randomized.linear_term)
+    solution = found.solution._replace(subgradient=found.solution.subgradient / share)
+
+    active = problem.active(solution)
+    fitted = found.intercept * likelihood.unit + X @ solution.coefficients
+    information = at_lasso = likelihood.information(fitted)
+    # Where the selected columns separate, their target says so; other targets may still exist.
+    with suppress(ValueError):
+        information = Refit.of(design, independent(design, context.columns[active])).information
+    if rows is not None:
+        noise = randomized.split_noise(
+            likelihood.score(fitted), context.columns[active], information, fitted=fitted
+        )
+    span = Span(information.centred(X)[0])
+    query = problem.query(span, solution, noise, held=held, information=information)
+    query = replace(query, fitted=fitted)
+    if information is at_lasso:
+        return solution, found.intercept, query
+    # How far the score may fall before a coefficient reaches 0 depends on the curvature at the
+    # lasso's own fit. The variables are rescaled so that the expansion keeps that distance.
+    expanded, own = (_yielding(X[:, active], each, problem.l2) for each in (information, at_lasso))
+    variables = query.variables._replace(value=query.variables.value * expanded / own)
+    return solution, found.intercept, replace(query, variables=variables)
+
+
+def _yielding(X: Array, information: Information, ridge: float) -> Array:
+    """How far each coefficient moves with its own score."""
+    X = information.centred(X)[0]
+    return np.linalg.inv(X.T @ information.times(X) + ridge * np.eye(X.shape[1])).diagonal()
+
+
+def own_regions(
+    context: Context, problem: LassoProblem, solution: LassoSolution
+) -> SelectionRegions:
+    """Liu, Markovic and Tibshirani (2018): where each full-model estimate selects its column.
+
+    Moving that estimate alone leaves the lasso on the other columns as it is, and the column
+    enters once its score at that fit passes its penalty. For a debiased estimate that is only
+    approximately so.
+    """
+    design, active = context.design, problem.active(solution)
+    if debiased.needs_debiasing(design):
+        weights, fit = debiased.debiasing_weights(design, active), solution.coefficients[active]
+        estimate = debiased.from_lasso(design, active, fit, weights)
+    else:
+        weights = least_squares_weights(design, context.columns, active)
+        estimate = weights.T @ design.y
+    rates = 1.0 / column_norms(weights) ** 2
+    score, lower, upper = design.X.T @ design.y, np.empty(len(active)), np.empty(len(active))
+    for index, column in enumerate(active):
+        barred, start = problem.l1.copy(), solution.coefficients.copy()
+        barred[column], start[column] = 1e300, 0.0
+        pull = solve_lasso(
+            design.X, score, barred, problem.l2, problem.positive, start
+        ).subgradient[column]
+        lower[index] = -np.inf if problem.positive[column] else -problem.l1[column] - pull
+        upper[index] = problem.l1[column] - pull
+    scale = design.scale[active]
+    return SelectionRegions(
+        (estimate + lower / rates) / scale, (estimate + upper / rates) / scale, True
+    )

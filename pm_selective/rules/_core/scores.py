@@ -7,12 +7,12 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
-from pm_selective.data.sigma import estimate_sigma
 from pm_selective.errors import check_positive
 from pm_selective.events.record import Record
 from pm_selective.events.targets.refit import Refit
+from pm_selective.fitting.pilot import pilot_fit, score_root
+from pm_selective.fitting.sigma import estimate_sigma
 from pm_selective.numerics.linear import Span
-from pm_selective.rules._core.pilot import pilot_fit, score_root
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Likelihood
 from pm_selective.numerics import linear
 from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.memory import require_memory

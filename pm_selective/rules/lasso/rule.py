@@ -16,12 +16,16 @@ from pm_selective.numerics.solvers.lasso import LassoSolution
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.rules._core.context import Context, begin, shared
-from pm_selective.rules._core.lasso_problem import LassoProblem, fit_details
+from pm_selective.rules._core.lasso_problem import (
+    LassoProblem,
+    fit_details,
+    own_regions,
+    select_linearized,
+)
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
-from pm_selective.rules.lasso import cross_validation, linearized
+from pm_selective.rules.lasso import cross_validation
 from pm_selective.rules.lasso.cv_curve import make_grid
 from pm_selective.rules.lasso.folds import storable
-from pm_selective.rules.lasso.own_regions import own_regions
 from pm_selective.selection import Selection
 
 _TUNED = ("cv", "cv_1se")
@@ -244,7 +248,7 @@ def _select(
         query = problem.query(context.span, solution, noise, held=held)
         return problem, solution, randomized.intercept(solution.coefficients), query
     try:
-        return problem, *linearized.select(problem, randomized, held=held)
+        return problem, *select_linearized(problem, randomized, held=held)
     except NoMinimum:
         if spare_ridge > problem.l2:
             return _select(replace(problem, l2=spare_ridge), randomized, held, 0.0)

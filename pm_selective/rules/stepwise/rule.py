@@ -20,9 +20,8 @@ from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
 from pm_selective.rules.stepwise import score_steps
-from pm_selective.rules.stepwise.forward import ForwardPath, walk
-from pm_selective.rules.stepwise.forward_queries import ForwardEvent
-from pm_selective.rules.stepwise.group_rule import select_groups
+from pm_selective.rules.stepwise.forward import ForwardEvent, ForwardPath, walk
+from pm_selective.rules.stepwise.groups import select_groups
 from pm_selective.selection import Selection
 
 

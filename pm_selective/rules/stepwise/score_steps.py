@@ -13,7 +13,7 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
-from pm_selective.families.likelihood import Likelihood
+from pm_selective.families.base import Likelihood
 from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import DiagonalInformation, Information
@@ -21,8 +21,7 @@ from pm_selective.numerics.solvers.lasso import NoUniqueSolution
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import Context
 from pm_selective.rules._core.queries import require_room
-from pm_selective.rules._core.randomized_data import RandomizedData
-from pm_selective.rules._core.seen_loss import SeenLoss
+from pm_selective.rules._core.randomized_data import RandomizedData, SeenLoss
 from pm_selective.rules.stepwise.forward import SPENT, ForwardPath, Step, best_step
 
 # A linear predictor this far from the intercept is on its way to infinity.

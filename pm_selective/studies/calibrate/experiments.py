@@ -1,7 +1,7 @@
 """Ways to draw a data set and select on it, with the true mean known."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -14,7 +14,12 @@ from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
 from pm_selective.data.rows import check_index
 from pm_selective.errors import UnsupportedError, warn
+from pm_selective.events.build import build_event
+from pm_selective.events.event import Event
 from pm_selective.events.record import Call, Record
+from pm_selective.events.targets import debiased
+from pm_selective.events.targets.aliased import identified
+from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Family
 from pm_selective.selection import Selection
 from pm_selective.studies.calibrate.sampling import (
@@ -23,8 +28,44 @@ from pm_selective.studies.calibrate.sampling import (
     describe_errors,
     standard_errors,
 )
-from pm_selective.studies.calibrate.truth import fitted_mean
 from pm_selective.studies.replay import replay, require_complete
+
+
+def fitted_mean(record: Record) -> Array:
+    """The mean of the response under the unpenalized fit on the selected columns."""
+    return record.data.likelihood.mean(Refit.of(record.data, identified(record).selected).fitted)
+
+
+def require_known_truth(event: Event, record: Record) -> None:
+    """Refuse a target whose true value does not follow from the true mean."""
+    if debiased.CAVEAT in (*record.caveats, *event.caveats):
+        raise UnsupportedError(
+            "With more columns than rows the true mean does not determine the full model's "
+            'coefficients. Calibrate target="selected", or simulate from coefficients of your own.'
+        )
+
+
+def true_values(record: Record, mean: Array, target: Any, *, held_out: bool) -> Array:
+    """The target's estimate, had the data been their own mean.
+
+    After a split, ``held_out`` takes it on the unseen rows, which is what "holdout" estimates.
+    """
+    data = record.data
+    data = replace(data, response=mean) if isinstance(data, Design) else replace(data, values=mean)
+    event = build_event(replace(record, data=data, covariance="parametric"), target)
+    require_known_truth(event, record)
+    return event.held_out().estimate if held_out else event.estimate
+
+
+def directions(record: Record, names: Sequence[Hashable], truth: Array) -> Array:
+    """The sign by which to orient each pivot, so that errors on the two sides do not cancel.
+
+    It is the selected sign only where inference conditions on that: a pivot that is uniform given
+    the selection need not be uniform given more. Elsewhere it is the sign of the truth.
+    """
+    fixed = dict(zip(record.names, record.fixed_signs, strict=True))
+    pairs = zip(names, np.where(truth < 0, -1.0, 1.0), strict=True)
+    return np.array([fixed.get(name) or otherwise for name, otherwise in pairs])
 
 
 class Experiment(Protocol):

@@ -30,11 +30,16 @@ from pm_selective.inference.methods import METHODS, choose
 from pm_selective.inference.table import make_request, run
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
-from pm_selective.studies.calibrate.experiments import Experiment, OwnRule, of_selection
-from pm_selective.studies.calibrate.truth import directions, require_known_truth, true_values
+from pm_selective.studies.calibrate.experiments import (
+    Experiment,
+    OwnRule,
+    directions,
+    of_selection,
+    require_known_truth,
+    true_values,
+)
 from pm_selective.studies.engine import Engine, attempt
-from pm_selective.studies.measures import measures, uniformity
-from pm_selective.studies.report import Calibration
+from pm_selective.studies.report import Calibration, measures, uniformity
 
 _COLUMNS = ("truth", "estimate", "lower", "upper", "pivot")
 

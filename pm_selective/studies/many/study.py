@@ -23,9 +23,8 @@ from pm_selective.families import family_of
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.seeds import as_seed, stream
 from pm_selective.studies.engine import Engine, one_thread
-from pm_selective.studies.many.batch import COLUMNS, Analysis, Batch, tabulate
+from pm_selective.studies.many.batch import COLUMNS, Analysis, Batch, Responses, tabulate
 from pm_selective.studies.many.checkpoint import Checkpoint, fingerprint
-from pm_selective.studies.many.responses import Responses
 
 _NOT_PASSED_ON = ("X", "y", "after", "random_seed")
 

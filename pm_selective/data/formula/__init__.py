@@ -1,0 +1,1 @@
+"""Formulas: their text, their fitted terms, and the columns that they make of a table."""

@@ -1,0 +1,1 @@
+"""What is estimated from a design before or beside any selection: fits, sigma, and doubts."""

@@ -1,0 +1,207 @@
+"""Warnings for data on which the intervals were measured to cover too seldom.
+
+They read the data and change no result. Their limits are from tests/simulations/validity.py.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pm_selective._typing import Array, Indices
+from pm_selective.data.design import Design
+from pm_selective.data.scaling import probe
+from pm_selective.errors import quoted, warn
+from pm_selective.events.targets.refit import Refit
+from pm_selective.families.base import Likelihood
+from pm_selective.fitting.pilot import pilot_fit
+from pm_selective.numerics import linear
+from pm_selective.randomization.base import Randomization
+
+_FEWEST_ROWS = 10
+# With this many times the variance that it assumes, a 90% interval covers 82%.
+_MOST_INFLATION = 1.5
+# A trend of this many standard errors arises by chance in under one sample of 10,000.
+_CLEAR_TREND = 4.5
+# Jarque and Bera's statistic passes this in about one normal sample of a thousand.
+_FAR_FROM_NORMAL = 30.0
+# With this dispersion, a 90% interval covers 86%.
+_MOST_DISPERSION = 1.25
+# In standard errors. The statistic is skewed, so this is passed by chance once in a thousand.
+_CLEAR_DISPERSION = 4.0
+
+# Weights whose mean is this far from 1, either way, are not scaled to the sample.
+_FAR = 10.0
+
+
+def check_split(design: Design, used: Randomization, n_columns: int, *, tuned: bool) -> None:
+    """Warn of the uses of a randomization under which coverage is known to fall short."""
+    if doubt := used._doubt(design):
+        warn(doubt)
+    if tuned and used._splits_rows and n_columns >= design.n:
+        warn(
+            "With more columns than rows and a cross-validated penalty, intervals that carve a "
+            'Split are too short. Use summary("holdout"), or select with the default randomization.'
+        )
+
+
+def _fits(design: Design, selected: Indices) -> Iterator[tuple[Array, int]]:
+    """Fitted values and their number of columns, from the cheapest fit to the fullest."""
+    yield design.likelihood.null_fitted, 0
+    with suppress(ValueError):
+        yield Refit.of(design, selected).fitted, len(selected)
+    columns, model = pilot_fit(design)
+    yield model.fitted, len(columns)
+
+
+def check_dispersion(design: Design, selected: Indices) -> None:
+    """Warn if counts vary more than their family allows, around every fit that is tried."""
+    family, likelihood = design.family, design.likelihood
+    if family.is_linear or family.has_times or family.has_dispersion:
+        return
+    if family.has_classes and (design.trials is None or design.trials.max() == 1):
+        return
+    lowest = np.inf
+    for fitted, size in _fits(design, selected):
+        spare = design.n - design.intercept - size
+        variances = likelihood.information(fitted).diagonal
+        # A ratio of sums, as Pearson's sum of ratios is ruled by the rows with the least means.
+        ratio = np.sum(likelihood.score(fitted) ** 2) / variances.sum() * design.n / max(spare, 1)
+        spread = (
+            np.sum(2 * variances**2 + variances / likelihood.unit**2) * design.n / max(spare, 1)
+        )
+        if ratio < max(_MOST_DISPERSION, 1 + _CLEAR_DISPERSION * spread**0.5 / variances.sum()):
+            return
+        lowest = min(lowest, ratio)
+    others = "" if family.has_classes else '; or family="quasipoisson" or "negative_binomial"'
+    warn(
+        f'The counts in y vary {lowest:.1f} times as much as family="{family}" allows '
+        f'(overdispersion), so the intervals are too short. Pass covariance="sandwich", '
+        f"randomization=pms.ResidualNoise(0.8){others}."
+    )
+
+
+def check_errors(design: Design, selected: Indices) -> None:
+    """Warn if the selected fit's residuals show errors that its intervals cannot stand."""
+    if not (design.has_rows and 0 < len(selected) < design.n / 2):
+        return
+    X, y = design.X[:, selected], design.y
+    factor = linear.cholesky(X.T @ X)
+    if factor is None:  # the target's own error names the dependent columns
+        return
+    weights = X @ linear.solve(factor, np.eye(len(selected)))
+    residual = y - X @ (y @ weights)
+    if not residual @ residual > 1e-20 * (y @ y):
+        return
+    # Under equal variances these have equal variances too. A row that fits itself keeps 0.
+    spare = (
+        1.0
+        - design.intercept * design.likelihood.unit**2 / design.total_weight
+        - np.einsum("ij,ij->i", X, weights)
+    )
+    residual /= np.sqrt(np.maximum(spare, 1e-8))
+    residual /= np.sqrt(np.mean(residual**2))
+
+    def names(mask: np.ndarray) -> str:
+        return quoted([design.names[j] for j in selected[mask]])
+
+    rare = _rows_in_effect(_shares(X)) < _FEWEST_ROWS
+    if rare.any() and _jarque_bera(residual) > _FAR_FROM_NORMAL:
+        warn(
+            f"The errors are far from normal, and the coefficients of {names(rare)} each rest on "
+            f"fewer than {_FEWEST_ROWS} rows in effect, too few to average that out, so their "
+            "intervals may be too short. Transform y, or pool or remove the features that are "
+            "rare or have outlying values."
+        )
+    elif (inflated := _inflated(weights, residual**2)).any():
+        warn(
+            f"The errors have unequal variances, larger in the rows that determine "
+            f"{names(inflated)}, so those intervals are too short. Pass "
+            'covariance="sandwich", randomization=pms.ResidualNoise(0.8); or transform y.'
+        )
+
+
+def _shares(matrix: Array) -> Array:
+    """Each row's part in each column's sum of squares."""
+    squares = matrix * matrix
+    return squares / squares.sum(axis=0)
+
+
+def _rows_in_effect(shares: Array) -> Array:
+    """For an indicator with a few ones, about their number; for a normal column, n/3."""
+    return 1.0 / np.einsum("ij,ij->j", shares, shares)
+
+
+def _jarque_bera(standard: Array) -> float:
+    squares = standard * standard
+    skewness, kurtosis = squares @ standard / len(standard), squares @ squares / len(standard)
+    return float(len(standard) * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24))
+
+
+def _inflated(weights: Array, squares: Array) -> np.ndarray:
+    """Whose sandwich variance exceeds the parametric one by much, and by more than chance.
+
+    ``squares`` have mean 1. The ratio is compared with the gamma distribution that has its mean
+    and variance under permutations of the rows, so heavy tails alone are no alarm. That test is
+    weak, so its level is mild, and a rank test of a trend keeps the false alarms rare.
+    """
+    shares, n = _shares(weights), len(squares)
+    ratio = squares @ shares
+    shape = 1.0 / np.maximum(squares.var() * (1.0 / _rows_in_effect(shares) - 1.0 / n), 1e-12)
+    inflated = (ratio > _MOST_INFLATION) & (special.gammaincc(shape, shape * ratio) < 0.02)
+    if not inflated.any():
+        return inflated
+    ranks = (squares.argsort().argsort() - (n - 1) / 2) * np.sqrt(12) / n
+
+    def trend(along: Array) -> Array:
+        along = along - along.mean(axis=0)
+        return np.abs(ranks @ along) / np.maximum(linear.column_norms(along), 1e-300)
+
+    return inflated & (np.maximum(trend(weights), trend(np.abs(weights))) > _CLEAR_TREND)
+
+
+def _null_deviance(likelihood: Likelihood) -> float:
+    with np.errstate(over="ignore"):
+        return float(likelihood.deviance(likelihood.null_fitted).sum())
+
+
+def check_offset(design: Design) -> None:
+    """Warn of an exposure whose logarithm was not taken: the logarithm then fits far better."""
+    family, offset = design.family, design.offset
+    if offset is None or family.is_linear or family.has_classes or family.has_times:
+        return
+    if offset.min() <= 0 or not design.intercept:
+        return
+    logged = replace(design.likelihood, offset=np.log(offset))
+    if _null_deviance(design.likelihood) > 2 * _null_deviance(logged):
+        warn(
+            f"offset runs from {offset.min():.3g} to {offset.max():.3g}, and its logarithm fits y "
+            "far better. It is added to the log of the mean: if it holds exposures, pass "
+            "np.log of them."
+        )
+
+
+def check_weights(design: Design) -> None:
+    """Warn of sampling weights, under a parametric covariance that has no scale to absorb them."""
+    family, weights = design.family, design.weights
+    if weights is None or family.is_linear or family.dispersion_freedom < np.inf:
+        return
+    weights = weights if design.trials is None else weights / design.trials
+    large = weights.mean() > _FAR and not _are_frequencies(design, weights)
+    if large or weights.mean() < 1 / _FAR:
+        effect = "intervals are far too short" if large else "penalty is far too large"
+        warn(
+            f"The weights count as {weights.sum():.3g} rows, where there are {design.n}. If they "
+            f'are sampling weights, the {effect}: pass covariance="sandwich".'
+        )
+
+
+def _are_frequencies(design: Design, weights: Array) -> bool:
+    """Whole numbers, in a table whose cells share their features, as a survey's rows seldom do."""
+    if not np.allclose(weights, np.round(weights), 0, 1e-9):
+        return False
+    marks = design.X @ (probe(len(design.names)) / design.span.norms) / design.likelihood.unit
+    cells = 1 + np.sum(np.diff(np.sort(marks)) > 1e-11 * np.ptp(marks))
+    return bool(cells <= 0.75 * design.n)

@@ -1,1 +1,0 @@
-"""The best of some candidate models."""

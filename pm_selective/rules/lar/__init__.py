@@ -1,1 +1,0 @@
-"""Least angle regression."""
