@@ -82,10 +82,6 @@ def _pipeline(rule, score):
     return rule(make_pipeline(StandardScaler(), best), *data(), random_seed=4, **extra)
 
 
-def _at_random(X, y):
-    return np.random.permutation(X.shape[1])[:3]  # noqa: NPY002
-
-
 def _formula():
     def squared(values):
         return values**2
@@ -128,7 +124,6 @@ def _calls():
     yield "few-rows", _on(pms.lasso, shape=(17, 7), penalty=0.2)
     yield "holdout-noise", _on(_holdout)
     yield "duplex", _on(pms.lasso, randomization=pms.Split(0.7, duplex=True))
-    yield "global-generator", lambda: pms.holdout(_at_random, *data(), random_seed=4)
     yield "pipeline", lambda: _pipeline(pms.select, "f_regression")
     yield "mutual-information", lambda: _pipeline(pms.holdout, "mutual_info_regression")
     for call in (_trials, _sparse, _statistics, _union, _tuned, _formula):

@@ -1,11 +1,14 @@
 """Programs and files of release 0.2.0 give what they gave then."""
 
 import json
+import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pm_selective as pms
+from tests.released import checkpoints
 from tests.released.cases_0_2 import CALLS, FOLDER, MODELS, SAVED, log_densities, results
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
@@ -51,3 +54,11 @@ def test_an_adjusted_model_with_a_constant_sigma_has_the_same_density(name):
 @pytest.mark.parametrize("name", NAMES.split())
 def test_every_public_name_imports(name):
     assert getattr(pms, name).__name__ == name
+
+
+def test_a_half_done_run_of_lasso_many_resumes(tmp_path):
+    shutil.copytree(FOLDER / "checkpoint", tmp_path, dirs_exist_ok=True)
+    (done,) = tmp_path.glob("batch-*")
+    resumed = checkpoints.run("estimated", checkpoint=tmp_path)
+    assert done.read_bytes() == (FOLDER / "checkpoint" / done.name).read_bytes()
+    pd.testing.assert_frame_equal(resumed, checkpoints.run("estimated", random_seed=5), rtol=1e-5)
