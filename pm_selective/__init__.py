@@ -6,14 +6,6 @@ on first use, so a script or a worker that only needs tables never pays for impo
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-
-def __getattr__(name: str) -> object:
-    member = _load(name)
-    from pm_selective._keywords import public
-
-    globals()[name] = member = public(member)
-    return member
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,6 @@
-"""What every public call does with its keywords: ``data=``, and our name for a foreign one."""
+"""A keyword from another library is refused with our name for it."""
 
 import inspect
-import re
 from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from functools import wraps
@@ -9,7 +8,8 @@ from typing import TypeVar, cast
 
 from pm_selective.errors import quoted
 
-_Public = TypeVar("_Public")
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_Instance = TypeVar("_Instance")
 
 # Keywords of other libraries, with ours for them: the first that the call has.
 _FOREIGN = {
@@ -81,68 +81,25 @@ def refuse_unknown(call: str, given: Collection[str], known: Collection[str]) ->
         )
 
 
-def _with_data(
-    signature: inspect.Signature, args: tuple[object, ...], keywords: dict[str, object]
-) -> inspect.BoundArguments:
-    """``data`` becomes ``X``, and the formula or the response's name ``y``."""
-    data = keywords.pop("data")
-    bound = signature.bind_partial(*args, **keywords)
-    if data is None:
-        return bound
-    given = [bound.arguments[name] for name in ("X", "y") if bound.arguments.get(name) is not None]
-    if len(given) != 1 or not (isinstance(given[0], str) or "X" not in bound.arguments):
-        raise TypeError(
-            "data= takes the place of X. Pass it with a formula, as in ('y ~ a + b', data=frame), "
-            "or with the response's name, as in (y='y', data=frame)."
-        )
-    bound.arguments.update(X=data, y=given[0])
-    return bound
+def explains_keywords(function: _Function) -> _Function:
+    """Decorate a public call, so that an unknown keyword is answered with our name for it.
 
-
-def _checked(function: Callable[..., object], name: str) -> Callable[..., object]:
-    signature = inspect.signature(function)
-    parameters = list(signature.parameters.values())
-    if any(each.kind is each.VAR_KEYWORD for each in parameters):
-        return function
-    adds_data = {"X", "y"} <= set(signature.parameters) and "sigma" in signature.parameters
-    if adds_data:
-        parameters.append(inspect.Parameter("data", inspect.Parameter.KEYWORD_ONLY, default=None))
+    The call itself, and its signature, stay as they are written.
+    """
+    parameters = inspect.signature(function).parameters.values()
     names = (each.name for each in parameters if each.kind != each.VAR_POSITIONAL)
-    known = dict.fromkeys(name for name in names if name not in ("self", "cls"))
+    known = [name for name in names if name not in ("self", "cls")]
+    title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @wraps(function)
     def call(*args: object, **keywords: object) -> object:
-        refuse_unknown(name, keywords, known)
-        if adds_data and "data" in keywords:
-            bound = _with_data(signature, args, keywords)
-            return function(*bound.args, **bound.kwargs)
+        refuse_unknown(title, keywords, known)
         return function(*args, **keywords)
 
-    if adds_data:
-        call.__dict__["__signature__"] = signature.replace(parameters=parameters)
-        call.__doc__ = _documented(function.__doc__ or "")
-    return call
+    return cast(_Function, call)
 
 
-def _documented(doc: str) -> str:
-    """With an entry for ``data`` at the end of the parameters."""
-    entry = "\\1data\n\\1    The data frame, where a formula stands in the place of ``X``.\n\\g<0>"
-    return re.sub(r"(?<=\n)\n( *)Returns\n", entry, doc, count=1)
-
-
-def public(member: _Public) -> _Public:
-    """A function, wrapped; a class, with its constructor and its methods wrapped in place."""
-    if inspect.isfunction(member):
-        call = _checked(member, member.__name__)
-        if call is not member:
-            call.__module__ = __package__  # where pickle finds it
-        return cast(_Public, call)
-    if inspect.isclass(member):
-        for name, method in list(vars(member).items()):
-            of_class = isinstance(method, classmethod)
-            function = method.__func__ if of_class else method
-            plain = inspect.isfunction(function) and not hasattr(function, "__wrapped__")
-            if plain and (name == "__init__" or not name.startswith("_")):
-                call = _checked(function, member.__name__ if name[0] == "_" else name)
-                setattr(member, name, classmethod(call) if of_class else call)
-    return member
+def explains_fields(kind: type[_Instance]) -> type[_Instance]:
+    """Decorate a public dataclass, whose generated constructor cannot be decorated directly."""
+    kind.__init__ = explains_keywords(kind.__init__)  # type: ignore[method-assign]
+    return kind

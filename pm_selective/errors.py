@@ -3,15 +3,20 @@
 import math
 import numbers
 import os
+import re
 import sys
+import threading
 import warnings
-from collections.abc import Collection
-from types import FrameType
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class UnsupportedError(ValueError):
@@ -22,17 +27,76 @@ class SelectiveWarning(UserWarning):
     """The analysis went on, but something about it deserves attention."""
 
 
-def callers_frame() -> tuple[FrameType, int]:
-    """The nearest frame outside the package, and its ``stacklevel`` for whoever asks."""
+def users_level() -> int:
+    """Count the frames from the caller of this function to the user's own line, both included."""
     level, frame = 0, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    return frame, level
+    return level
 
 
 def warn(message: str) -> None:
-    """Issue a `SelectiveWarning` that points at the user's own line."""
-    warnings.warn(message, SelectiveWarning, stacklevel=callers_frame()[1])
+    """Issue a `SelectiveWarning` that points at the user's own line, unless it is `held_back`."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+    else:
+        warnings.warn(message, SelectiveWarning, stacklevel=users_level())
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collect the package's own warnings in a list, and do not issue them.
+
+    Only the calling thread is affected. ``warnings.catch_warnings`` would replace the filters of
+    the whole process, and in threads it can leave them replaced.
+    """
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
+@dataclass(eq=False)
+class _InThread:
+    """The pattern of a warning filter, which matches every warning of one thread and no other."""
+
+    thread: int | None
+    seen: list[str]
+
+    def match(self, text: str) -> bool:
+        if inside := threading.get_ident() == self.thread:
+            self.seen.append(text)
+        return inside
+
+    @property
+    def pattern(self) -> str:
+        """A regular expression with the same effect here, which scikit-learn gives its workers."""
+        return "" if threading.get_ident() == self.thread else "(?!)"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return re.compile, (self.pattern,)
+
+
+@contextmanager
+def thread_filter(
+    action: str, category: type[Warning] = Warning, seen: list[str] | None = None
+) -> Iterator[None]:
+    """Apply "ignore" or "error" to another library's warnings, in the calling thread alone.
+
+    Only a filter can stop such a warning, and all threads share the filters. This one matches
+    nothing in other threads or after the block. The texts that reach it are added to ``seen``.
+    """
+    pattern = _InThread(threading.get_ident(), [] if seen is None else seen)
+    filters: Any = warnings.filters
+    filters.insert(0, entry := (action, pattern, category, None, 0))
+    try:
+        yield
+    finally:
+        pattern.thread = None
+        with suppress(ValueError):  # the code in the block may have reset the filters
+            filters.remove(entry)
 
 
 def _is_number(value: Any) -> bool:

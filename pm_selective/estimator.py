@@ -12,6 +12,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Seed
 from pm_selective.data.containers import container_of, read_table, read_vector
 from pm_selective.data.prepare import prepare
@@ -116,6 +117,7 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
     (442, 6)
     """
 
+    @explains_keywords
     def __init__(
         self,
         penalty: float | str = "theory",
@@ -149,6 +151,7 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.random_seed = random_seed
 
+    @explains_keywords
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Select among the columns of ``X``, all numbers, and estimate their coefficients."""
         family = family_of(self.family)
@@ -181,12 +184,14 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
         self.coef_[places], self.intercept_ = coefficients(record, method)
         return self
 
+    @explains_keywords
     def predict(self, X: ArrayLike) -> Array:
         """The mean response at these rows."""
         check_is_fitted(self)
         values = validate_data(self, X, reset=False, **_MATRICES)
         return self.selection_._record.data.family.mean(values @ self.coef_ + self.intercept_)  # type: ignore[no-any-return]
 
+    @explains_keywords
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The R² of `predict`. Of two classes, the success counts as 1 and the other as 0."""
         check_is_fitted(self)

@@ -2,10 +2,12 @@
 
 import os
 
+from pm_selective._keywords import explains_keywords
 from pm_selective.selection import Selection
 from pm_selective.storage.file import read
 
 
+@explains_keywords
 def load(path: str | os.PathLike[str]) -> Selection:
     """Open a selection that `Selection.save` wrote, in this or any earlier release.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pm_selective import display
-from pm_selective._keywords import public
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Seed
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from pm_selective.events.held_out import HeldOut
 
 
-@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
     """What a rule selected, with all that valid inference needs to know of how. Immutable.
@@ -136,6 +135,7 @@ class Selection:
         columns = self._record.details.get("curve")
         return None if columns is None else pd.DataFrame(columns).set_index(next(iter(columns)))
 
+    @explains_keywords
     def summary(
         self,
         method: str = "auto",
@@ -225,6 +225,7 @@ class Selection:
         said = facts(table, self._record, event, request, target, exponentiate, adjust)
         return Summary.of(table, said)
 
+    @explains_keywords
     def transform(self, X_new: Any) -> pd.DataFrame:
         """The columns of `design` for new rows, with the fit's indicators, splines and scales.
 
@@ -235,6 +236,7 @@ class Selection:
 
         return transform(self._record, X_new)
 
+    @explains_keywords
     def predict(
         self,
         X_new: Any,
@@ -267,6 +269,7 @@ class Selection:
 
         return predict(identified(self._record), X_new, level, offset, method, random_seed)
 
+    @explains_keywords
     def joint_test(
         self,
         features: Any = None,
@@ -286,6 +289,7 @@ class Selection:
 
         return joint_test(self._event(target), features, method, null, random_seed)
 
+    @explains_keywords
     def group_tests(self, method: str = "auto") -> pd.DataFrame:
         """Test for each selected group that it adds nothing to the fit on the other selected ones.
 
@@ -303,6 +307,7 @@ class Selection:
 
         return group_tests(self._record, method)
 
+    @explains_keywords
     def mcmc_draws(
         self,
         *,
@@ -321,6 +326,7 @@ class Selection:
         )
         return draws_for_arviz(event, request)
 
+    @explains_keywords
     def event(self, target: Any = "selected") -> SelectionEvent:
         """The event for `SelectiveMvNormal`; ``target`` is as in `summary`."""
         return SelectionEvent(self._event(target))
@@ -338,6 +344,7 @@ class Selection:
 
         return formula_and_data(identified(self._record))
 
+    @explains_keywords
     def model(self, target: Any = "selected", *, normalizer: str = "sov") -> "pm.Model":
         """A PyMC model with a flat prior on "beta", dims "feature", and the selective likelihood.
 
@@ -347,6 +354,7 @@ class Selection:
 
         return flat_model(self._record, target, normalizer)
 
+    @explains_keywords
     def density(self, beta: Any = None, *, target: Any = "selected") -> "pm.Model":
         """A PyMC model of the estimates and the optimization variables at a fixed parameter.
 
@@ -357,6 +365,7 @@ class Selection:
 
         return density_model(self._event(target), beta)
 
+    @explains_keywords
     def plot(
         self,
         method: str | Sequence[str] = "auto",
@@ -390,6 +399,7 @@ class Selection:
         options = Options(level, target, features, scale, sort, exponentiate)
         return plot_forest(self._record, self._event(target), method, options, ax)
 
+    @explains_keywords
     def plot_confidence_curve(
         self,
         feature: Hashable,
@@ -405,6 +415,7 @@ class Selection:
         event, what = self._event(target), quantity(self._record, target)
         return plot_confidence_curve(event, feature, method, level, what, ax)
 
+    @explains_keywords
     def plot_density(
         self,
         feature: Hashable,
@@ -421,12 +432,14 @@ class Selection:
 
         return plot_density(self._event(target), feature, beta, ax)
 
+    @explains_keywords
     def plot_curve(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot `curve`, with and without noise, and mark the choice; for `winners`, the ranks."""
         from pm_selective.plots.curve import plot_curve
 
         return plot_curve(self._record, self.curve, ax)
 
+    @explains_keywords
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the selection, with its data, to a netCDF file that `load` reads.
 

@@ -25,7 +25,7 @@ RULES = [
 def test_every_rule_shows_data_and_can_be_pickled(name):
     rule = getattr(pms, name)
     assert "data" in inspect.signature(rule).parameters
-    assert re.search(r"^data$", inspect.getdoc(rule), re.M)
+    assert re.search(r"^(X, y, )?data$", inspect.getdoc(rule), re.M)
     assert pickle.loads(pickle.dumps(rule)) is rule
 
 

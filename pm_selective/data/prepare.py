@@ -279,3 +279,17 @@ def prepare(
     return _from_table(
         sparse_table(X) or read_table(X, y), y, family, *settings, any_response, row_arguments
     )
+
+
+def with_data(X: Any, y: Any, data: Any) -> tuple[Any, Any]:
+    """Return a rule's ``X`` and ``y``, after its argument ``data`` has taken the place of ``X``."""
+    if data is None:
+        if X is None:
+            raise TypeError("X is missing. Pass the features, or a formula together with data=.")
+        return X, y
+    if (X is None) == (y is None) or not (X is None or isinstance(X, str)):
+        raise TypeError(
+            "data= takes the place of X. Pass it with a formula, as in ('y ~ a + b', data=frame), "
+            "or with the response's name, as in (y='y', data=frame)."
+        )
+    return data, y if X is None else X

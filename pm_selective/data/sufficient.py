@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective._keywords import explains_fields, explains_keywords
 from pm_selective._typing import Array, Indices, RowValues
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import plain, refuse_repeated_names
@@ -116,6 +117,7 @@ def _frozen(value: Any, name: str, shape: tuple[int, ...]) -> Array:
     return array
 
 
+@explains_fields
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SufficientStatistics:
     """The sample size, the means and the cross-products of a linear model's data. Immutable.
@@ -187,6 +189,7 @@ class SufficientStatistics:
             object.__setattr__(self, name, value)
 
     @classmethod
+    @explains_keywords
     def from_data(
         cls, X: Any, y: Any, *, sample_weight: RowValues = None, missing: str = "raise"
     ) -> "SufficientStatistics":
@@ -206,6 +209,7 @@ class SufficientStatistics:
         return cls.from_chunks([(X, y, sample_weight)], missing=missing)
 
     @classmethod
+    @explains_keywords
     def from_chunks(
         cls,
         chunks: Iterable[Any],

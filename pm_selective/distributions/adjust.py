@@ -8,6 +8,7 @@ from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import replace_vars_in_graphs
 from pytensor.tensor.variable import TensorVariable
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
 from pm_selective.distributions._law import N_POINTS
 from pm_selective.distributions._observed import (
@@ -89,6 +90,7 @@ def _without_starts(model: pm.Model) -> pm.Model:
     return bare
 
 
+@explains_keywords
 def adjust(
     model: Any, selection: Any, *, var_name: str | None = None, n_points: int = N_POINTS
 ) -> Any:

@@ -13,6 +13,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
 from pm_selective.distributions.density import source_of
 from pm_selective.errors import check_count, check_positive
@@ -110,6 +111,7 @@ class ProjectedLangevin(_DensityStep):
     }
     _state_class = _LangevinState
 
+    @explains_keywords
     def __init__(
         self,
         vars: Sequence[Any] | None = None,
@@ -211,6 +213,7 @@ class HitAndRun(_DensityStep):
     }
     _state_class = _HitAndRunState
 
+    @explains_keywords
     def __init__(
         self,
         vars: Sequence[Any] | None = None,

@@ -5,7 +5,6 @@ lattice, on which inference conditions. Without, they are a grid whose edges are
 """
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeVar
@@ -17,7 +16,7 @@ from scipy import special
 
 from pm_selective._typing import Array
 from pm_selective._work import watched
-from pm_selective.errors import warn
+from pm_selective.errors import held_back, warn
 
 T = TypeVar("T")
 
@@ -110,8 +109,8 @@ class LineSearch:
 
     def _repeats(self, change: Array) -> bool | Exception:
         """Whether the outcome is the observed one. To fail on these data is another outcome."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they would be about data that nobody has
+        # Warnings would be about data that nobody has.
+        with held_back(), np.errstate(all="ignore"):
             try:
                 return bool(self.outcome(change) == self.observed)
             except (ValueError, ArithmeticError, LookupError) as error:

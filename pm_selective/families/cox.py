@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families.base import Family, Likelihood, RowScores
@@ -19,6 +20,7 @@ from pm_selective.numerics.solvers.information import Information, by_row
 _MODERATE = 15.0
 
 
+@explains_fields
 @dataclass(frozen=True)
 class Cox(Family):
     """Cox's model of right-censored times, as the ``family`` of a rule.

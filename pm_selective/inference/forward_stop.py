@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pm_selective._keywords import explains_keywords
 from pm_selective.errors import check_share
 
 
+@explains_keywords
 def forward_stop(p_values: ArrayLike, fdr: float) -> int:
     """How many steps of a path to keep, by the rule ForwardStop.
 

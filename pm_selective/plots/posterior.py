@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
 from pm_selective.errors import check_share, quoted
 from pm_selective.plots import style
@@ -37,6 +38,7 @@ def _draws(posterior: Any, names: Sequence[str]) -> dict[str, Array]:
     return rows
 
 
+@explains_keywords
 def plot_posteriors(
     adjusted: Any,
     unadjusted: Any,

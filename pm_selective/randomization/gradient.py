@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pm_selective._keywords import explains_fields
 from pm_selective.errors import check_choice
 from pm_selective.randomization.base import AddedNoise, Seen, Stage
 from pm_selective.randomization.noise import DISTRIBUTIONS
 
 
+@explains_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class GradientNoise(AddedNoise):
     """Select with ``w = γσc·z`` added to the score ``X'y``; c² is the mean squared column norm.

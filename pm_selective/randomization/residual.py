@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pm_selective._keywords import explains_fields
 from pm_selective.data.design import Design
 from pm_selective.randomization.base import AddedNoise, Seen, Stage
 
 
+@explains_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class ResidualNoise(AddedNoise):
     """Select on ``y + γ·e·z``, for residuals e and one standard normal z a row, or a cluster.

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from pm_selective._keywords import explains_fields
 from pm_selective.data.design import Design
 from pm_selective.randomization.base import AddedNoise, Seen, Stage
 
 
+@explains_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class ResponseNoise(AddedNoise):
     """Select on ``y + γσz``, for standard normal z and ``γ² = (1 - fraction) / fraction``.

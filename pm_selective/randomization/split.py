@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.text import warn_of_spellings
@@ -16,6 +17,7 @@ from pm_selective.randomization.noise import Noise, noise_ratio
 _UNITS_A_COLUMN = 4
 
 
+@explains_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class Split(Randomization):
     """Select on a share of the rows, by default a simple random sample of them.

@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
+from pm_selective.data.prepare import with_data
 from pm_selective.data.sufficient import SufficientStatistics
 from pm_selective.errors import check_choice, check_count, quoted
 from pm_selective.events.query import Query
@@ -27,7 +29,7 @@ from pm_selective.randomization.gradient import GradientNoise
 from pm_selective.randomization.noise import Noise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core import queries
-from pm_selective.rules._core.context import Context, begin, shared
+from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
@@ -39,11 +41,13 @@ _CAVEAT = "the criterion is quadratic in y and its event is taken as linear"
 _EXAMPLE = 'such as [[], ["age"], ["age", "dose"]]'
 
 
+@explains_keywords
 def best_model(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     candidates: Any = None,
     *,
+    data: Any = None,
     criterion: str = "aic",
     top: int = 1,
     condition_on: str = "ranking",
@@ -71,7 +75,7 @@ def best_model(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`.
     candidates
         Lists of columns, chosen without looking at ``y``. An empty one is the intercept alone.
@@ -110,6 +114,7 @@ def best_model(
     >>> candidates = [["bmi"], ["bmi", "bp"], ["bmi", "bp", "age"]]
     >>> table = best_model(X, y, candidates, random_seed=1).summary()
     """
+    X, y = with_data(X, y, data)
     check_choice("criterion", criterion, CRITERIA)
     top = check_count("top", top)
     if reruns := check_choice("condition_on", condition_on, ("ranking", "selected")) == "selected":
@@ -117,7 +122,23 @@ def best_model(
     family_of(family).require_linear("best_model")
     if candidates is None and isinstance(X, SufficientStatistics):
         y, candidates = None, y
-    context = begin(X, y, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
     design = context.design
     given = read_candidates(design, candidates)
     if top > len(given):

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import check_choice, check_positive, quoted
 from pm_selective.events.groups import Arc
 from pm_selective.events.line_search import LineSearch
@@ -18,7 +20,7 @@ from pm_selective.numerics.groups import Blocks
 from pm_selective.numerics.solvers import group_lasso as solver
 from pm_selective.numerics.solvers.glm import NoMinimum
 from pm_selective.randomization.choice import RandomizationArgument
-from pm_selective.rules._core.context import begin, shared
+from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.grouped import GroupedData, GroupStage
 from pm_selective.rules._core.lasso_problem import fit_details
 from pm_selective.selection import Selection
@@ -88,10 +90,12 @@ class GroupProblem:
         )
 
 
+@explains_keywords
 def group_lasso(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     groups: Any = None,
     penalty: float | str = "theory",
     penalty_weights: Mapping[Any, float] | pd.Series | None = None,
@@ -120,7 +124,7 @@ def group_lasso(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`.
     groups
         None or "terms": each factor, or each term of a formula. Or one label for each column; a
@@ -157,11 +161,31 @@ def group_lasso(
     >>> serum = {"serum": ["s1", "s2", "s3", "s4", "s5", "s6"]}
     >>> tests = group_lasso(X, y, groups=serum, random_seed=1).group_tests()
     """
+    X, y = with_data(X, y, data)
     if isinstance(penalty, str):
         check_choice("penalty", penalty, ("theory",))
     else:
         check_positive("penalty", penalty, zero=True, cure='Pass a number, or "theory".')
-    stage = GroupStage.of(begin(X, y, **shared(locals())), "terms" if groups is None else groups)
+    stage = GroupStage.of(
+        begin(
+            X,
+            y,
+            family=family,
+            sample_weight=sample_weight,
+            offset=offset,
+            trials=trials,
+            clusters=clusters,
+            randomization=randomization,
+            sigma=sigma,
+            covariance=covariance,
+            intercept=intercept,
+            standardize=standardize,
+            missing=missing,
+            after=after,
+            random_seed=random_seed,
+        ),
+        "terms" if groups is None else groups,
+    )
     context, data, weights = stage.context, stage.data, _weights(stage, penalty_weights)
     named = None if penalty_weights is None else dict(penalty_weights.items())
     arguments = {"penalty": penalty, "penalty_weights": named}

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import check_count
 from pm_selective.events.query import Query, Slack
 from pm_selective.events.sequential import Entries
@@ -20,7 +22,7 @@ from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.box_partition import cell_around
-from pm_selective.rules._core.context import Context, begin, shared
+from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.queries import inequalities, positive, require_room, require_steps
 from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.selection import Selection
@@ -190,10 +192,12 @@ def _polyhedron(path: AnglePath, span: Span) -> Query:
     return inequalities(loadings[:, keep], positive(np.concatenate(values)[keep]), None)
 
 
+@explains_keywords
 def lar(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     steps: int,
     family: str | Family = "gaussian",
     sample_weight: RowValues = None,
@@ -217,7 +221,7 @@ def lar(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`. There may be more columns than rows.
     steps
         A number chosen without looking at ``y``.
@@ -243,9 +247,26 @@ def lar(
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> table = lar(X, y, steps=6, random_seed=1).summary(target="sequential")
     """
+    X, y = with_data(X, y, data)
     steps = check_count("steps", steps)
     family_of(family).require_linear("lar")
-    context = begin(X, y, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
     chosen, span = context.randomization(), context.span
     randomized = randomize(context, chosen)
     path = walk(randomized.X, randomized.score, steps)

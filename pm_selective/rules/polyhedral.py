@@ -9,8 +9,10 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.data.estimates import read_estimates
+from pm_selective.data.prepare import with_data
 from pm_selective.data.spreads import axis_labels, refuse_other_order
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.events.query import Query, Slack, no_variables
@@ -19,7 +21,7 @@ from pm_selective.numerics.linear import Span
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument, checked
 from pm_selective.randomization.response import ResponseNoise
-from pm_selective.rules._core.context import begin, shared
+from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
@@ -80,12 +82,14 @@ def _returned(returned: Any) -> tuple[Any, Any, Any]:
     return returned
 
 
+@explains_keywords
 def polyhedral(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     A: Any = None,
     b: Any = None,
     *,
+    data: Any = None,
     selected: Any = None,
     rule: Callable[..., tuple[Any, Any, Any]] | None = None,
     cov: Any = None,
@@ -107,7 +111,7 @@ def polyhedral(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`.
     A, b
         One row of ``A`` and one entry of ``b`` for each constraint on ``y``, in its own units.
@@ -135,18 +139,33 @@ def polyhedral(
     Selection
         Its signs are those of least squares on the response that was looked at.
     """
+    X, y = with_data(X, y, data)
     past = rule is None
     if not (past or callable(rule)):
         raise TypeError(f"rule must be a function (X, y) -> (selected, A, b), got {rule!r:.60}.")
     if cov is not None:
-        _refuse_regression_arguments(locals())
+        rows = {"y": y, "sample_weight": sample_weight, "offset": offset, "clusters": clusters}
+        _refuse_regression_arguments(covariance, **rows, sigma=sigma, after=after)
     given = [part is not None for part in (A, b, selected)]
     if not all(given[:2]) if past else any(given):
         raise ValueError("Give either A and b, with selected, or a rule that returns all three.")
     arguments = {"A": A, "b": b, "selected": selected, "rule": rule}
     if cov is not None:
         return _of_vector(X, cov, randomization, as_seed(random_seed), **arguments)
-    context = begin(X, y, sigma is not None, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        sigma is not None,
+        sample_weight=sample_weight,
+        offset=offset,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        after=after,
+        random_seed=random_seed,
+    )
     chosen = context.randomization([UNRANDOMIZED if past else ResponseNoise()])
     _check_noise(chosen, past, sigma is not None)
     if past and chosen._on_response and (chosen._needs_sandwich or context.spread != context.sigma):
@@ -177,10 +196,9 @@ def polyhedral(
     return context.finish("polyhedral", arguments, [query], active, signs, chosen)
 
 
-def _refuse_regression_arguments(given: dict[str, Any]) -> None:
-    names = ("y", "sample_weight", "offset", "clusters", "sigma", "after")
-    extra = [name for name in names if given[name] is not None]
-    if extra := extra + ["covariance"] * (given["covariance"] != "parametric"):
+def _refuse_regression_arguments(covariance: str, **given: object) -> None:
+    extra = [name for name, value in given.items() if value is not None]
+    if extra := extra + ["covariance"] * (covariance != "parametric"):
         raise ValueError(
             f"With cov the first argument is a normal vector, which takes no {quoted(extra)}. "
             "Give the constraints by name: polyhedral(z, A=A, b=b, cov=cov)."

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.events.targets.aliased import independent
 from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Family
@@ -13,16 +15,18 @@ from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.randomization.noise import Noise
-from pm_selective.rules._core.context import begin, shared
+from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.thresholding import Cutoff, the_one_given
 from pm_selective.selection import Selection
 
 
+@explains_keywords
 def screen(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     threshold: float | None = None,
     top: int | None = None,
     fdr: float | None = None,
@@ -47,7 +51,7 @@ def screen(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`.
     threshold
         Keep the columns with ``|z|`` above it. The noise is not counted in z's denominator.
@@ -75,9 +79,26 @@ def screen(
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> table = screen(X, y, top=3, random_seed=1).summary()
     """
+    X, y = with_data(X, y, data)
     arguments = {"threshold": threshold, "top": top, "fdr": fdr}
     kind = the_one_given(**arguments)
-    context = begin(X, y, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
     cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
     chosen = context.randomization(needs_full_rank=True)
     randomized = randomize(context, chosen)

@@ -2,21 +2,25 @@
 
 from typing import Any
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError
 from pm_selective.families.base import Family
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument, checked
-from pm_selective.rules._core.context import shared
+from pm_selective.rules._core.context import Shared
 from pm_selective.rules._core.reruns import Effort, with_reruns
 from pm_selective.rules.holdout.stage import first_run
 from pm_selective.selection import Selection
 
 
+@explains_keywords
 def select(
     selector: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     family: str | Family = "gaussian",
     sample_weight: RowValues = None,
     offset: RowValues = None,
@@ -49,7 +53,7 @@ def select(
         As in `holdout`. It must give the same result whenever it gets the same data. If it returns
         a data frame of columns that it built, the target is the fit on those. They replace the
         intercept if they span it, as the indicators of all segments or leaves do.
-    X, y
+    X, y, data
         As in `lasso`.
     sample_weight, offset, trials, clusters
         As in `lasso`.
@@ -81,7 +85,24 @@ def select(
     >>> best = lambda X, y: X.corrwith(y).abs().nlargest(3).index
     >>> table = select(best, X, y, random_seed=1).summary()
     """
-    given, effort = shared(locals()), Effort(budget, n_jobs, progressbar)
+    X, y = with_data(X, y, data)
+    given, effort = (
+        Shared(
+            family=family,
+            sample_weight=sample_weight,
+            offset=offset,
+            trials=trials,
+            clusters=clusters,
+            randomization=randomization,
+            sigma=sigma,
+            covariance=covariance,
+            intercept=intercept,
+            missing=missing,
+            after=after,
+            random_seed=random_seed,
+        ),
+        Effort(budget, n_jobs, progressbar),
+    )
     asked = checked(randomization)
     if asked is UNRANDOMIZED:
         if after is not None:

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError, check_choice, check_positive
 from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.families import family_of
@@ -13,7 +15,7 @@ from pm_selective.families.base import Family
 from pm_selective.numerics.solvers.sorted_l1 import NoUniquePattern, require_solver, solve_slope
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
-from pm_selective.rules._core.context import Context, begin, shared
+from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso.rule import default_ridge
@@ -22,10 +24,12 @@ from pm_selective.selection import Selection
 _THEORY_FDR = 0.1
 
 
+@explains_keywords
 def slope(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     penalty: Any = "theory",
     ridge: float | None = None,
     family: str | Family = "gaussian",
@@ -50,7 +54,7 @@ def slope(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`.
     penalty
         "theory": the Benjamini-Hochberg weights at 0.1, ``σ·Φ⁻¹(1 - 0.1·j/(2p))/√n`` for
@@ -79,11 +83,28 @@ def slope(
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> table = slope(X, y, random_seed=1).summary()
     """
+    X, y = with_data(X, y, data)
     require_solver()
     family_of(family).require_linear("slope")
     if ridge is not None:
         check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
-    context = begin(X, y, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
     if not (isinstance(penalty, str) or np.isscalar(penalty)):
         penalty = _checked_sequence(context, penalty)
     arguments, weights = {"penalty": penalty, "ridge": ridge}, _weights(context, penalty)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective import seeds
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.estimates import Estimates, read_estimates
 from pm_selective.errors import UnsupportedError, check_choice, check_positive, warn
@@ -29,6 +30,7 @@ from pm_selective.selection import Selection
 _REPLICATES_TO_INVERT = 10
 
 
+@explains_keywords
 def winners(
     estimates: Any,
     *,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array
 from pm_selective.errors import check_share
 from pm_selective.numerics import linear
@@ -12,6 +13,7 @@ from pm_selective.selectors.base import Selector
 _SWEEPS = 8
 
 
+@explains_fields
 @dataclass(frozen=True, repr=False)
 class Knockoffs(Selector):
     """Select with a bound on the false discovery rate, by fixed-X knockoffs.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array
 from pm_selective.errors import check_count, check_positive, check_share
 from pm_selective.selectors.base import Selector, unit_columns
@@ -13,6 +14,7 @@ from pm_selective.selectors.base import Selector, unit_columns
 _FEWEST_ROWS = 6
 
 
+@explains_fields
 @dataclass(frozen=True, repr=False)
 class StabilitySelection(Selector):
     """Select the columns that the lasso takes early on most halves of the rows.

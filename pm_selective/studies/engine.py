@@ -7,18 +7,19 @@ import numbers
 import os
 import pickle
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from pm_selective.errors import held_back, thread_filter
+
 T = TypeVar("T")
 
-# Thread limits and warning filters belong to the whole process, so its tasks take turns.
+# BLAS has one limit on its threads for the whole process, so the tasks that set it take turns.
 _TURN = threading.RLock()
 
 
@@ -40,15 +41,14 @@ class Attempt(NamedTuple, Generic[T]):
 def attempt(function: Callable[..., T], *arguments: Any) -> Attempt[T]:
     """Call the function, and hold back the errors that one data set can cause."""
     value, failure = None, None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with held_back() as caught, thread_filter("ignore", seen=caught), ExitStack() as filters:
         for category in (DeprecationWarning, FutureWarning, ImportWarning, ResourceWarning):
-            warnings.simplefilter("ignore", category)  # about the code, and not this data set
+            filters.enter_context(thread_filter("ignore", category))  # they are not about the data
         try:
             value = function(*arguments)
         except (ValueError, ArithmeticError, RuntimeError) as error:
             failure = str(error) or type(error).__name__
-    return Attempt(value, failure, tuple(dict.fromkeys(str(each.message) for each in caught)))
+    return Attempt(value, failure, tuple(dict.fromkeys(caught)))
 
 
 def _limited(work: Callable[[Any], T], task: Any) -> T:
@@ -121,8 +121,7 @@ class Engine:
         from distributed import as_completed
 
         def submit(function: Callable[..., Any], *arguments: Any) -> Any:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with thread_filter("ignore", UserWarning):  # Dask warns of a large graph
                 return self.client.submit(function, *arguments, pure=False)
 
         # A task and not scattered data: the scheduler can restore it if its workers are lost.

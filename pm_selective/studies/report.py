@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices
 
 _GRID = np.linspace(0.0, 1.0, 101)[1:-1]
@@ -127,6 +128,7 @@ class Calibration:
     random_seed: int
     setting: str
 
+    @explains_keywords
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each method's distribution of pivots, with a simultaneous 95% band.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.design import Design
@@ -55,6 +56,7 @@ class Stability:
         shown = table["selected"] | (np.arange(len(table)) < _MOST_SHOWN)
         return table[shown], int((~shown).sum())
 
+    @explains_keywords
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Bars of the frequencies, for the selected features and the most frequent others."""
         from pm_selective.plots.stability import plot_frequencies
@@ -93,6 +95,7 @@ def _replayable(selection: Selection) -> Record:
     return record
 
 
+@explains_keywords
 def stability(
     selection: Selection, *, repeats: int = 100, progressbar: bool = True, random_seed: Seed = None
 ) -> Stability:

@@ -8,7 +8,6 @@ would lose something, or fail.
 """
 
 import re
-import warnings
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -27,7 +26,7 @@ from pm_selective.data.formula.terms import FittedTerms
 from pm_selective.data.formula.text import advice, functions_for, habit
 from pm_selective.data.kinds import Column, describe, observed_levels, read_column
 from pm_selective.data.text import why_unknown
-from pm_selective.errors import quoted, warn
+from pm_selective.errors import quoted, thread_filter, warn
 
 _Typing = dict[str, np.ndarray]
 
@@ -162,8 +161,7 @@ class TableFormula:
     def _explained(self) -> Iterator[None]:
         try:
             # What is not finite is reported by name afterwards.
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"), thread_filter("error", DataMismatchWarning):
                 yield
         except DataMismatchWarning as error:
             raise ValueError(

@@ -5,7 +5,6 @@ a file only arithmetic, formulaic's transforms and NumPy's elementwise functions
 """
 
 import ast
-import warnings
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +19,7 @@ from formulaic.utils.code import sanitize_variable_names
 
 from pm_selective._typing import Array
 from pm_selective.data.kinds import Column
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import UnsupportedError, quoted, thread_filter
 
 _NAMES = """
     np log log10 log2 exp exp10 exp2 bs cc cr cs center poly scale standardize C contr I Q hashed
@@ -211,8 +210,7 @@ class FittedTerms:
         needed = {name for term in wanted for name in self.uses[terms.index(term)]}
         frame = self._with_new_rows(needed, read, count)
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"), thread_filter("error", DataMismatchWarning):
                 matrix = spec.subset(wanted).get_model_matrix(frame, context=settings["context"])
         except (FormulaicError, DataMismatchWarning) as error:
             hint = ' To go beyond the fit\'s range, give a spline extrapolation="extend".'

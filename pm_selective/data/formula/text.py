@@ -7,8 +7,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.context import capture_context
 
-from pm_selective.errors import callers_frame
+from pm_selective.errors import users_level
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 _CLUSTERS = 'Pass the labels of dependent rows as clusters="g", or add fixed effects with C(g).'
@@ -42,19 +43,18 @@ def _offset(values: pd.Series) -> pd.Series:
 
 
 def functions_for(text: str, n_rows: int) -> dict[str, object]:
-    """Ours, and the caller's own functions and constants that the text names.
+    """Return the functions and constants that a formula may name: ours, and the user's own.
 
-    They never hide a name that has a meaning already. Values for each row are left out, as they
-    would escape the checks on labels and on missing values.
+    A formula is code, and as in R and statsmodels it sees the names of the place where it was
+    written. Those never hide a name that has a meaning already. Values for each row are left out,
+    as they would escape the checks on labels and on missing values.
     """
-    frame = callers_frame()[0]
-    found: dict[str, object] = {}
-    for name in re.findall(r"(?<![.\w])[^\W\d]\w*", text):
-        if name in TRANSFORMS or hasattr(builtins, name):
-            continue
-        for scope in (frame.f_globals, frame.f_locals):
-            if name in scope:
-                found[name] = scope[name]
+    scope = capture_context(users_level() - 1) or {}
+    found = {
+        name: scope[name]
+        for name in re.findall(r"(?<![.\w])[^\W\d]\w*", text)
+        if name in scope and name not in TRANSFORMS and not hasattr(builtins, name)
+    }
     own = {name: value for name, value in found.items() if not _has_rows(value, n_rows)}
     return own | {"offset": _offset, "Surv": _survival}
 

@@ -1,13 +1,13 @@
 """What every regression rule does before and after it selects: the shared arguments."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pm_selective._typing import Array, Indices
+from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
 from pm_selective.data.row_arguments import ROW_ARGUMENTS
@@ -15,6 +15,7 @@ from pm_selective.errors import check_choice
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
 from pm_selective.families import family_of
+from pm_selective.families.base import Family
 from pm_selective.fitting.doubts import (
     check_dispersion,
     check_errors,
@@ -25,7 +26,13 @@ from pm_selective.fitting.doubts import (
 from pm_selective.fitting.pilot import with_dispersion
 from pm_selective.fitting.sigma import check_sigma
 from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import ANY_SCORE, UNRANDOMIZED, checked, resolve
+from pm_selective.randomization.choice import (
+    ANY_SCORE,
+    UNRANDOMIZED,
+    RandomizationArgument,
+    checked,
+    resolve,
+)
 from pm_selective.rules._core.scores import Scores, noise_level
 from pm_selective.rules._core.stages import (
     Model,
@@ -51,6 +58,24 @@ _SHARED: dict[str, Any] = {
     "after": None,
     "random_seed": None,
 }
+
+
+class Shared(TypedDict, total=False):
+    """The arguments that regression rules have in common. A rule passes those that it offers."""
+
+    family: str | Family
+    sample_weight: RowValues
+    offset: RowValues
+    trials: RowValues
+    clusters: RowValues
+    randomization: RandomizationArgument
+    sigma: float | None
+    covariance: str
+    intercept: bool
+    standardize: bool
+    missing: str
+    after: Selection | None
+    random_seed: Seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,17 +177,12 @@ def _earlier_record(after: Any, design: Design) -> Record | None:
     return earlier
 
 
-def shared(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a rule's ``locals()``, the arguments that `begin` takes."""
-    return {name: arguments[name] for name in _SHARED if name in arguments}
-
-
-def begin(X: Any, y: Any, any_response: bool = False, /, **given: Any) -> Context:
+def begin(X: Any, y: Any, any_response: bool = False, /, **given: Unpack[Shared]) -> Context:
     """Check the data, and those of the shared arguments that the rule has.
 
     ``any_response`` is as in `prepare`.
     """
-    arguments = _SHARED | given
+    arguments = {**_SHARED, **given}
     family = family_of(arguments["family"])
     covariance = check_choice("covariance", arguments["covariance"], COVARIANCES)
     asked, seed = checked(arguments["randomization"]), as_seed(arguments["random_seed"])

@@ -1,14 +1,13 @@
 """For a rule whose event is not a set of linear inequalities, but which can be run again."""
 
 import numbers
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_count
+from pm_selective.errors import UnsupportedError, check_count, held_back
 from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
@@ -82,8 +81,7 @@ def with_reruns(
         )
     signed = np.zeros(len(record.selected), dtype=bool)
     record = replace(record, queries=(opaque_query(design, noise),), signed=signed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the table will give them, and any error
+    with held_back():  # the table will give the warnings, and any error
         try:
             kept = identified(record)
             target = fit(kept, design, kept.selected, np.arange(len(kept.selected)))

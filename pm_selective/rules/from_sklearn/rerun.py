@@ -13,6 +13,7 @@ from pm_selective.data.containers import read_vector
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.randomization.split import Split
+from pm_selective.rules._core.context import Shared
 from pm_selective.rules._core.reruns import Effort, with_reruns
 from pm_selective.rules.from_sklearn.fitted import description, foreign
 from pm_selective.rules.from_sklearn.tuned import Tuning, fast_tuning
@@ -150,7 +151,7 @@ def rerun_selection(
             'pms.holdout(estimator, X, y, family="binomial"), or for a tuned lasso with '
             'pms.lasso(X, y, family="binomial", penalty="cv").'
         )
-    given = {
+    given: Shared = {
         "family": design.family.name,
         "randomization": None if rows is None else Split(rows=rows),
         "sigma": sigma,

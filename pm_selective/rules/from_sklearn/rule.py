@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import RowValues
 from pm_selective.data.containers import read_table
 from pm_selective.data.design import Design
-from pm_selective.data.prepare import prepare
+from pm_selective.data.prepare import prepare, with_data
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
 from pm_selective.rules._core.reruns import Effort
@@ -28,11 +29,13 @@ from pm_selective.rules.holdout.estimators import is_estimator, is_fitted, neste
 from pm_selective.selection import Selection
 
 
+@explains_keywords
 def from_sklearn(
     estimator: Any,
-    X: Any,
-    y: Any,
+    X: Any = None,
+    y: Any = None,
     *,
+    data: Any = None,
     rows: Any = None,
     sample_weight: RowValues = None,
     sigma: float | None = None,
@@ -70,6 +73,8 @@ def from_sklearn(
         "raise", or "drop" to leave out the rows with missing values.
     budget, n_jobs, progressbar
         For the reruns, as in `select`.
+    data
+        As in `lasso`.
 
     Returns
     -------
@@ -98,6 +103,7 @@ def from_sklearn(
     """
     from sklearn.preprocessing import StandardScaler
 
+    X, y = with_data(X, y, data)
     effort = Effort(budget, n_jobs, progressbar)
     *before, model = _fitted_steps(estimator)
     *inner, last = flat_steps(estimator, best=True)

@@ -2,20 +2,24 @@
 
 from typing import Any
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError
 from pm_selective.families.base import Family
 from pm_selective.randomization.choice import RandomizationArgument, checked
-from pm_selective.rules._core.context import shared
+from pm_selective.rules._core.context import Shared
 from pm_selective.rules.holdout.stage import first_run
 from pm_selective.selection import Selection
 
 
+@explains_keywords
 def holdout(
     selector: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     family: str | Family = "gaussian",
     sample_weight: RowValues = None,
     offset: RowValues = None,
@@ -49,7 +53,7 @@ def holdout(
         A pipeline with a ``ColumnTransformer`` or a ``OneHotEncoder`` gets the columns as given.
         A callable may instead return a data frame of columns that it built, except after a
         `Split`. The selector must have no other access to the response.
-    X, y
+    X, y, data
         As in `lasso`.
     sample_weight, offset, trials, clusters
         As in `lasso`.
@@ -77,6 +81,7 @@ def holdout(
     >>> best = lambda X, y: X.corrwith(y).abs().nlargest(3).index
     >>> table = holdout(best, X, y, random_seed=1).summary()
     """
+    X, y = with_data(X, y, data)
     asked = checked(randomization)
     if asked is not None and not (asked._on_response or asked._splits_rows):
         raise UnsupportedError(
@@ -84,4 +89,24 @@ def holdout(
             "nothing would be held out. Pass pms.ResponseNoise(0.8) or pms.Split(0.8); or use "
             "pms.select, which takes randomization=None."
         )
-    return first_run("holdout", selector, X, y, shared(locals()), {})[0]
+    return first_run(
+        "holdout",
+        selector,
+        X,
+        y,
+        Shared(
+            family=family,
+            sample_weight=sample_weight,
+            offset=offset,
+            trials=trials,
+            clusters=clusters,
+            randomization=randomization,
+            sigma=sigma,
+            covariance=covariance,
+            intercept=intercept,
+            missing=missing,
+            after=after,
+            random_seed=random_seed,
+        ),
+        {},
+    )[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import UnsupportedError, quoted, thread_filter
 from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.rules.holdout import selector_input
 from pm_selective.rules.holdout.built import Built, among_given
@@ -112,7 +112,8 @@ class Runner:
 
     def outcome(self, change: Array) -> Hashable:
         """See `line_search.Outcome`."""
-        return key_of(self.read(self._call(change)))
+        with thread_filter("ignore"):  # warnings would be about data that nobody has
+            return key_of(self.read(self._call(change)))
 
     def first(self) -> tuple[Indices, Built]:
         """The positions that it picks among the context's columns, and the columns that it adds."""

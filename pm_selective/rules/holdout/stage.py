@@ -17,7 +17,7 @@ from pm_selective.randomization.choice import checked
 from pm_selective.randomization.noise import Noise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.randomization.split import Split
-from pm_selective.rules._core.context import Context, begin
+from pm_selective.rules._core.context import Context, Shared, begin
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.reruns import opaque_query
 from pm_selective.rules.holdout.built import extended
@@ -31,7 +31,7 @@ _UNEQUAL_VARIANCES = "the selector is taken to depend on the noisy response thro
 
 
 def first_run(
-    rule: str, selector: Any, X: Any, y: Any, given: dict[str, Any], own: dict[str, Any]
+    rule: str, selector: Any, X: Any, y: Any, given: Shared, own: dict[str, Any]
 ) -> tuple[Selection, Runner]:
     """The selection given all that the selector saw, and the means to run it again.
 
@@ -42,7 +42,7 @@ def first_run(
     # A split needs no sigma to select, and then has residuals of its own to estimate it from.
     linear, splits = family_of(given["family"]).is_linear, asked is not None and asked._splits_rows
     postponed = linear and splits and sigma is None and given.get("after") is None
-    context = begin(X, y, **given | {"sigma": 1.0 if postponed else sigma})
+    context = begin(X, y, **given | Shared(sigma=1.0 if postponed else sigma))
     design = context.design
     design._need_rows(rule)
     division = context.randomization([ResponseNoise()] * (design.clusters is None) + [Split()])

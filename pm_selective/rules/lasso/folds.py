@@ -4,14 +4,13 @@ import copy
 import numbers
 from collections.abc import Iterable
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.data.rows import check_length
-from pm_selective.errors import check_count
+from pm_selective.errors import check_count, thread_filter
 
 Folds = list[tuple[Indices, Indices]]
 
@@ -51,7 +50,7 @@ def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
         try:
             response = design.response[:, 1] if design.family.has_times else design.response
             groups = () if design.clusters is None else (design.clusters,)
-            with catch_warnings(action="ignore"):  # that a splitter has no use for the groups
+            with thread_filter("ignore"):  # that a splitter has no use for the groups
                 return [(given[a], given[b]) for a, b in cv.split(design.X, response, *groups)]
         except ValueError as failure:
             raise ValueError(

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pm_selective import seeds
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError, check_choice, check_positive
 from pm_selective.events.query import Query
 from pm_selective.events.targets import debiased
@@ -15,7 +17,7 @@ from pm_selective.numerics.solvers.glm import NoMinimum
 from pm_selective.numerics.solvers.lasso import LassoSolution
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import RandomizationArgument
-from pm_selective.rules._core.context import Context, begin, shared
+from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.lasso_problem import (
     LassoProblem,
     fit_details,
@@ -32,10 +34,12 @@ _TUNED = ("cv", "cv_1se")
 _RIDGE_CAVEAT = "a ridge was added once the objective proved unbounded"
 
 
+@explains_keywords
 def lasso(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     penalty: float | str = "theory",
     ridge: float | None = None,
     family: str | Family = "gaussian",
@@ -70,6 +74,8 @@ def lasso(
         The features: an array, a data frame, or a sparse matrix.
     y
         The response, the name of a column of ``X``, or a formula.
+    data
+        The data frame, where a formula stands in the place of ``X``.
     penalty
         A number chosen without looking at ``y``, or "theory": the expected largest absolute score
         of pure noise, ``σ·E max_j |x_j'z| / n``. Or "cv": the minimum of a cross-validation curve
@@ -148,6 +154,7 @@ def lasso(
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> table = lasso(X, y, random_seed=1).summary()
     """
+    X, y = with_data(X, y, data)
     arguments: dict[str, Any] = {
         "penalty": penalty,
         "ridge": ridge,
@@ -167,7 +174,23 @@ def lasso(
         raise ValueError(
             f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
         )
-    context = begin(X, y, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
     linear = context.design.family.is_linear
     if condition_on == "variable" and (randomization is not None or after is not None):
         raise UnsupportedError('condition_on="variable" needs randomization=None, and no after=.')

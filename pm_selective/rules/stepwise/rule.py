@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, RowValues, Seed
+from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError, check_choice, check_count
 from pm_selective.events.sequential import Entries
 from pm_selective.families.base import Family
@@ -14,7 +16,7 @@ from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgumen
 from pm_selective.randomization.noise import Noise, standard_draw
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.randomization.split import Split
-from pm_selective.rules._core.context import Context, begin, shared
+from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules._core.randomized_data import randomize
@@ -25,10 +27,12 @@ from pm_selective.rules.stepwise.groups import select_groups
 from pm_selective.selection import Selection
 
 
+@explains_keywords
 def stepwise(
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
+    data: Any = None,
     steps: int | str = "auto",
     criterion: str = "aic",
     groups: Any = None,
@@ -56,7 +60,7 @@ def stepwise(
 
     Parameters
     ----------
-    X, y
+    X, y, data
         As in `lasso`. There may be more columns than rows.
     steps
         A number chosen without looking at ``y``, or "auto" to stop before the first step that
@@ -100,6 +104,7 @@ def stepwise(
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> table = stepwise(X, y, criterion="bic", random_seed=1).summary()
     """
+    X, y = with_data(X, y, data)
     if isinstance(steps, str):
         check_choice("steps", steps, ("auto",))
     else:
@@ -107,7 +112,23 @@ def stepwise(
     check_choice("criterion", criterion, CRITERIA)
     if reruns := check_choice("condition_on", condition_on, ("order", "selected")) == "selected":
         require_rerunnable(family, randomization, after)
-    context = begin(X, y, **shared(locals()))
+    context = begin(
+        X,
+        y,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
+    )
     arguments = {"steps": steps, "criterion": criterion, "condition_on": condition_on}
     if groups is not None:
         return select_groups(context, groups, None if isinstance(steps, str) else steps, arguments)

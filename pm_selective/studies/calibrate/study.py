@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pm_selective import seeds
+from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Seed
 from pm_selective._work import track
 from pm_selective.data.design import Design
@@ -44,6 +45,7 @@ from pm_selective.studies.report import Calibration, measures, uniformity
 _COLUMNS = ("truth", "estimate", "lower", "upper", "pivot")
 
 
+@explains_keywords
 def calibrate(
     X: Any,
     mean: Any = None,

@@ -22,6 +22,7 @@ _FORMAT = 1
 _MANIFEST = "checkpoint.json"
 # Its checkpoints resume. It took an estimated sigma for known, so those tables are done again.
 _FIRST_RELEASE = "0.1.0"
+_RELEASES = (_FIRST_RELEASE, "0.2.0")
 
 
 def _feed(digest: Any, value: Any) -> None:
@@ -122,10 +123,7 @@ class Checkpoint:
             return seed
         try:
             stored = json.loads(path.read_bytes())
-            if stored["format"] != _FORMAT or stored["version"] not in (
-                __version__,
-                _FIRST_RELEASE,
-            ):
+            if stored["format"] != _FORMAT or stored["version"] not in (__version__, *_RELEASES):
                 raise self._refuse(f"was written by another version, {stored['version']}")
             earlier, earlier_seed = dict(stored["fingerprints"]), int(stored["random_seed"])
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, Self
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from pm_selective._work import track
 from pm_selective.data.containers import read_table
 from pm_selective.data.prepare import prepare
 from pm_selective.data.row_arguments import ROW_ARGUMENTS, read_row_arguments
-from pm_selective.errors import check_count, check_positive, quoted, warn
+from pm_selective.errors import check_count, check_positive, held_back, quoted, warn
 from pm_selective.families import family_of
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.seeds import as_seed, stream
@@ -26,7 +25,7 @@ from pm_selective.studies.engine import Engine, one_thread
 from pm_selective.studies.many.batch import COLUMNS, Analysis, Batch, Responses, tabulate
 from pm_selective.studies.many.checkpoint import Checkpoint, fingerprint
 
-_NOT_PASSED_ON = ("X", "y", "after", "random_seed")
+_NOT_PASSED_ON = ("X", "y", "data", "after", "random_seed")
 
 
 def lasso_many(
@@ -175,7 +174,7 @@ def _rehearse(
     # With the labels of Y, against which every other argument with labels is then checked.
     y = noise if responses.row_labels is None else pd.Series(noise, responses.row_labels)
     design = replace(prepare(X, y, **shared), success=None)
-    with catch_warnings(action="ignore"):
+    with held_back():
         selection = lasso(design, **trial, random_seed=0)
         usual, names, columns = tabulate(selection, method, target, summary)
     labels = tuple(dict.fromkeys((*design._columns.expanded, *design._columns.given, *names)))
