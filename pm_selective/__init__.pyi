@@ -2,8 +2,8 @@ from . import ops as ops
 from .data.sufficient import SufficientStatistics as SufficientStatistics
 from .distributions.adjust import adjust as adjust
 from .distributions.mv_normal import SelectiveMvNormal as SelectiveMvNormal
-from .distributions.normal import SelectiveNormal as SelectiveNormal
 from .distributions.selective import Selective as Selective
+from .distributions.selective import SelectiveNormal as SelectiveNormal
 from .distributions.soft_truncated import SoftTruncatedNormal as SoftTruncatedNormal
 from .distributions.steps import HitAndRun as HitAndRun
 from .distributions.steps import ProjectedLangevin as ProjectedLangevin

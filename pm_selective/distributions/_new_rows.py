@@ -14,7 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._compat import PortableOp
+from pm_selective.adapters.pymc import PortableOp
 from pm_selective.distributions._random import in_python
 from pm_selective.errors import warn
 

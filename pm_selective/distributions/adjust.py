@@ -133,7 +133,7 @@ def adjust(
     if isinstance(model, pm.Model):
         return adjust_pymc(model, selection, var_name, n_points)
     if (bambi := sys.modules.get("bambi")) is not None and isinstance(model, bambi.Model):
-        from pm_selective.distributions._bambi import adjust_bambi
+        from pm_selective.adapters.bambi import adjust_bambi
 
         return adjust_bambi(model, lambda built: adjust_pymc(built, selection, var_name, n_points))
     raise TypeError(

@@ -2,21 +2,109 @@
 
 from typing import Any
 
-from pymc.distributions.distribution import SymbolicRandomVariable
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import (
+    _change_dist_size,
+    change_dist_size,
+    rv_size_is_none,
+    to_tuple,
+)
+from pymc.logprob.abstract import _logprob
 from pymc.util import check_dist_not_registered
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective.distributions._law import N_POINTS, LawRV
+from pm_selective._typing import Array, Indices
+from pm_selective.distributions._law import N_POINTS, LawRV, as_vectors, log_indicator, model_logp
+from pm_selective.distributions._new_rows import SameRows, data_behind, with_length
 from pm_selective.distributions._observed import (
     ResponseDistribution,
+    checked_logp,
     record_of,
     refusing,
     response_of,
 )
-from pm_selective.distributions._unseen_rows import UnseenRowsRV, on_unseen_rows
-from pm_selective.distributions._wrapping import case_of, name_of
+from pm_selective.distributions._wrapping import case_of, name_of, normal_case
 from pm_selective.errors import check_count
+
+
+class UnseenRowsRV(SymbolicRandomVariable):
+    """The ``unseen`` rows of a distribution, with the others as ``observed``."""
+
+    _print_name = ("Selective", "\\operatorname{Selective}")
+    observed: Array
+    unseen: Indices
+
+
+def _resized(dist: TensorVariable, batch: Any, length: int) -> TensorVariable:
+    """One entry a row. Where the parameters tell the rows, new data can reach the check."""
+    node = dist.owner
+    if batch is None and isinstance(node.op, RandomVariable):
+        parameters = node.op.dist_params(node)
+        free = node.op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters)
+        if (rows := free.default_output()).ndim and not rows.type.broadcastable[-1]:
+            return rows
+    leading = tuple(dist.shape)[:-1] if batch is None else tuple(batch)
+    return change_dist_size(dist, (*leading, length))
+
+
+def _wrapped(dist: TensorVariable, data: Any, observed: Array, unseen: Indices) -> TensorVariable:
+    length, inner = len(observed), [each.type() for each in (dist, *data)]
+    rows = SameRows(length)(*inner) if data else with_length(inner[0], length)
+    draws = pt.switch(np.isin(np.arange(length), unseen), rows, observed.astype(dist.dtype))
+    op = UnseenRowsRV(inputs=inner, outputs=[draws], ndim_supp=1)
+    op.observed, op.unseen = observed, unseen
+    return op(dist, *data)
+
+
+def on_unseen_rows(
+    dist: TensorVariable, observed: Array, unseen: Indices, batch: Any = None
+) -> TensorVariable:
+    """The random variable; ``batch`` gives its leading axes."""
+    if dist.ndim and dist.type.shape[-1] not in (None, 1, len(observed)):
+        raise ValueError(
+            f"dist has shape {dist.type.shape}, but its last axis must have {len(observed)} "
+            "entries, one for each row of the response, seen or not."
+        )
+    if dist.dtype.startswith("int") and np.any(observed % 1):
+        raise ValueError("dist is discrete, and the response does not hold whole numbers.")
+    batch = None if batch is None or len(batch) == 0 else batch
+    data = data_behind(dist.owner.inputs)
+    return _wrapped(_resized(dist, batch, len(observed)), data, observed, unseen)
+
+
+@_change_dist_size.register(UnseenRowsRV)
+def _change_size(op: UnseenRowsRV, rv: TensorVariable, new_size: Any, expand: bool = False) -> Any:
+    dist, *data = rv.owner.inputs
+    kept = tuple(dist.shape)[:-1] if expand else ()
+    batch = () if rv_size_is_none(new_size) else tuple(to_tuple(new_size))
+    dist = change_dist_size(dist, (*batch, *kept, len(op.observed)))
+    return _wrapped(dist, data, op.observed, op.unseen)
+
+
+@_support_point.register(UnseenRowsRV)
+def _observed_point(op: UnseenRowsRV, rv: TensorVariable, *_: Any) -> TensorVariable:
+    return pt.full(rv.shape, op.observed.astype(rv.dtype))
+
+
+@_logprob.register(UnseenRowsRV)
+def _logp(op: UnseenRowsRV, values: Any, dist: TensorVariable, *_: Any, **__: Any) -> Any:
+    seen = np.setdiff1d(np.arange(len(op.observed)), op.unseen)
+
+    def logp(value: TensorVariable) -> TensorVariable:
+        value = as_vectors(value, len(op.observed), "The value", "row of the response")
+        same = pt.eq(value.astype(dist.dtype), op.observed.astype(dist.dtype))[..., seen]
+        terms = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)[..., op.unseen]
+        return terms + log_indicator(same)[..., None]
+
+    def observed_logp(value: TensorVariable, logp: Any) -> TensorVariable:
+        return checked_logp(value, op.observed, logp)
+
+    return model_logp(values[0], logp, observed_logp, is_pointwise=True)
 
 
 class SelectiveRV(LawRV):
@@ -127,3 +215,77 @@ def is_distribution(variable: Any) -> bool:
     """Whether it is the random variable of a PyMC distribution."""
     node = variable.owner if isinstance(variable, TensorVariable) else None
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+
+
+class SelectiveNormalRV(LawRV):
+    """The response, given its mean and its standard deviation before selection."""
+
+    name = "selective_normal"
+    _print_name = ("SelectiveNormal", "\\operatorname{SelectiveNormal}")
+
+
+class SelectiveNormal(ResponseDistribution, Continuous):
+    r"""A normal response, given what was selected from it. Use it in place of ``pm.Normal``.
+
+    This is `Selective` of ``pm.Normal.dist(mu, sigma / sqrt(weights))``, for the selection's
+    weights, which are 1 unless it had ``sample_weight``. Without them the density is
+
+    .. math::
+
+        f(y) = \phi(y; \mu, \sigma^2 I) \frac{h(y)}{E\, h(Y)}, \qquad Y \sim N(\mu, \sigma^2 I),
+
+    where :math:`h(y)` is the density, over the randomization, of the selection's outcome at the
+    response :math:`y`. For the lasso that outcome is the selected set, its signs, and the inactive
+    subgradient. It is exact, but for the quadrature of the normaliser; under `Split` it is
+    asymptotic. Without randomization :math:`h` is a hard truncation, and the part of the response
+    that sets the subgradient is held. Draws are exact: responses given the same outcome.
+
+    Parameters
+    ----------
+    mu : tensor_like of float, (..., n) or scalar
+        The mean of each row, with any offset: any expression, which need not use the selected
+        columns alone.
+    sigma : tensor_like of float, scalar or (..., n)
+        The standard deviation of the errors in a row of weight 1. It may be a random variable.
+    selection : Selection
+        Made on a Gaussian response, with normal noise, a split, or no randomization.
+    n_points : int, default 128
+        The Sobol points for the normaliser, rounded up to a power of two from 64 on.
+
+    Raises
+    ------
+    ValueError
+        If ``observed`` is not the response that the selection saw.
+    UnsupportedError
+        If the selection has no such density. It names what to use instead.
+
+    Warnings
+    --------
+    Except after `holdout` this is one joint density of all rows, so pointwise LOO and WAIC do not
+    apply. To predict new rows, which no selection saw, use ``pm.Normal``.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with pm.Model(coords=selection.coords):
+            alpha = pm.Normal("alpha", 0, 10)
+            beta = pm.Normal("beta", 0, 2, dims="feature")
+            sigma = pm.HalfNormal("sigma", 2)
+            mu = alpha + pm.math.dot(selection.design.to_numpy(), beta)
+            pms.SelectiveNormal("y", mu, sigma, selection=selection, observed=y)
+            idata = pm.sample()
+    """
+
+    rv_type = SelectiveNormalRV
+    _selection_at = 2
+
+    @classmethod
+    def dist(
+        cls, mu: Any, sigma: Any, selection: Any, *, n_points: int = N_POINTS, **kwargs: Any
+    ) -> TensorVariable:
+        """The distribution as an unnamed random variable, outside any model."""
+        record, n_points = record_of(selection), check_count("n_points", n_points)
+        with refusing("SelectiveNormal"):
+            law, parameters = normal_case(record, mu, sigma, n_points, weighted=True)
+        return cls._variable(SelectiveNormalRV(law), parameters, **kwargs)

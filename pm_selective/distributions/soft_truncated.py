@@ -21,9 +21,12 @@ from pm_selective.numerics.normal.univariate import (
     intervals_with_densities,
     truncated_quantiles_of,
 )
-from pm_selective.ops.bivariate import log_rectangle_probability
+from pm_selective.ops.elementwise import (
+    LogInterval,
+    log_interval_probability,
+    log_rectangle_probability,
+)
 from pm_selective.ops.graph import as_double, as_real, constant_value, finite_part
-from pm_selective.ops.interval import LogInterval, log_interval_probability
 
 _REQUIREMENTS = (
     "sigma > 0, noise >= 0 and lower < upper; with outside=True, lower <= upper and a finite bound"

@@ -16,8 +16,7 @@ from pm_selective._typing import Array
 from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
 from pm_selective.errors import check_count
 from pm_selective.numerics.sov.box import Box
-from pm_selective.ops.box import log_box_probability
-from pm_selective.ops.box_arguments import check_constants, static_dimension
+from pm_selective.ops.box import check_constants, log_box_probability, static_dimension
 from pm_selective.ops.graph import as_double, constant_value, finite_part
 
 

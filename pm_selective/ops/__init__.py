@@ -1,7 +1,6 @@
 """Normal probabilities as PyTensor Ops: in log space, differentiable, and right in the tails."""
 
-from pm_selective.ops.bivariate import log_bivariate_cdf
 from pm_selective.ops.box import log_box_probability
-from pm_selective.ops.interval import log_interval_probability
+from pm_selective.ops.elementwise import log_bivariate_cdf, log_interval_probability
 
 __all__ = ["log_bivariate_cdf", "log_box_probability", "log_interval_probability"]

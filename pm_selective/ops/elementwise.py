@@ -1,6 +1,7 @@
 """An Op that runs a kernel over the elements of its inputs, all in one call."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,16 +10,23 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._compat import PortableOp
+from pm_selective.adapters.pymc import PortableOp
 from pm_selective.numerics.compile import plain
-from pm_selective.ops.graph import as_double, is_connected
+from pm_selective.numerics.normal.bivariate import rectangles_with_densities
+from pm_selective.numerics.normal.univariate import intervals_with_densities
+from pm_selective.ops.graph import as_double, constant_value, finite_part, is_connected
 from pm_selective.ops.linking import VECTOR, cache_key, linked
 
 _MISMATCH = (
     "The arguments' shapes differ. To broadcast an axis of length 1, declare that length in the "
     "variable's static shape."
 )
+
+# Positions among the inputs, and the direction in which each bound widens the rectangle.
+_X_BOUNDS, _Y_BOUNDS, _RHO = (0, 1), (2, 3), 4
+_OUTWARD = (-1.0, 1.0, -1.0, 1.0)
 
 
 class Elementwise(PortableOp):
@@ -96,3 +104,107 @@ def elementwise({", ".join(names)}):
 """
     scope = {"np": np, "kernel": linked(type(op).kernel, *[VECTOR] * len(names))}
     return numba_njit(compile_numba_function_src(source, "elementwise", scope)), cache_key(op)
+
+
+class LogInterval(Elementwise):
+    """``(lower, upper)`` to the log probability, and the truncated density at each end."""
+
+    kernel = intervals_with_densities
+    n_outputs = 3
+
+    def derivatives(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> list[dict[int, Any]]:
+        _, at_lower, at_upper = outputs
+        return [
+            {0: -at_lower, 1: at_upper},
+            {0: -finite_part(inputs[0]) * at_lower},
+            {1: -finite_part(inputs[1]) * at_upper},
+        ]
+
+
+def log_interval_probability(lower: Any, upper: Any) -> TensorVariable:
+    """``log P(lower < Z < upper)`` for a standard normal Z, element by element.
+
+    The probability has small relative error at any depth of tail, and for any width.
+
+    Parameters
+    ----------
+    lower, upper : tensor_like
+        The ends, which broadcast and may be infinite.
+
+    Returns
+    -------
+    TensorVariable
+        In float64. Where ``lower >= upper`` it is minus infinity, with a gradient of 0.
+
+    Examples
+    --------
+    >>> round(float(log_interval_probability(40, 41).eval()), 4)
+    -804.6084
+    """
+    return LogInterval()(lower, upper)[0]
+
+
+class LogRectangle(Elementwise):
+    """Four bounds and rho to the log probability, and densities on four edges and four corners."""
+
+    kernel = rectangles_with_densities
+    n_outputs = 9
+
+    def derivatives(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> list[dict[int, Any]]:
+        bounds, rho = [finite_part(bound) for bound in inputs[:_RHO]], inputs[_RHO]
+        edges, corners = outputs[1:5], outputs[5:]
+        # At a perfect correlation the corners' densities are 0, and any finite factor will do.
+        precision = 1.0 / pt.switch(abs(rho) < 1.0, (1.0 - rho) * (1.0 + rho), 1.0)
+        of_total = {k: _OUTWARD[k] * edges[k] for k in range(4)} | {_RHO: 0.0}
+        of_edges = [{k: -bounds[k] * edges[k], _RHO: 0.0} for k in range(4)]
+        of_corners = []
+        for (i, j), corner in zip(product(_X_BOUNDS, _Y_BOUNDS), corners, strict=True):
+            # Plackett (1954): the density's derivative in rho is its mixed one in x and y.
+            of_total[_RHO] += _OUTWARD[i] * _OUTWARD[j] * corner
+            slopes = {}
+            for own, other in ((i, j), (j, i)):
+                slopes[own] = (rho * bounds[other] - bounds[own]) * precision
+                signed = _OUTWARD[other] * corner
+                of_edges[own][own] -= rho * signed
+                of_edges[own][other] = signed
+                of_edges[own][_RHO] += signed * slopes[own]
+            slopes[_RHO] = rho * precision + slopes[i] * slopes[j]
+            of_corners.append({k: corner * slope for k, slope in slopes.items()})
+        return [of_total, *of_edges, *of_corners]
+
+
+def log_rectangle_probability(
+    x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, rho: Any
+) -> TensorVariable:
+    """``log P(x_lower < X < x_upper, y_lower < Y < y_upper)`` for standard normal X and Y."""
+    return LogRectangle()(x_lower, x_upper, y_lower, y_upper, rho)[0]
+
+
+def log_bivariate_cdf(x: Any, y: Any, rho: Any) -> TensorVariable:
+    """``log P(X < x, Y < y)`` for standard normal X and Y, element by element.
+
+    The probability has small relative error at any depth of tail, so a ratio of two is safe.
+
+    Parameters
+    ----------
+    x, y : tensor_like
+        The upper bounds, which may be infinite.
+    rho : tensor_like
+        The correlation, from -1 to 1. All three arguments broadcast.
+
+    Returns
+    -------
+    TensorVariable
+        In float64. It is NaN where a symbolic ``rho`` lies outside its range.
+
+    Examples
+    --------
+    >>> round(float(log_bivariate_cdf(0, 0, 0.5).exp().eval()), 4)
+    0.3333
+    """
+    rho = as_double(rho)
+    if (known := constant_value(rho)) is not None and not np.all(np.abs(known) <= 1):
+        raise ValueError(
+            f"rho must lie between -1 and 1, got {known}. Pass a correlation, not a covariance."
+        )
+    return log_rectangle_probability(-np.inf, x, -np.inf, y, rho)

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pm_selective._compat import PortableOp
+from pm_selective.adapters.pymc import PortableOp
 from pm_selective.ops.graph import DataCheck, is_connected
 
 Flags = tuple[bool, ...]

@@ -11,8 +11,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._compat import PortableOp
 from pm_selective._typing import Array
+from pm_selective.adapters.pymc import PortableOp
 from pm_selective.numerics import weighted_gram as kernels
 from pm_selective.numerics.compile import plain
 from pm_selective.ops.graph import as_double

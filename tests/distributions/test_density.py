@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pm_selective as pms
-from pm_selective.distributions._coordinates import Boxed
+from pm_selective.distributions.density import Boxed
 from pm_selective.numerics.mcmc.log_concave import log_density
 from tests import rejection
 from tests.rejection import ALL, BETA

@@ -6,7 +6,7 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import special
 
 from pm_selective.ops import log_bivariate_cdf, log_interval_probability
-from pm_selective.ops.bivariate import log_rectangle_probability
+from pm_selective.ops.elementwise import log_rectangle_probability
 from tests.numerics import references
 from tests.ops.compiling import REWRITTEN, differences, evaluate, function, verify_grad
 

@@ -3,7 +3,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import graph_inputs
 
-from pm_selective.ops.projection import times
+from pm_selective.distributions._outcome import times
 
 X, MATRIX = np.random.default_rng(0).standard_normal((2, 7, 3))
 FORMS = {
