@@ -1,9 +1,63 @@
-"""What differs between PyTensor 2 (PyMC 5) and PyTensor 3 (PyMC 6)."""
+"""The private names of PyMC and PyTensor that we use, and what differs between their versions.
+
+No other module spells such a name, and ``tests/adapters/test_pymc_names.py`` fails if one moves.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
+import pymc as pm
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import _change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node
+
+# Each is a decorator that registers a function for a class of Ops.
+register_logp = _logprob.register
+register_support_point = _support_point.register
+register_resize = _change_dist_size.register
+register_default_transform = _default_transform.register
+register_vectorize = _vectorize_node.register
+
+
+class Labelled:
+    """A random variable's Op inherits this to appear as ``label`` when a model is printed."""
+
+    label: str
+
+    @property
+    def _print_name(self) -> tuple[str, str]:
+        return self.label, f"\\operatorname{{{self.label}}}"
+
+
+def name_of(dist: Any) -> str:
+    """Return the name under which PyMC prints this distribution."""
+    op = dist.owner.op
+    return getattr(op, "_print_name", (type(op).__name__,))[0]
+
+
+class StatefulStep(BlockedStep):
+    """PyMC saves and restores the attributes of this step method that ``state_type`` lists."""
+
+    state_type: type
+
+    @property
+    def _state_class(self) -> type:
+        return self.state_type
+
+
+class WithoutStarts:
+    """This view of a model hides its starting values, as PyMC copies no model that has any."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self._model = model
+        self.rvs_to_initial_values: dict[Any, Any] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
 
 
 class PortableOp(Op):

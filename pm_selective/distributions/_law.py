@@ -1,23 +1,19 @@
 """What the selective distributions share: a random vector with its own distribution."""
 
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from types import FrameType
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
+from pm_selective.adapters.pymc import register_logp, register_support_point
 from pm_selective.distributions._new_rows import unguarded, with_length
-from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
-from pm_selective.errors import warn
+from pm_selective.distributions._random import PythonRandomVariable, draw_vectors
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep
 from pm_selective.numerics.sov.box import Box
@@ -30,26 +26,6 @@ N_POINTS = 128
 
 DATA_POINTS = 32
 """How many times more points a probability gets that depends on the data alone."""
-
-NOT_POINTWISE = (
-    "Selection makes the rows dependent, so this log likelihood is one number a draw, and az.loo "
-    "and az.compare would take the data for a single observation. Their results would mean "
-    "nothing. For a pointwise log likelihood, select with pms.holdout and model independent rows."
-)
-
-
-def called_from(module: str, function: str | None = None) -> bool:
-    """Whether this module of PyMC is among the callers.
-
-    PyMC asks for a log density in one way for all purposes, and ``pm.observe`` and
-    ``pm.compute_log_likelihood`` offer a distribution no other hook.
-    """
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == module and function in (None, frame.f_code.co_name):
-            return True
-        frame = frame.f_back
-    return False
 
 
 class Law(ABC):
@@ -84,14 +60,18 @@ class Law(ABC):
 
 
 class LawRV(PythonRandomVariable):
-    """A random vector with a `Law`. That is state of the Op, as no part of it is symbolic."""
+    """This random vector follows a `Law`, which is state of the Op as no part of it is symbolic.
 
-    __props__ = ("name", "signature", "dtype", "inplace", "law")
+    ``in_model`` says that it was built as a named variable of a model, and not by ``.dist()``. Its
+    log density then checks any data at which it is taken, and keeps independent terms apart.
+    """
+
+    __props__ = ("name", "signature", "dtype", "inplace", "law", "in_model")
     dtype = "float64"
 
-    def __init__(self, law: Law, **properties: Any) -> None:
+    def __init__(self, law: Law, in_model: bool, **properties: Any) -> None:
         super().__init__(**{"signature": law.signature} | properties)
-        self.law = law
+        self.law, self.in_model = law, in_model
 
     def variable(self, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         """Like a call of the Op, whose arguments and result differ between PyTensor's versions."""
@@ -100,22 +80,11 @@ class LawRV(PythonRandomVariable):
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *given, size = arguments
-        length, cores = len(self.law.observed), self.ndims_params
         arrays = [np.asarray(each, np.float64) for each in given]
         if not all(np.isfinite(each).all() for each in arrays):
             raise ValueError("Draws need a finite mu, and any sigma finite and above 0.")
-        batch = np.broadcast_shapes(
-            *(each.shape[: each.ndim - core] for each, core in zip(arrays, cores, strict=True))
-        )
-        shape = batch if size is None else tuple(size)
-        columns = [
-            np.broadcast_to(each, batch + (length,) * core).reshape((-1,) + (length,) * core)
-            for each, core in zip(arrays, cores, strict=True)
-        ]
-        draws = np.empty((int(np.prod(shape)), length), self.dtype)
-        for rows, *parameters in zip(rows_by_batch(batch, shape), *columns, strict=False):
-            draws[rows] = self.law.draw(rng, len(rows), *parameters)
-        return draws.reshape(*shape, length)
+        draws = draw_vectors(partial(self.law.draw, rng), arrays, self.ndims_params, size)
+        return draws.astype(self.dtype, copy=False)
 
 
 def as_vectors(
@@ -147,26 +116,7 @@ def _array_if_constant(variable: TensorVariable) -> Any:
     return as_double(variable) if known is None else known
 
 
-def model_logp(
-    value: TensorVariable,
-    logp: Callable[[TensorVariable], Any],
-    observed_logp: Callable[[TensorVariable, Any], TensorVariable],
-    *,
-    is_pointwise: bool,
-) -> TensorVariable:
-    """A log density, with what only a model needs: a check of its data, and the rows' terms."""
-    in_model = called_from("pymc.model.core")
-    terms = as_double(observed_logp(value, logp) if in_model and is_data(value) else logp(value))
-    if is_pointwise:
-        return terms if in_model else terms.sum(axis=-1)
-    if called_from("pymc.stats.log_density", "compute_log_likelihood") or called_from(
-        "pymc.sampling.jax", "_get_log_likelihood"
-    ):
-        warn(NOT_POINTWISE)
-    return terms
-
-
-@_logprob.register(LawRV)
+@register_logp(LawRV)
 def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
     """The log density, in the form that PyMC dispatches to."""
     law = op.law
@@ -175,10 +125,13 @@ def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_:
         value = as_vectors(value, len(law.observed), "The value", "entry of mu")
         return law.logp(*map(_array_if_constant, (value, *parameters)))
 
-    return model_logp(values[0], logp, law.observed_logp, is_pointwise=law.is_pointwise)
+    (value,) = values
+    is_observed = op.in_model and is_data(value)
+    terms = as_double(law.observed_logp(value, logp) if is_observed else logp(value))
+    return terms.sum(axis=-1) if law.is_pointwise and not op.in_model else terms
 
 
-@_support_point.register(LawRV)
+@register_support_point(LawRV)
 def _observed_point(op: LawRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> TensorVariable:
     """What was observed: the one point that is known to be in the support."""
     batch = tuple(mu.shape)[:-1] if rv_size_is_none(size) else tuple(size)

@@ -1,6 +1,6 @@
 """What the distributions of a response share: it must be the one that the selection saw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.distributions._law import Law, LawRV
+from pm_selective.distributions._law import Law
 from pm_selective.distributions._new_rows import RECIPE
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
@@ -120,7 +120,7 @@ class ResponseDistribution(Distribution):
                 response = response_of(record)
             require_response(observed, response)
             observed = observed if isinstance(observed, Variable) else response.copy()
-        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+        return super().__new__(cls, name, *args, observed=observed, _in_model=True, **kwargs)
 
     @staticmethod
     def _batch(shape: Any = None, size: Any = None) -> Any:
@@ -128,9 +128,3 @@ class ResponseDistribution(Distribution):
         if shape is not None and size is not None:
             raise ValueError("Pass shape or size, not both.")
         return find_size(shape=convert_shape(shape), size=convert_size(size), ndim_supp=1)
-
-    @classmethod
-    def _variable(
-        cls, op: LawRV, parameters: Sequence[Any], *, rng: Any = None, **sizes: Any
-    ) -> TensorVariable:
-        return op.variable(*parameters, size=cls._batch(**sizes), rng=rng)

@@ -1,6 +1,6 @@
 """Random variables whose sampler is Python code, under any of PyTensor's backends."""
 
-import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,12 @@ from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from pm_selective._typing import Array
+from pm_selective.adapters.pymc import Labelled
+from pm_selective.errors import thread_filter
 
-class PythonRandomVariable(RandomVariable):
+
+class PythonRandomVariable(Labelled, RandomVariable):
     """A `RandomVariable` whose ``rng_fn`` is called once for a whole batch, also under Numba.
 
     Subclass it as one would `RandomVariable`: ``rng_fn(rng, *parameters, size)`` gets ``size`` as
@@ -20,14 +24,25 @@ class PythonRandomVariable(RandomVariable):
     """
 
 
-def rows_by_batch(batch: tuple[int, ...], shape: tuple[int, ...]) -> list[np.ndarray]:
-    """For each entry of a batch of parameters, the flat positions of its draws among ``shape``.
+def draw_vectors(
+    draw: Callable[..., Array], parameters: Sequence[Array], cores: Sequence[int], size: Any
+) -> Array:
+    """Draw random vectors, with one call of ``draw(count, *parameters)`` for each parameter value.
 
-    Draws that share their parameters can then share the set-up of a sampler too.
+    Draws that share their parameters thus share the set-up of a sampler. ``cores`` counts the axes
+    of one value of each parameter. The first parameter is a vector as long as a draw.
     """
-    count = int(np.prod(batch))
-    owners = np.broadcast_to(np.arange(count).reshape(batch), shape).ravel()
-    return list(np.argsort(owners, kind="stable").reshape(count, -1)) if len(owners) else []
+    length, pairs = parameters[0].shape[-1], list(zip(parameters, cores, strict=True))
+    batch = np.broadcast_shapes(*(each.shape[: each.ndim - core] for each, core in pairs))
+    shape = batch if size is None else tuple(size)
+    arrays = [np.broadcast_to(each, batch + (length,) * core) for each, core in pairs]
+    owners = np.broadcast_to(np.arange(np.prod(batch, dtype=int)).reshape(batch), shape).ravel()
+    draws = np.empty((len(owners), length))
+    if len(owners):
+        groups = np.argsort(owners, kind="stable").reshape(np.prod(batch, dtype=int), -1)
+        for rows, index in zip(groups, np.ndindex(batch), strict=True):
+            draws[rows] = draw(len(rows), *(each[index] for each in arrays))
+    return draws.reshape(*shape, length)
 
 
 class _Draw(Op):
@@ -55,8 +70,7 @@ def in_python(kind: type[Op]) -> None:
 
     @numba_funcify.register(kind)
     def funcify(op: Op, node: Apply, **_: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Numba will use object mode")
+        with thread_filter("ignore", UserWarning):
             return generate_fallback_impl(op, node)
 
 

@@ -6,10 +6,12 @@ from typing import Any
 import pymc as pm
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import replace_vars_in_graphs
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
+from pm_selective.adapters.pymc import WithoutStarts
 from pm_selective.distributions._law import N_POINTS
 from pm_selective.distributions._observed import (
     current_values,
@@ -32,7 +34,7 @@ def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVar
             "Give its likelihood observed=selection.response."
         )
     for rv in candidates:
-        if type(rv.owner.op).__name__ == "MinibatchRandomVariable":
+        if isinstance(rv.owner.op, MinibatchRandomVariable):
             raise UnsupportedError(
                 f"{rv.name!r} is observed in minibatches, and a selection ties all rows together. "
                 "Observe the whole response, without total_size."
@@ -66,28 +68,20 @@ def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points:
             f"{plain.name!r} is not a plain PyMC distribution. Write it as one, such as pm.Normal. "
             "With pymc.dims, give that the .values of its parameters."
         )
-    selective = Selective._wrap(plain, selection, n_points)
+    selective = Selective._wrap(plain, selection, n_points, _in_model=True)
     # PyMC copies no model that has starting values, so they are carried over by hand.
-    starts, bare = model.rvs_to_initial_values, _without_starts(model)
-    graph, memo = fgraph_from_model(bare, inlined_views=True)
+    graph, memo = fgraph_from_model(WithoutStarts(model), inlined_views=True)
     (replacement,) = replace_vars_in_graphs([selective], memo)
     graph.replace(memo[plain].owner.inputs[0], replacement, import_missing=True)
     adjusted = model_from_fgraph(graph, mutate_fgraph=True)
     places = {rv.name: place for place, rv in enumerate(model.free_RVs)}
     adjusted.free_RVs.sort(key=lambda rv: places[rv.name])
     named = {variable: adjusted[name] for name, variable in model.named_vars.items()}
-    for rv, start in starts.items():
+    for rv, start in model.rvs_to_initial_values.items():
         if isinstance(start, TensorVariable):
             (start,) = replace_vars_in_graphs([start], named)
         adjusted.rvs_to_initial_values[adjusted[rv.name]] = start
     return adjusted
-
-
-def _without_starts(model: pm.Model) -> pm.Model:
-    """A view of the same variables."""
-    bare = object.__new__(type(model))
-    vars(bare).update(vars(model), rvs_to_initial_values={})
-    return bare
 
 
 @explains_keywords
@@ -133,9 +127,9 @@ def adjust(
     if isinstance(model, pm.Model):
         return adjust_pymc(model, selection, var_name, n_points)
     if (bambi := sys.modules.get("bambi")) is not None and isinstance(model, bambi.Model):
-        from pm_selective.adapters.bambi import adjust_bambi
+        from pm_selective.adapters.bambi import AdjustedModel
 
-        return adjust_bambi(model, lambda built: adjust_pymc(built, selection, var_name, n_points))
+        return AdjustedModel(model, lambda built: adjust_pymc(built, selection, var_name, n_points))
     raise TypeError(
         f"model must be a pymc.Model or a bambi.Model, got {type(model).__name__}. The call is "
         "pms.adjust(model, selection)."

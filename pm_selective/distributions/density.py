@@ -116,6 +116,12 @@ class Source(NamedTuple):
     potential: Any
 
 
+class _DensityModel(pm.Model):
+    """This model remembers its `Source`. A copy is a plain model, and does not."""
+
+    source: Source
+
+
 def _log_rows(kind: int, start: Any, stop: Any, width: Any) -> Any:
     """`numerics.mcmc.log_concave.log_rows` as a graph, for rows of one kind."""
     if kind == NORMAL:
@@ -180,7 +186,7 @@ def density_model(event: Event, beta: Any) -> pm.Model:
         Regression(shape, size),
         Boxed(observed, unit, *walls, centre, spread[size:]),
     )
-    with pm.Model(coords={"feature": event.labels}, model=None) as model:
+    with _DensityModel(coords={"feature": event.labels}, model=None) as model:
         residual, variables = started_flat(np.zeros(size)), np.empty(0)
         model.register_rv(residual, "residual", dims=("feature",))
         if count:
@@ -192,18 +198,18 @@ def density_model(event: Event, beta: Any) -> pm.Model:
         pm.Deterministic("estimate", event.estimate + event.std_error * estimates, dims="feature")
         point = pt.concatenate([estimates, variables])
         potential = pm.Potential("selective", _log_density(density, point))
-    model._selective_source = Source(density, shape, regression, boxed, model.basic_RVs, potential)
+    model.source = Source(density, shape, regression, boxed, model.basic_RVs, potential)
     return model
 
 
 def source_of(model: pm.Model, step: str) -> Source:
     """The source of a model from `density_model`, if nothing added changes its distribution."""
-    source = getattr(model, "_selective_source", None)
-    if source is None:
+    if not isinstance(model, _DensityModel):
         raise UnsupportedError(
             f"{step} samples only the model from selection.density(). Create it inside "
             "`with selection.density():`; for any other model, leave the step to PyMC."
         )
+    source = model.source
     if model.basic_RVs != source.free or model.potentials != [source.potential]:
         raise UnsupportedError(
             f"{step} would ignore the variables or potentials that were added to the model from "

@@ -6,11 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
-from pymc.distributions.distribution import _support_point
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
+from pm_selective.adapters.pymc import register_support_point
 from pm_selective.distributions.mv_normal import SelectiveMvNormal
 from pm_selective.events.build import build_event
 from pm_selective.events.event import SelectionEvent
@@ -31,7 +31,7 @@ class _StartedFlatRV(FlatRV):
         self.start = start
 
 
-@_support_point.register(_StartedFlatRV)
+@register_support_point(_StartedFlatRV)
 def _start(op: _StartedFlatRV, rv: TensorVariable, rng: Any, size: Any) -> TensorVariable:
     return pt.full(size, np.array(op.start, dtype=rv.dtype))
 
@@ -75,7 +75,9 @@ def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
     estimate, std_error = event.estimate, event.std_error
     with pm.Model(coords={"feature": event.labels}, model=None) as model:
         beta = started_flat(estimate)
-        likelihood = SelectiveMvNormal.dist(beta, SelectionEvent(event), normalizer=normalizer)
+        likelihood = SelectiveMvNormal.dist(
+            beta, SelectionEvent(event), normalizer=normalizer, _in_model=True
+        )
         transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
         model.register_rv(beta, "beta", dims=("feature",), default_transform=transform)
         model.register_rv(likelihood, "estimate", observed=pt.constant(estimate), dims=("feature",))

@@ -174,7 +174,7 @@ class SelectiveMvNormalRV(LawRV):
     """The estimates, given their mean before selection."""
 
     name = "selective_mv_normal"
-    _print_name = ("SelectiveMvNormal", "\\operatorname{SelectiveMvNormal}")
+    label = "SelectiveMvNormal"
 
 
 class SelectiveMvNormal(Continuous):
@@ -225,15 +225,15 @@ class SelectiveMvNormal(Continuous):
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         """Add the variable to the model, and warn if ``observed`` is not the event's estimate."""
-        variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
+        variable = super().__new__(cls, name, *args, observed=observed, _in_model=True, **kwargs)
         if observed is not None and not isinstance(observed, TensorVariable):
             variable.owner.op.law.check(np.asarray(observed, dtype=float))
         return variable
 
     @classmethod
-    def rv_op(cls, mu: Any, *, law: Law, **kwargs: Any) -> TensorVariable:
+    def rv_op(cls, mu: Any, *, law: Law, _in_model: bool = False, **kwargs: Any) -> TensorVariable:
         """The random variable of this distribution."""
-        return SelectiveMvNormalRV(law).variable(mu, **kwargs)
+        return SelectiveMvNormalRV(law, _in_model).variable(mu, **kwargs)
 
     @classmethod
     def dist(

@@ -1,4 +1,4 @@
-"""Any PyMC distribution of the response, given the selection."""
+"""`Selective` and `SelectiveNormal` are distributions of the response, given the selection."""
 
 from typing import Any
 
@@ -6,20 +6,25 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import (
-    _change_dist_size,
     change_dist_size,
     rv_size_is_none,
     to_tuple,
 )
-from pymc.logprob.abstract import _logprob
 from pymc.util import check_dist_not_registered
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array, Indices
-from pm_selective.distributions._law import N_POINTS, LawRV, as_vectors, log_indicator, model_logp
+from pm_selective.adapters.pymc import (
+    Labelled,
+    name_of,
+    register_logp,
+    register_resize,
+    register_support_point,
+)
+from pm_selective.distributions._law import N_POINTS, LawRV, as_vectors, log_indicator
 from pm_selective.distributions._new_rows import SameRows, data_behind, with_length
 from pm_selective.distributions._observed import (
     ResponseDistribution,
@@ -28,21 +33,24 @@ from pm_selective.distributions._observed import (
     refusing,
     response_of,
 )
-from pm_selective.distributions._wrapping import case_of, name_of, normal_case
+from pm_selective.distributions._wrapping import case_of, normal_case
 from pm_selective.errors import check_count
+from pm_selective.ops.graph import as_double, is_data
 
 
-class UnseenRowsRV(SymbolicRandomVariable):
+class UnseenRowsRV(Labelled, SymbolicRandomVariable):
     """The ``unseen`` rows of a distribution, with the others as ``observed``."""
 
-    _print_name = ("Selective", "\\operatorname{Selective}")
+    label = "Selective"
     observed: Array
     unseen: Indices
+    in_model: bool
 
 
 def _resized(dist: TensorVariable, batch: Any, length: int) -> TensorVariable:
     """One entry a row. Where the parameters tell the rows, new data can reach the check."""
     node = dist.owner
+    batch = None if batch is None or len(batch) == 0 else batch
     if batch is None and isinstance(node.op, RandomVariable):
         parameters = node.op.dist_params(node)
         free = node.op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters)
@@ -52,46 +60,32 @@ def _resized(dist: TensorVariable, batch: Any, length: int) -> TensorVariable:
     return change_dist_size(dist, (*leading, length))
 
 
-def _wrapped(dist: TensorVariable, data: Any, observed: Array, unseen: Indices) -> TensorVariable:
+def _on_unseen_rows(
+    dist: TensorVariable, data: Any, observed: Array, unseen: Indices, in_model: bool
+) -> TensorVariable:
     length, inner = len(observed), [each.type() for each in (dist, *data)]
     rows = SameRows(length)(*inner) if data else with_length(inner[0], length)
     draws = pt.switch(np.isin(np.arange(length), unseen), rows, observed.astype(dist.dtype))
     op = UnseenRowsRV(inputs=inner, outputs=[draws], ndim_supp=1)
-    op.observed, op.unseen = observed, unseen
+    op.observed, op.unseen, op.in_model = observed, unseen, in_model
     return op(dist, *data)
 
 
-def on_unseen_rows(
-    dist: TensorVariable, observed: Array, unseen: Indices, batch: Any = None
-) -> TensorVariable:
-    """The random variable; ``batch`` gives its leading axes."""
-    if dist.ndim and dist.type.shape[-1] not in (None, 1, len(observed)):
-        raise ValueError(
-            f"dist has shape {dist.type.shape}, but its last axis must have {len(observed)} "
-            "entries, one for each row of the response, seen or not."
-        )
-    if dist.dtype.startswith("int") and np.any(observed % 1):
-        raise ValueError("dist is discrete, and the response does not hold whole numbers.")
-    batch = None if batch is None or len(batch) == 0 else batch
-    data = data_behind(dist.owner.inputs)
-    return _wrapped(_resized(dist, batch, len(observed)), data, observed, unseen)
-
-
-@_change_dist_size.register(UnseenRowsRV)
+@register_resize(UnseenRowsRV)
 def _change_size(op: UnseenRowsRV, rv: TensorVariable, new_size: Any, expand: bool = False) -> Any:
     dist, *data = rv.owner.inputs
     kept = tuple(dist.shape)[:-1] if expand else ()
     batch = () if rv_size_is_none(new_size) else tuple(to_tuple(new_size))
     dist = change_dist_size(dist, (*batch, *kept, len(op.observed)))
-    return _wrapped(dist, data, op.observed, op.unseen)
+    return _on_unseen_rows(dist, data, op.observed, op.unseen, op.in_model)
 
 
-@_support_point.register(UnseenRowsRV)
+@register_support_point(UnseenRowsRV)
 def _observed_point(op: UnseenRowsRV, rv: TensorVariable, *_: Any) -> TensorVariable:
     return pt.full(rv.shape, op.observed.astype(rv.dtype))
 
 
-@_logprob.register(UnseenRowsRV)
+@register_logp(UnseenRowsRV)
 def _logp(op: UnseenRowsRV, values: Any, dist: TensorVariable, *_: Any, **__: Any) -> Any:
     seen = np.setdiff1d(np.arange(len(op.observed)), op.unseen)
 
@@ -101,10 +95,10 @@ def _logp(op: UnseenRowsRV, values: Any, dist: TensorVariable, *_: Any, **__: An
         terms = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)[..., op.unseen]
         return terms + log_indicator(same)[..., None]
 
-    def observed_logp(value: TensorVariable, logp: Any) -> TensorVariable:
-        return checked_logp(value, op.observed, logp)
-
-    return model_logp(values[0], logp, observed_logp, is_pointwise=True)
+    (value,) = values
+    is_observed = op.in_model and is_data(value)
+    terms = as_double(checked_logp(value, op.observed, logp) if is_observed else logp(value))
+    return terms if op.in_model else terms.sum(axis=-1)
 
 
 class SelectiveRV(LawRV):
@@ -113,9 +107,8 @@ class SelectiveRV(LawRV):
     name = "selective"
 
     @property
-    def _print_name(self) -> tuple[str, str]:
-        name = f"Selective{self.name.removeprefix('selective').removeprefix('_')}"
-        return name, f"\\operatorname{{{name}}}"
+    def label(self) -> str:  # type: ignore[override]
+        return f"Selective{self.name.removeprefix('selective').removeprefix('_')}"
 
 
 class Selective(ResponseDistribution):
@@ -187,7 +180,13 @@ class Selective(ResponseDistribution):
 
     @classmethod
     def _wrap(
-        cls, dist: TensorVariable, selection: Any, n_points: int, rng: Any = None, **sizes: Any
+        cls,
+        dist: TensorVariable,
+        selection: Any,
+        n_points: int,
+        rng: Any = None,
+        _in_model: bool = False,
+        **sizes: Any,
     ) -> TensorVariable:
         record, n_points = record_of(selection), check_count("n_points", n_points)
         if isinstance(dist.owner.op, LawRV | UnseenRowsRV):
@@ -205,10 +204,15 @@ class Selective(ResponseDistribution):
             )
         if dist.ndim > 1 and all(size is None for size in sizes.values()):
             sizes = {"size": tuple(dist.shape)[:-1]}
-        if not isinstance(case, tuple):
-            return on_unseen_rows(dist, response, case, cls._batch(**sizes))
-        op = SelectiveRV(case[0], name=f"selective_{name_of(dist)}", dtype=dist.dtype)
-        return cls._variable(op, case[1], rng=rng, **sizes)
+        if isinstance(case, tuple):
+            op = SelectiveRV(
+                case[0], _in_model, name=f"selective_{name_of(dist)}", dtype=dist.dtype
+            )
+            return op.variable(*case[1], size=cls._batch(**sizes), rng=rng)
+        if dist.dtype.startswith("int") and np.any(response % 1):
+            raise ValueError("dist is discrete, and the response does not hold whole numbers.")
+        rows = _resized(dist, cls._batch(**sizes), len(response))
+        return _on_unseen_rows(rows, data_behind(dist.owner.inputs), response, case, _in_model)
 
 
 def is_distribution(variable: Any) -> bool:
@@ -221,7 +225,7 @@ class SelectiveNormalRV(LawRV):
     """The response, given its mean and its standard deviation before selection."""
 
     name = "selective_normal"
-    _print_name = ("SelectiveNormal", "\\operatorname{SelectiveNormal}")
+    label = "SelectiveNormal"
 
 
 class SelectiveNormal(ResponseDistribution, Continuous):
@@ -261,6 +265,7 @@ class SelectiveNormal(ResponseDistribution, Continuous):
 
     Warnings
     --------
+    A model's variable checks the data at which its log density is taken; ``.dist()`` takes any.
     Except after `holdout` this is one joint density of all rows, so pointwise LOO and WAIC do not
     apply. To predict new rows, which no selection saw, use ``pm.Normal``.
 
@@ -288,4 +293,5 @@ class SelectiveNormal(ResponseDistribution, Continuous):
         record, n_points = record_of(selection), check_count("n_points", n_points)
         with refusing("SelectiveNormal"):
             law, parameters = normal_case(record, mu, sigma, n_points, weighted=True)
-        return cls._variable(SelectiveNormalRV(law), parameters, **kwargs)
+        op, rng = SelectiveNormalRV(law, kwargs.pop("_in_model", False)), kwargs.pop("rng", None)
+        return op.variable(*parameters, size=cls._batch(**kwargs), rng=rng)

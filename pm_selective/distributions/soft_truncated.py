@@ -9,11 +9,11 @@ from pymc.distributions.continuous import bounded_cont_transform
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.distributions.transforms import _default_transform
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
+from pm_selective.adapters.pymc import register_default_transform
 from pm_selective.distributions._random import PythonRandomVariable
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.normal.univariate import (
@@ -116,7 +116,7 @@ class SoftTruncatedNormalRV(PythonRandomVariable):
     name = "soft_truncated_normal"
     signature = "(),(),(),(),(),()->()"
     dtype = "floatX"
-    _print_name = ("SoftTruncatedNormal", "\\operatorname{SoftTruncatedNormal}")
+    label = "SoftTruncatedNormal"
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> Array:
@@ -263,7 +263,7 @@ class SoftTruncatedNormal(Continuous):
         return law.checked(-pt.softplus(-law.log_odds_above(value)))
 
 
-@_default_transform.register(SoftTruncatedNormal)
+@register_default_transform(SoftTruncatedNormal)
 def _interval_transform(op: SoftTruncatedNormalRV, rv: TensorVariable) -> Any:
     *_, lower, upper, noise, outside = rv.owner.inputs
     bounds = [constant_value(bound) for bound in (lower, upper)]

@@ -9,12 +9,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
+from pm_selective.adapters.pymc import StatefulStep
 from pm_selective.distributions.density import source_of
 from pm_selective.errors import check_count, check_positive
 from pm_selective.numerics.compile import plain
@@ -25,7 +26,7 @@ _ACCEPTANCE = 0.6  # near the best rate for the adjusted Langevin algorithm
 _CLIPPED = 0.02  # the share of the bounded coordinates that a tuned step leaves on a wall
 
 
-class _DensityStep(BlockedStep):
+class _DensityStep(StatefulStep):
     """Carries points between PyMC's value variables and the density's coordinates."""
 
     def __init__(self, vars: Sequence[Any] | None, model: pm.Model | None, rng: Any) -> None:
@@ -109,7 +110,7 @@ class ProjectedLangevin(_DensityStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         name: (np.float64, []) for name in ("step_size", "acceptance_rate", "projected")
     }
-    _state_class = _LangevinState
+    state_type = _LangevinState
 
     @explains_keywords
     def __init__(
@@ -211,7 +212,7 @@ class HitAndRun(_DensityStep):
         "n_components": (np.int64, []),
         "n_tries": (np.float64, []),
     }
-    _state_class = _HitAndRunState
+    state_type = _HitAndRunState
 
     @explains_keywords
     def __init__(

@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.distributions._random import PythonRandomVariable, rows_by_batch
+from pm_selective.adapters.pymc import register_default_transform
+from pm_selective.distributions._random import PythonRandomVariable, draw_vectors
 from pm_selective.errors import check_count
 from pm_selective.numerics.sov.box import Box
 from pm_selective.ops.box import check_constants, log_box_probability, static_dimension
@@ -26,7 +26,7 @@ class TruncatedMvNormalRV(PythonRandomVariable):
     name = "truncated_mv_normal"
     signature = "(k),(k,k),(k),(k),()->(k)"
     dtype = "floatX"
-    _print_name = ("TruncatedMvNormal", "\\operatorname{TruncatedMvNormal}")
+    label = "TruncatedMvNormal"
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> Array:
@@ -34,18 +34,11 @@ class TruncatedMvNormalRV(PythonRandomVariable):
         check_constants(mu, cov, lower, upper)
         if np.any(lower == upper):
             raise ValueError("TruncatedMvNormal needs lower < upper.")
-        batch = np.broadcast_shapes(
-            mu.shape[:-1], cov.shape[:-2], lower.shape[:-1], upper.shape[:-1]
-        )
-        shape, k = batch if size is None else tuple(size), cov.shape[-1]
-        mu, lower, upper = (
-            np.broadcast_to(v, (*batch, k)).reshape(-1, k) for v in (mu, lower, upper)
-        )
-        cov = np.broadcast_to(cov, (*batch, k, k)).reshape(-1, k, k)
-        draws = np.empty((int(np.prod(shape)), k))
-        for i, rows in enumerate(rows_by_batch(batch, shape)):
-            draws[rows] = Box.around(mu[i], cov[i], lower[i], upper[i]).draw(mu[i], len(rows), rng)
-        return draws.reshape(*shape, k)
+
+        def draw(count: int, mean: Array, *box: Array) -> Array:
+            return Box.around(mean, *box).draw(mean, count, rng)
+
+        return draw_vectors(draw, (mu, cov, lower, upper), (1, 2, 1, 1), size)
 
 
 def _squeezed(parameter: TensorVariable, core_ndim: int) -> TensorVariable:
@@ -188,6 +181,6 @@ class _BoxTransform(Transform):
         return pt.switch(both, between, pt.switch(one, value, 0.0)).sum(axis=-1)
 
 
-@_default_transform.register(TruncatedMvNormalRV)
+@register_default_transform(TruncatedMvNormalRV)
 def _box_transform(op: TruncatedMvNormalRV, rv: TensorVariable) -> Transform:
     return _BoxTransform()

@@ -3,28 +3,25 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.adapters.pymc import PortableOp
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.normal.barrier import minimize_barrier
 from pm_selective.ops.graph import as_double, is_connected
-from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
-
-_WRONG_LENGTH = "The barrier's mean must have one entry for each of its constraints."
+from pm_selective.ops.linking import KernelOp
 
 
-class BarrierMinimum(PortableOp):
+class BarrierMinimum(KernelOp):
     """The results of `minimize_barrier`, twice differentiable in the mean. The rest is constant."""
 
     __props__ = ()
+    kernel = staticmethod(minimize_barrier)
+    mismatch = "The barrier's mean must have one entry for each of its constraints."
     gufunc_signature = "(d),(d,d),(d),(d)->(),(d),(d)"
 
     def make_node(self, *arguments: Any) -> Apply:
@@ -32,11 +29,9 @@ class BarrierMinimum(PortableOp):
         shapes = [(), inputs[2].type.shape, inputs[2].type.shape]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        if len(inputs[0]) != len(inputs[2]):
-            raise ValueError(_WRONG_LENGTH)
-        for index, result in enumerate(minimize_barrier(*map(plain, inputs))):
-            outputs[index][0] = np.asarray(result)
+    @staticmethod
+    def fits(inputs: Any) -> bool:
+        return len(inputs[0]) == len(inputs[2])
 
     def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
         return [(), input_shapes[2], input_shapes[2]]
@@ -56,23 +51,6 @@ class BarrierMinimum(PortableOp):
         if is_connected(cotangents[1]):
             pull += pt.linalg.solve(precision + pt.diag(curvature), cotangents[1], b_ndim=1)
         return [pt.dot(precision, pull), *constants]
-
-
-@register_funcify_and_cache_key(BarrierMinimum)
-def _funcify(op: BarrierMinimum, node: Apply, **_: Any) -> tuple[Any, str]:
-    kernel = linked(minimize_barrier, VECTOR, MATRIX, VECTOR, VECTOR)
-
-    @numba_njit
-    def barrier_minimum(mean: Any, precision: Any, lower: Any, upper: Any) -> Any:
-        if len(mean) != len(lower):
-            raise ValueError(_WRONG_LENGTH)
-        ends = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
-        value, point, curvature = kernel(
-            (np.ascontiguousarray(mean), np.ascontiguousarray(precision), ends[0], ends[1])
-        )
-        return np.asarray(value), point, curvature
-
-    return barrier_minimum, cache_key(op)
 
 
 def barrier_log_probability(

@@ -5,17 +5,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import types
 from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import graph_inputs
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array, Seed
-from pm_selective.adapters.pymc import PortableOp
 from pm_selective.errors import check_count
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep
@@ -23,7 +20,7 @@ from pm_selective.numerics.sov.box import MOST_CONSTRAINTS, Box
 from pm_selective.numerics.sov.simd import LANES
 from pm_selective.numerics.sov.sobol import sobol_points
 from pm_selective.ops.graph import as_double, constant_value, is_connected
-from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
+from pm_selective.ops.linking import KernelOp
 from pm_selective.seeds import as_seed
 
 # The step of the central difference behind second derivatives, in conditional standard deviations.
@@ -107,26 +104,19 @@ def check_constants(
         )
 
 
-def _fit(mean: Any, factor: Any, lower: Any, upper: Any, points: Any) -> bool:
-    """Whether the kernel, which checks no index, stays inside these arrays."""
-    size = len(mean)
-    return (
-        factor.shape[0] == factor.shape[1] == len(lower) == len(upper) == size <= len(points)
-        and points.shape[1] % LANES == 0
-    )
-
-
-class LogBox(PortableOp):
+class LogBox(KernelOp):
     """The log probability of a box, and its gradient in both bounds and the Cholesky factor.
 
     The last output is zero unless ``with_factor`` is set, as it costs as much as all the rest.
     """
 
     __props__ = ("with_factor",)
+    kernel = staticmethod(sweep.log_probability_and_gradient)
+    mismatch = _MISMATCH
     gufunc_signature = "(d),(d,d),(d),(d),(r,n)->(),(d),(d),(d,d)"
 
     def __init__(self, with_factor: bool) -> None:
-        self.with_factor = with_factor
+        self.with_factor, self.after = with_factor, (with_factor,)
 
     def make_node(self, *arguments: Any) -> Apply:
         inputs = [as_double(argument) for argument in arguments]
@@ -135,12 +125,11 @@ class LogBox(PortableOp):
         outputs = [pt.tensor(dtype="float64", shape=(size,) * ndim) for ndim in (0, 1, 1, 2)]
         return Apply(self, inputs, outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        if not _fit(*inputs):
-            raise ValueError(_MISMATCH)
-        results = sweep.log_probability_and_gradient(*map(plain, inputs), self.with_factor)
-        for storage, result in zip(outputs, results, strict=True):
-            storage[0] = np.asarray(result)
+    @staticmethod
+    def fits(inputs: Any) -> bool:
+        mean, factor, lower, upper, points = inputs
+        is_square = factor.shape[0] == factor.shape[1] == len(mean) == len(lower) == len(upper)
+        return is_square and len(mean) <= len(points) and points.shape[1] % LANES == 0
 
     def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
         return [(), input_shapes[0], input_shapes[0], input_shapes[1]]
@@ -192,32 +181,6 @@ class LogBox(PortableOp):
             parts.append(self._gradient_change(inputs, cotangents[1:]))
         totals = [sum(rest, first) for first, *rest in zip(*parts, strict=True)]
         return [*totals, DisconnectedType()()]
-
-
-@register_funcify_and_cache_key(LogBox)
-def _funcify(op: LogBox, node: Apply, **_: Any) -> tuple[Any, str]:
-    kernel = linked(
-        sweep.log_probability_and_gradient, VECTOR, MATRIX, VECTOR, VECTOR, MATRIX, types.boolean
-    )
-    with_factor, fit = op.with_factor, numba_njit(_fit)
-
-    @numba_njit
-    def log_box(mean: Any, factor: Any, lower: Any, upper: Any, points: Any) -> Any:
-        if not fit(mean, factor, lower, upper, points):
-            raise ValueError(_MISMATCH)
-        value, by_lower, by_upper, by_factor = kernel(
-            (
-                np.ascontiguousarray(mean),
-                np.ascontiguousarray(factor),
-                np.ascontiguousarray(lower),
-                np.ascontiguousarray(upper),
-                np.ascontiguousarray(points),
-                with_factor,
-            )
-        )
-        return np.asarray(value), by_lower, by_upper, by_factor
-
-    return log_box, cache_key(op)
 
 
 def ordered_log_probability(

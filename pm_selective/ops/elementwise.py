@@ -7,12 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective.adapters.pymc import PortableOp
+from pm_selective.adapters.pymc import PortableOp, register_vectorize
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.normal.bivariate import rectangles_with_densities
 from pm_selective.numerics.normal.univariate import intervals_with_densities
@@ -86,7 +85,7 @@ class Elementwise(PortableOp):
         return [sum(rest, weight * derivatives[0][i]) for i, rest in enumerate(terms)]
 
 
-@_vectorize_node.register(Elementwise)
+@register_vectorize(Elementwise)
 def _vectorize(op: Elementwise, node: Apply, *inputs: Any) -> Apply:
     return op.make_node(*inputs)
 

@@ -10,21 +10,19 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective.adapters.pymc import PortableOp
-from pm_selective.numerics.compile import plain
 from pm_selective.numerics.inverse_factor import factor_of_inverse
 from pm_selective.ops.graph import as_double
-from pm_selective.ops.linking import MATRIX, cache_key, linked
+from pm_selective.ops.linking import KernelOp
 
 
-class InverseFactor(PortableOp):
+class InverseFactor(KernelOp):
     """`factor_of_inverse`, for a symmetric matrix whose size is known."""
 
     __props__ = ("size",)
+    kernel = staticmethod(factor_of_inverse)
     gufunc_signature = "(d,d)->(d,d)"
 
     def __init__(self, size: int) -> None:
@@ -34,9 +32,6 @@ class InverseFactor(PortableOp):
         square = pt.specify_shape(as_double(precision), (self.size, self.size))
         return Apply(self, [square], [square.type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        outputs[0][0] = factor_of_inverse(plain(inputs[0]))
-
     def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
         return [input_shapes[0]]
 
@@ -45,17 +40,6 @@ class InverseFactor(PortableOp):
         factor, triangle = outputs[0], np.tri(self.size) - np.eye(self.size) / 2
         half = factor.dot(triangle * factor.T.dot(cotangents[0])).dot(factor.T)
         return [-0.5 * (half + half.T)]
-
-
-@register_funcify_and_cache_key(InverseFactor)
-def _funcify(op: InverseFactor, node: Apply, **_: Any) -> tuple[Any, str]:
-    kernel = linked(factor_of_inverse, MATRIX)
-
-    @numba_njit
-    def inverse_factor(precision: Any) -> Any:
-        return kernel((np.ascontiguousarray(precision),))
-
-    return inverse_factor, cache_key(op)
 
 
 def inverse_factor(precision: TensorVariable, size: int) -> TensorVariable:

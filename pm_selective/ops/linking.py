@@ -1,15 +1,22 @@
 """How a graph compiled with Numba or JAX reaches the kernels."""
 
+from collections.abc import Sequence
 from functools import cache
 from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from numba import njit, types
+import numpy as np
+from numba import njit, typeof, types
 from pytensor.compile import optdb
+from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pm_selective.adapters.pymc import PortableOp
+from pm_selective.numerics.compile import plain
 from pm_selective.numerics.disk_cache import source_digest
 from pm_selective.numerics.intrinsics import CHANGED, faster_than
 
@@ -35,7 +42,8 @@ def _source_digest() -> str:
 
 def cache_key(op: Any) -> str:
     """A key for PyTensor's cache that changes with the Op, and with the kernels' source."""
-    return sha256(f"{type(op)} {op._props()} {_source_digest()}".encode()).hexdigest()
+    properties = [getattr(op, name) for name in op.__props__]
+    return sha256(f"{type(op)} {properties} {_source_digest()}".encode()).hexdigest()
 
 
 @cache
@@ -48,13 +56,13 @@ def linked(kernel: Any, *argument_types: Any) -> Any:
     Where Numba's lower-level interfaces have changed, it is the plain call.
     """
 
-    def plain(arguments: tuple[object, ...]) -> object:
+    def direct(arguments: tuple[object, ...]) -> object:
         return kernel(*arguments)
 
     try:
-        return faster_than(plain)(_by_symbol(kernel, argument_types))
+        return faster_than(direct)(_by_symbol(kernel, argument_types))
     except CHANGED:
-        return njit(plain)
+        return njit(direct)
 
 
 def _by_symbol(kernel: Any, argument_types: tuple[Any, ...]) -> Any:
@@ -90,3 +98,47 @@ def _by_symbol(kernel: Any, argument_types: tuple[Any, ...]) -> Any:
         return (result_type(arguments), codegen) if given == argument_types else None
 
     return call
+
+
+class KernelOp(PortableOp):
+    """This Op passes its vectors and matrices to a compiled kernel, in Python and under Numba.
+
+    The constants ``before`` and ``after`` surround them in the call. A kernel checks no index, so
+    inputs that `fits` refuses raise a ValueError with the text ``mismatch``.
+    """
+
+    kernel: Any
+    before: tuple[Any, ...] = ()
+    after: tuple[Any, ...] = ()
+    mismatch = ""
+
+    @staticmethod
+    def fits(inputs: Any) -> bool:
+        """Tell whether the shapes of the inputs agree. Numba must be able to compile this."""
+        return True
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        if not self.fits(inputs):
+            raise ValueError(self.mismatch)
+        results = self.kernel(*self.before, *map(plain, inputs), *self.after)
+        for cell, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+            cell[0] = np.asarray(result)
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _funcify(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str]:
+    """Write `KernelOp.perform` as source, since Numba cannot loop over arguments of mixed types."""
+    names = [f"x{i}" for i in range(len(node.inputs))]
+    arrays = [f"np.ascontiguousarray({name})" for name in names]
+    results = ", ".join(f"np.asarray(results[{k}])" for k in range(len(node.outputs)))
+    source = f"""
+def perform({", ".join(names)}):
+    if not fits(({", ".join(names)},)):
+        raise ValueError({op.mismatch!r})
+    results = kernel(({", ".join([*map(repr, op.before), *arrays, *map(repr, op.after)])},))
+    return {results if len(node.outputs) > 1 else "results"}
+"""
+    kinds = [VECTOR if each.ndim == 1 else MATRIX for each in node.inputs]
+    kernel = linked(op.kernel, *map(typeof, op.before), *kinds, *map(typeof, op.after))
+    scope = {"np": np, "kernel": kernel, "fits": numba_njit(op.fits)}
+    return numba_njit(compile_numba_function_src(source, "perform", scope)), cache_key(op)

@@ -5,21 +5,16 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import types
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.adapters.pymc import PortableOp
 from pm_selective.numerics import counts, linear
 from pm_selective.numerics.compile import plain
 from pm_selective.ops.graph import as_double, is_connected
-from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
-
-_WRONG_LENGTH = "The parameters of the counts must have one entry for each row of the response."
+from pm_selective.ops.linking import KernelOp
 
 
 def cumulants(kind: int, eta: TensorVariable) -> tuple[TensorVariable, ...]:
@@ -32,7 +27,7 @@ def cumulants(kind: int, eta: TensorVariable) -> tuple[TensorVariable, ...]:
     return -pt.log1mexp(eta), mean, mean * (1 + mean)
 
 
-class Tilt(PortableOp):
+class Tilt(KernelOp):
     """`counts.saddlepoint`, differentiable in η and the sizes by the implicit function theorem.
 
     A second derivative holds the second output fixed. The tilt enters a normaliser only through
@@ -40,21 +35,20 @@ class Tilt(PortableOp):
     """
 
     __props__ = ("kind", "noise")
+    kernel = staticmethod(counts.saddlepoint)
+    mismatch = "The parameters of the counts must have one entry for each row of the response."
     gufunc_signature = "(n),(n),(r,n),(r),(r,r),(d,r),(d,d),(b,d)->(r),(r,r)"
 
     def __init__(self, kind: int, noise: float) -> None:
-        self.kind, self.noise = kind, noise
+        self.kind, self.noise = self.before = kind, noise
 
     def make_node(self, *arguments: Any) -> Apply:
         inputs = [as_double(argument) for argument in arguments]
         return Apply(self, inputs, [inputs[3].type(), inputs[4].type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        if not len(inputs[0]) == len(inputs[1]) == inputs[2].shape[1]:
-            raise ValueError(_WRONG_LENGTH)
-        outputs[0][0], outputs[1][0] = counts.saddlepoint(
-            self.kind, self.noise, *map(plain, inputs)
-        )
+    @staticmethod
+    def fits(inputs: Any) -> bool:
+        return len(inputs[0]) == len(inputs[1]) == inputs[2].shape[1]
 
     def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
         return [input_shapes[3], input_shapes[4]]
@@ -70,46 +64,6 @@ class Tilt(PortableOp):
             by_mean = -yielding.dot(cotangents[0]).dot(loadings)
             gradients[:2] = by_mean * size * variance, by_mean * mean
         return gradients
-
-
-@register_funcify_and_cache_key(Tilt)
-def _funcify(op: Tilt, node: Apply, **_: Any) -> tuple[Any, str]:
-    arrays = (VECTOR, VECTOR, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, MATRIX)
-    kernel, kind, noise = (
-        linked(counts.saddlepoint, types.int64, types.float64, *arrays),
-        op.kind,
-        op.noise,
-    )
-
-    @numba_njit
-    def tilt(
-        eta: Any,
-        size: Any,
-        loadings: Any,
-        target: Any,
-        usual: Any,
-        directions: Any,
-        rest: Any,
-        bounds: Any,
-    ) -> Any:
-        if not len(eta) == len(size) == loadings.shape[1]:
-            raise ValueError(_WRONG_LENGTH)
-        return kernel(
-            (
-                kind,
-                noise,
-                np.ascontiguousarray(eta),
-                np.ascontiguousarray(size),
-                np.ascontiguousarray(loadings),
-                np.ascontiguousarray(target),
-                np.ascontiguousarray(usual),
-                np.ascontiguousarray(directions),
-                np.ascontiguousarray(rest),
-                np.ascontiguousarray(bounds),
-            )
-        )
-
-    return tilt, cache_key(op)
 
 
 def saddlepoint(

@@ -3,23 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
-from pm_selective.adapters.pymc import PortableOp
 from pm_selective.numerics import weighted_gram as kernels
 from pm_selective.numerics.compile import plain
 from pm_selective.ops.graph import as_double
-from pm_selective.ops.linking import MATRIX, VECTOR, cache_key, linked
+from pm_selective.ops.linking import KernelOp
 
 
-class WeightedGram(PortableOp):
+class WeightedGram(KernelOp):
     """`kernels.weighted_gram`, or its ``adjoint``, `kernels.quadratic_forms`."""
 
     __props__ = ("adjoint",)
@@ -40,9 +37,6 @@ class WeightedGram(PortableOp):
         inputs = [wide, pt.specify_shape(as_double(argument), given)]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=made)])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        outputs[0][0] = self.kernel(*map(plain, inputs))
-
     def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
         size, length = input_shapes[0]
         return [(length,) if self.adjoint else (size, size)]
@@ -52,17 +46,6 @@ class WeightedGram(PortableOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [DisconnectedType()(), WeightedGram(not self.adjoint)(inputs[0], cotangents[0])]
-
-
-@register_funcify_and_cache_key(WeightedGram)
-def _funcify(op: WeightedGram, node: Apply, **_: Any) -> tuple[Any, str]:
-    kernel = linked(op.kernel, MATRIX, MATRIX if op.adjoint else VECTOR)
-
-    @numba_njit
-    def product(wide: Any, argument: Any) -> Any:
-        return kernel((np.ascontiguousarray(wide), np.ascontiguousarray(argument)))
-
-    return product, cache_key(op)
 
 
 def weighted_gram(wide: Array, weights: TensorVariable) -> TensorVariable:
