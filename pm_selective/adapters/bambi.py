@@ -1,4 +1,7 @@
-"""A Bambi model whose fit is adjusted. Bambi predicts without PyMC, so that stays as it is."""
+"""This module adjusts a Bambi model's fit, and alone uses Bambi's private names.
+
+Bambi predicts without PyMC, so its predictions stay as they are.
+"""
 
 from collections.abc import Callable
 from copy import copy, deepcopy
@@ -17,7 +20,7 @@ _NOT_POINTWISE = (
 
 
 class AdjustedModel(bambi.Model):
-    """A ``bambi.Model`` that is adjusted for a selection each time that it is built."""
+    """This ``bambi.Model`` is adjusted for a selection each time that it is built."""
 
     def __init__(self, model: bambi.Model, adjust: Callable[[pm.Model], pm.Model]) -> None:
         """Copy ``model``, so that priors and aliases that are set later reach one model alone.
@@ -43,7 +46,7 @@ class AdjustedModel(bambi.Model):
         self.built = True
 
     def compute_log_likelihood(self, idata: Any, data: Any = None, inplace: bool = True) -> Any:
-        """Of new ``data``, the ordinary one. Of the rows that were fitted, the adjusted one."""
+        """Compute the adjusted log likelihood, or the ordinary one if new ``data`` are given."""
         if data is not None:
             return super().compute_log_likelihood(idata, data, inplace)
         if not self.built:
@@ -65,7 +68,7 @@ class AdjustedModel(bambi.Model):
 
 
 def _copied(value: Any, memo: dict[int, Any]) -> Any:
-    """Bambi's own objects anew. Data, and the namespace of the formula, are shared."""
+    """Copy Bambi's own objects, but share the data and the namespace of the formula."""
     if id(value) in memo:
         return memo[id(value)]
     if type(value) is dict:

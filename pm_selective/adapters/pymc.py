@@ -1,4 +1,4 @@
-"""The private names of PyMC and PyTensor that we use, and what differs between their versions.
+"""This module holds the private names of PyMC and PyTensor, and what differs by version.
 
 No other module spells such a name, and ``tests/adapters/test_pymc_names.py`` fails if one moves.
 """
@@ -61,10 +61,10 @@ class WithoutStarts:
 
 
 class PortableOp(Op):
-    """An Op that defines ``pullback`` and ``output_shapes``, and works in both versions."""
+    """An Op that defines ``pullback`` and ``output_shapes`` works in PyTensor 2 and 3 alike."""
 
     def output_shapes(self, input_shapes: Sequence[Any]) -> list[Any]:
-        """The symbolic shape of each output."""
+        """Return the symbolic shape of each output."""
         raise NotImplementedError
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
@@ -74,5 +74,5 @@ class PortableOp(Op):
     if not hasattr(Op, "pullback"):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-            """PyTensor 2's name for ``pullback``."""
+            """Call ``pullback``, which has this name in PyTensor 2."""
             return self.pullback(inputs, outputs, cotangents)

@@ -1,1 +1,1 @@
-"""The PyMC distributions. Each is imported from its own module, on first use."""
+"""These modules turn a selection into PyMC distributions, models and step methods."""

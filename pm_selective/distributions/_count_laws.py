@@ -1,4 +1,4 @@
-"""The distributions of binomial, Poisson and negative binomial counts, given the selection.
+"""These are the laws of binomial, Poisson and negative binomial counts, given the selection.
 
 Their parameters are PyMC's ``p`` (for Poisson's, ``mu``) and ``n``. Each is a natural exponential
 family: the log probability is ``y·η - n·b(η)``, plus a term without η.
@@ -33,7 +33,7 @@ _MOST_SWEEPS = 2000
 
 
 def _argument(variable: TensorVariable, function: type) -> TensorVariable | None:
-    """The x of ``function(x)``, from which its logarithm follows without overflow."""
+    """Return x if the variable is ``function(x)``. Its logarithm then needs no exponential."""
     node = variable.owner
     operation = (
         getattr(node.op, "scalar_op", None) if node and isinstance(node.op, Elemwise) else None
@@ -49,7 +49,7 @@ def _argument(variable: TensorVariable, function: type) -> TensorVariable | None
 
 
 def _natural(kind: int, level: TensorVariable) -> TensorVariable:
-    """η, from PyMC's parameter."""
+    """Return the natural parameter η for PyMC's ``p`` or ``mu``."""
     inner = _argument(level, scalar.Exp if kind == POISSON else scalar.Sigmoid)
     if inner is not None:
         return -pt.softplus(inner) if kind == NEGATIVE_BINOMIAL else inner
@@ -60,7 +60,7 @@ def _natural(kind: int, level: TensorVariable) -> TensorVariable:
 
 
 def _log_ways(kind: int, value: Any, size: Any) -> TensorVariable:
-    """The term without η."""
+    """Return the term of the log probability that does not involve η."""
     if kind == POISSON:
         return -pt.gammaln(value + 1)
     top, other = (size + 1, size - value + 1) if kind == BINOMIAL else (size + value, size)
@@ -68,7 +68,7 @@ def _log_ways(kind: int, value: Any, size: Any) -> TensorVariable:
 
 
 def _sweeps(spread: float) -> int:
-    """A sweep moves the scores by about the noise, and they must cross their own spread."""
+    """Count the sweeps in which the scores cross their spread, moving by the noise in each."""
     if spread > _MOST_SWEEPS / 2:
         warn(
             "At some values of the parameters the counts vary over a thousand times as much as the "
@@ -79,7 +79,10 @@ def _sweeps(spread: float) -> int:
 
 
 class CountLaw(ResponseLaw):
-    """``p(y) h(y) / E h(Y)``. ``mean`` and ``variance`` are the rows' at the selected fit."""
+    """The counts have the probability ``p(y) h(y) / E h(Y)``, with h from `OutcomeDensity`.
+
+    ``mean`` and ``variance`` are those of the rows at the fit of the selected model.
+    """
 
     signature = "(n),(n)->(n)"
 
@@ -117,7 +120,7 @@ class CountLaw(ResponseLaw):
         return size * (1 - level) * (level if self.kind == BINOMIAL else level**-2.0)
 
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
-        """Each is the end of its own Markov chain, which starts at a draw without selection."""
+        """Take each draw from its own Markov chain, which starts at a draw without selection."""
         event, loadings = self.outcome.event, self.outcome.loadings
         if event.noise_level == "none":
             raise UnsupportedError(
@@ -141,14 +144,14 @@ class CountLaw(ResponseLaw):
 
 
 class Saddlepoint(CountLaw):
-    """The exact numerator, over a saddlepoint approximation to ``E h(Y)``.
+    """This law divides the exact numerator by a saddlepoint approximation to ``E h(Y)``.
 
     For the cumulant generating function K of the scores, with derivatives m and C at the tilt a,
     ``log E h = K(a) - a'm + a'Ca/2 + log h(m - Ca; Ω + C)``, up to the tilted scores' skewness.
     """
 
     def _within_reach(self, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
-        """Beyond this the numerator alone falls, which leads a sampler back."""
+        """Clip η for the normaliser. The numerator falls on, which leads a sampler back."""
         largest = _LARGEST * (self.observed.max() + 1)
         if self.kind == NEGATIVE_BINOMIAL:
             return pt.minimum(eta, -pt.log1p(size / largest))
@@ -177,7 +180,7 @@ class Saddlepoint(CountLaw):
 
 
 class WorkingResponse(CountLaw):
-    """A normal in place of the whole likelihood, with a mean that is linear in the link."""
+    """This law replaces the likelihood by a normal one, whose mean is linear in the link."""
 
     def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
         mean, variance = self.mean, self.variance

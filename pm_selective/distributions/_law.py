@@ -1,4 +1,4 @@
-"""What the selective distributions share: a random vector with its own distribution."""
+"""A `Law` is a vector's distribution given a selection, and `LawRV` hands it to PyMC."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -22,14 +22,14 @@ from pm_selective.ops.box import ordered_log_probability
 from pm_selective.ops.graph import as_double, constant_value, is_data
 
 N_POINTS = 128
-"""The default number of points in a normaliser."""
+"""A normaliser is integrated with this many points by default."""
 
 DATA_POINTS = 32
-"""How many times more points a probability gets that depends on the data alone."""
+"""A probability that depends on the data alone gets this many times more points."""
 
 
 class Law(ABC):
-    """A vector's distribution given a selection. Its first parameter is a vector as long.
+    """A law is a vector's distribution given a selection. Its first parameter is as long.
 
     `logp` gets each constant as an array, so that what depends only on the data is computed
     once, in NumPy, and never enters the graph.
@@ -47,16 +47,16 @@ class Law(ABC):
     is_pointwise = False
 
     def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
-        """``logp`` at the value on which a model conditions, once that is checked."""
+        """Check the data on which a model conditions, and return ``logp`` at them."""
         return logp(value)
 
     @abstractmethod
     def logp(self, value: Any, *parameters: Any) -> Any:
-        """The log density; any argument may have leading axes."""
+        """Return the log density. Any argument may have leading axes."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
-        """Independent draws, one a row, for one value of the parameters."""
+        """Return ``count`` independent draws, one a row, for one value of the parameters."""
 
 
 class LawRV(PythonRandomVariable):
@@ -74,7 +74,7 @@ class LawRV(PythonRandomVariable):
         self.law, self.in_model = law, in_model
 
     def variable(self, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
-        """Like a call of the Op, whose arguments and result differ between PyTensor's versions."""
+        """Build the variable, as a call of the Op does in ways that vary between versions."""
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         return self.make_node(rng, size, *parameters).default_output()
 
@@ -90,7 +90,7 @@ class LawRV(PythonRandomVariable):
 def as_vectors(
     values: Any, length: int, argument: str, each: str, *, declare: bool = True
 ) -> TensorVariable:
-    """A tensor with this many entries on its last axis. A single number is repeated.
+    """Return a tensor with this many entries on its last axis. A single number is repeated.
 
     Without ``declare``, a length that is not known yet is left for a later check.
     """
@@ -118,7 +118,7 @@ def _array_if_constant(variable: TensorVariable) -> Any:
 
 @register_logp(LawRV)
 def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
-    """The log density, in the form that PyMC dispatches to."""
+    """Return the log density, in the form that PyMC dispatches to."""
     law = op.law
 
     def logp(value: TensorVariable) -> Any:
@@ -133,29 +133,29 @@ def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_:
 
 @register_support_point(LawRV)
 def _observed_point(op: LawRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> TensorVariable:
-    """What was observed: the one point that is known to be in the support."""
+    """Return the observed vector, the one point that is known to be in the support."""
     batch = tuple(mu.shape)[:-1] if rv_size_is_none(size) else tuple(size)
     return pt.full((*batch, len(op.law.observed)), op.law.observed.astype(rv.dtype))
 
 
 def is_symbolic(*values: Any) -> bool:
-    """Whether any of these is a tensor, rather than an array or a number."""
+    """Tell whether any of these is a tensor, rather than an array or a number."""
     return any(isinstance(value, TensorVariable) for value in values)
 
 
 def log(value: Any) -> Any:
-    """The logarithm of a tensor or of an array."""
+    """Take the logarithm of a tensor or of an array."""
     return pt.log(value) if is_symbolic(value) else np.log(value)
 
 
 def log_indicator(inside: Any) -> Any:
-    """0 where all along the last axis is true, and minus infinity elsewhere."""
+    """Return 0 where all along the last axis is true, and minus infinity elsewhere."""
     choose = pt.switch if is_symbolic(inside) else np.where
     return choose(inside.all(axis=-1), np.float64(0.0), -np.inf)
 
 
 class FixedBox:
-    """The log probability of a box as a smooth function of the mean: fixed order, fixed points."""
+    """A box's log probability is smooth in the mean once its order and points are fixed."""
 
     def __init__(self, box: Box, n_points: int) -> None:
         self.order, self.factor, self.n_points = box.order, box.factor, round_up(n_points)
@@ -169,9 +169,10 @@ class FixedBox:
         return finite / scale + (bound - finite) if finite.any() else bound
 
     def log_probability(self, mean: Any, scale: Any = None, factor: Any = None) -> Any:
-        """For a mean, (..., d), that is in `order` already, and the covariance times ``scale²``.
+        """Return the log probability of the box, with the covariance multiplied by ``scale²``.
 
-        ``factor`` replaces the Cholesky factor of the covariance, in the same order.
+        ``mean``, (..., d), must be in `order` already. ``factor`` replaces the Cholesky factor of
+        the covariance, in the same order.
         """
         if len(self.order) == 0:
             return 0.0

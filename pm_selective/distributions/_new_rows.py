@@ -26,7 +26,10 @@ RECIPE = (
 
 
 class SameRows(PortableOp):
-    """Passes on a vector of ``length`` rows, after comparing data with the copies that follow."""
+    """This Op passes on a vector of ``length`` rows, and complains if the data have changed.
+
+    Its further inputs are pairs of a shared array and a copy of its first value.
+    """
 
     __props__ = ("length",)
     view_map = {0: [0]}  # noqa: RUF012
@@ -69,7 +72,7 @@ in_python(SameRows)
 
 
 def data_behind(parameters: Iterable[Variable]) -> list[TensorVariable]:
-    """Each shared array that the parameters use, not through a prior, and a copy of it."""
+    """List each shared array that the parameters use, not through a prior, and a copy of it."""
 
     def inputs(variable: Variable) -> Any:
         node = variable.owner
@@ -86,7 +89,7 @@ def data_behind(parameters: Iterable[Variable]) -> list[TensorVariable]:
 
 
 def guarded(parameters: Sequence[TensorVariable], length: int) -> list[TensorVariable]:
-    """The parameters, with a check of all their data on the first, which is a vector."""
+    """Return the parameters, with a check of all their data on the first, which is a vector."""
     first, data = parameters[0], data_behind(parameters)
     if data:
         return [SameRows(length)(first, *data), *parameters[1:]]
@@ -94,14 +97,14 @@ def guarded(parameters: Sequence[TensorVariable], length: int) -> list[TensorVar
 
 
 def with_length(vector: TensorVariable, length: int) -> TensorVariable:
-    """With the length of its last axis declared."""
+    """Return the vector with the length of its last axis declared."""
     if vector.type.shape[-1] == length:
         return vector
     return pt.specify_shape(vector, (*[None] * (vector.ndim - 1), length))
 
 
 def unguarded(parameter: TensorVariable) -> TensorVariable:
-    """For a density, which is right for any mean of the old rows."""
+    """Remove the check of `guarded`, since a density is right for any mean of the old rows."""
     node = parameter.owner
     if node and isinstance(node.op, SameRows):
         return with_length(node.inputs[0], node.op.length)

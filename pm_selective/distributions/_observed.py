@@ -1,4 +1,4 @@
-"""What the distributions of a response share: it must be the one that the selection saw."""
+"""A distribution of the response may observe only the response that the selection saw."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +30,7 @@ _CURE = (
 
 
 def record_of(selection: Any) -> Record:
-    """The record behind a `Selection`."""
+    """Return the record behind a `Selection`."""
     record = getattr(selection, "_record", None)
     if not isinstance(record, Record):
         raise TypeError(
@@ -50,13 +50,13 @@ def refusing(name: str) -> Iterator[None]:
 
 
 def response_of(record: Record) -> Array:
-    """One number a row: with trials the successes, and for survival the time."""
+    """Return one number a row: with trials the successes, and for survival the time."""
     observed = rows_of(record).observed
     return observed if observed.ndim == 1 else observed[:, 0]
 
 
 def current_values(observed: Any) -> Array:
-    """Of an array, or of a graph of data; NaN where masked."""
+    """Return the numbers in an array or in a graph of data, with NaN where they are masked."""
     if isinstance(observed, Variable):
         observed = observed.eval(mode=Mode(linker="py", optimizer=None))
     try:
@@ -66,12 +66,12 @@ def current_values(observed: Any) -> Array:
 
 
 def _tolerance(response: Array) -> Array:
-    """Room for a trip through single precision or a text file, and no more."""
+    """Allow for the rounding of single precision or of a text file, and for no more."""
     return 1e-5 * response.std() + 1e-14 * abs(response) + abs(response - np.float32(response))
 
 
 def difference(values: Array, response: Array) -> str | None:
-    """How these values differ from the response; None if they are it."""
+    """Say how these values differ from the response, or return None if they do not."""
     if values.shape != response.shape:
         return f"its shape is {values.shape}, not {response.shape}"
     count = np.sum(~(np.abs(values - response) <= _tolerance(response)))
@@ -81,13 +81,16 @@ def difference(values: Array, response: Array) -> str | None:
 
 
 def require_response(observed: Any, response: Array) -> None:
-    """Refuse any other values."""
+    """Raise a ValueError unless the observed values are the response."""
     if how := difference(current_values(observed), response):
         raise ValueError(f"{_OTHER_RESPONSE}: {how}. {_CURE}")
 
 
 def checked_logp(value: TensorVariable, response: Array, logp: Any) -> TensorVariable:
-    """``logp`` at the response itself, so that all that depends on it alone is computed once."""
+    """Check that ``value`` is the response, now and after ``pm.set_data``, and return ``logp``.
+
+    It is taken at the response as a constant, so what depends on that alone is computed once.
+    """
     require_response(value, response)
     terms = as_double(logp(pt.constant(response)))
     if not any(isinstance(root, SharedVariable) for root in graph_inputs([value])):
@@ -100,14 +103,14 @@ def checked_logp(value: TensorVariable, response: Array, logp: Any) -> TensorVar
 
 
 class ResponseLaw(Law):
-    """A distribution of the response."""
+    """This is a distribution of the response, which refuses any other observed data."""
 
     def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
         return checked_logp(value, self.observed, logp)
 
 
 class ResponseDistribution(Distribution):
-    """A distribution whose argument ``selection`` fixes what may be observed."""
+    """The argument ``selection`` of such a distribution fixes what may be observed."""
 
     _selection_at: ClassVar[int]
 
@@ -124,7 +127,7 @@ class ResponseDistribution(Distribution):
 
     @staticmethod
     def _batch(shape: Any = None, size: Any = None) -> Any:
-        """The leading axes that ``shape`` or ``size`` ask for."""
+        """Return the leading axes that ``shape`` or ``size`` ask for."""
         if shape is not None and size is not None:
             raise ValueError("Pass shape or size, not both.")
         return find_size(shape=convert_shape(shape), size=convert_size(size), ndim_supp=1)

@@ -1,4 +1,4 @@
-"""The density of a selection's outcome, when the scores that it saw are normal."""
+"""This module gives the density of a selection's outcome, when its scores are normal."""
 
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,10 @@ from pm_selective.ops.inverse_factor import inverse_factor
 
 
 def _factors(vector: TensorVariable) -> tuple[Array, TensorVariable] | None:
-    """For ``constant_matrix @ coefficients``, the two; PyTensor writes it with a spare axis."""
+    """Return the factors of ``constant_matrix @ coefficients``, or None for any other vector.
+
+    PyTensor writes that product with a spare axis.
+    """
     if not (vector.owner and isinstance(vector.owner.op, DimShuffle)):
         return None
     product = vector.owner.inputs[0].owner
@@ -36,7 +39,7 @@ def _factors(vector: TensorVariable) -> tuple[Array, TensorVariable] | None:
 
 
 def times(vector: Any, matrix: Array) -> Any:
-    """``vector @ matrix``. For ``alpha + X @ beta``, ``X' matrix`` is formed once, in NumPy.
+    """Return ``vector @ matrix``. For ``alpha + X @ beta``, ``X' matrix`` is formed once.
 
     That takes the largest product out of every step of a sampler. Whatever else the vector is made
     of is multiplied as it stands.
@@ -61,12 +64,13 @@ def _log_diagonal(factor: Any, size: int) -> Any:
 
 
 class OutcomeDensity:
-    """``log h``: a normal density of the `gap`, integrated over the box of the variables.
+    """The outcome's density h is a normal density of the `gap`, integrated over a box.
 
-    Its covariance is the noise's, plus that of the scores if the response is integrated out. Each
-    method is for one form of that covariance. Factors that all forms share are left out.
+    The box bounds the optimization variables. The gap's covariance is the noise's, plus that of
+    the scores if the response is integrated out. Each method returns ``log h`` for one form of
+    that covariance. Factors that all forms share are left out.
 
-    ``variance`` is the usual one of each row's response. It only orders the variables.
+    ``variance`` is the usual variance of each row's response. It only orders the variables.
     """
 
     def __init__(
@@ -78,21 +82,24 @@ class OutcomeDensity:
         self.usual_sigma = float(np.sqrt(np.mean(variance * event.unit**2)))
 
     def gap(self, mean: Any) -> Any:
-        """The noise that explains the outcome at this response, with the variables unmoved."""
+        """Return the noise that explains the outcome at this response, at unmoved variables."""
         if is_symbolic(mean) and self.event.noise_level != "none":
             return self.event.draw + self.observed @ self.loadings - times(mean, self.loadings)
         # A hard truncation is tested to rounding error, so the observed y must give exactly 0.
         return self.event.draw - (mean - self.observed).dot(self.loadings)
 
     def _box(self, ratio: float, n_points: int) -> FixedBox:
-        """Of the bounded variables, ordered for means near the observed response."""
+        """Return the box of the bounded variables, ordered for means near the observed response."""
         event, keep = self.event, self.bounded
         centre, slope, cov = event.variables(event.weights(ratio))
         mean, cov = (centre + slope @ event.draw)[keep], cov[np.ix_(keep, keep)]
         return FixedBox(Box.around(mean, cov, event.lower[keep], event.upper[keep]), n_points)
 
     def at_ratio(self, gap: Any, ratio: float, scale: Any, n_points: int) -> Any:
-        """For a known ratio, and noise whose standard deviation is ``scale``; None stands for 1."""
+        """Return ``log h`` when the errors' standard deviation is ``ratio`` times the noise's.
+
+        The noise has the standard deviation ``scale``, or 1 if that is None.
+        """
         event, box = self.event, self._box(ratio, n_points)
         weights = event.weights(ratio)
         centre, slope, cov = event.variables(weights)
@@ -108,7 +115,7 @@ class OutcomeDensity:
         return result + box.log_probability(centre[order] + gap.dot(slope[order].T), scale)
 
     def _integrated(self, weighted: Any, gap: Any) -> Any:
-        """The integral over the variables, which come in `_order`.
+        """Return the log of the integral over the variables, which come in `_order`.
 
         ``weighted``, (..., d, r), is their directions times the precision of the gap.
         """
@@ -124,7 +131,7 @@ class OutcomeDensity:
 
     @cached_property
     def _order(self) -> tuple[FixedBox, Indices]:
-        """The box at the usual variance, and all variables in its order, the unbounded last."""
+        """Return the box at the usual variance, and the variables' order, the unbounded last."""
         box = self._box(self.usual_sigma * (self.event.noise_level == "fixed"), self.n_points)
         return box, np.r_[np.flatnonzero(self.bounded)[box.order], np.flatnonzero(~self.bounded)]
 
@@ -133,7 +140,7 @@ class OutcomeDensity:
         return np.ascontiguousarray(self.event.directions[:, self._order[1]].T)
 
     def at_sigma(self, gap: Any, sigma: Any) -> Any:
-        """For noise at 1 and one symbolic sigma: the covariance is diagonal."""
+        """Return ``log h`` for standard noise and one symbolic sigma: a diagonal covariance."""
         weights = 1.0 / (1.0 + pt.as_tensor(sigma)[..., None] ** 2 * self.event.gains**2)
         result = 0.5 * (pt.log(weights) - weights * gap**2).sum(axis=-1)
         if len(self.bounded) == 0:
@@ -141,7 +148,7 @@ class OutcomeDensity:
         return result + self._integrated(weights[..., None, :] * self._directions, gap)
 
     def at_covariance(self, gap: Any, cov: Any) -> Any:
-        """For any covariance, (..., r, r)."""
+        """Return ``log h`` for any covariance of the gap, (..., r, r)."""
         gap, size = as_double(gap), len(self.event.gains)
         factor = inverse_factor(as_double(cov), size)
         result = _log_diagonal(factor, size) - 0.5 * (pt.vecmat(gap, factor) ** 2).sum(axis=-1)
@@ -150,7 +157,7 @@ class OutcomeDensity:
         return result + self._integrated(pt.matmul(self._directions, factor) @ factor.mT, gap)
 
     def _log_hard_truncation(self, gap: Any) -> Any:
-        """Without noise, ``log h(y; 0)``: the variables alone must explain the response."""
+        """Return ``log h`` without noise, when the variables alone must explain the response."""
         event = self.event
         moved = gap.dot(event.variables(event.weights(0.0))[1].T)
         left = abs(gap + moved.dot(event.directions.T))
@@ -160,7 +167,7 @@ class OutcomeDensity:
         return held + inside + np.subtract(*event.directions.shape) * LOG_ROOT_TWO_PI
 
     def given(self, response: Any, scale: Any = None) -> Any:
-        """At a known response. ``scale`` is the noise's standard deviation, if that is not 1."""
+        """Return ``log h`` at a known response, for noise of standard deviation ``scale`` or 1."""
         gap, directions = self.gap(response), self.event.directions
         if self.event.noise_level == "none":
             volume = 0.5 * np.linalg.slogdet(directions.T @ directions)[1]
@@ -171,7 +178,7 @@ class OutcomeDensity:
     def draw_variables(
         self, gap: Array, precision: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """(count, d), given the outcome, for a gap of this precision, (r, r)."""
+        """Draw the variables, (count, d), given the outcome and the gap's precision, (r, r)."""
         event = self.event
         if len(event.lower) == 0:
             return np.empty((count, 0))

@@ -1,4 +1,4 @@
-"""Random variables whose sampler is Python code, under any of PyTensor's backends."""
+"""This module lets a random variable draw by Python code under any of PyTensor's backends."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from pm_selective.errors import thread_filter
 
 
 class PythonRandomVariable(Labelled, RandomVariable):
-    """A `RandomVariable` whose ``rng_fn`` is called once for a whole batch, also under Numba.
+    """This variable's ``rng_fn`` is called once for a whole batch, also under Numba.
 
     Subclass it as one would `RandomVariable`: ``rng_fn(rng, *parameters, size)`` gets ``size`` as
     None or a tuple, and returns an array of the full shape.
@@ -46,7 +46,7 @@ def draw_vectors(
 
 
 class _Draw(Op):
-    """Stands in for the variable in a graph that Numba is about to compile.
+    """This Op stands in for the variable in a graph that Numba is about to compile.
 
     PyTensor would want a compiled sampler of one element, and warn that there is none. These
     samplers spend their time in compiled kernels already, and share their set-up over a batch.

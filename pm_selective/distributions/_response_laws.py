@@ -1,4 +1,4 @@
-"""The distributions of a normal response, given the selection."""
+"""These are the laws of a normal response, given the selection."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ def _require_positive(sigma: Array) -> None:
 
 
 class HeldOutNormal(ResponseLaw):
-    """Independent rows, given their noisy copies; or the ``free`` rows, with the others held."""
+    """The rows are independent given their noisy copies. All but the ``free`` ones are held."""
 
     signature = "(n),(n)->(n)"
     is_pointwise = True
@@ -45,7 +45,7 @@ class HeldOutNormal(ResponseLaw):
         self.held = ~np.isin(np.arange(len(observed)), free)
 
     def _moments(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
-        """The mean and standard deviation of the change from the observed response."""
+        """Return the mean and standard deviation of the change from the observed response."""
         variance = 1.0 / (1.0 / sigma**2 + self.seen.precision)
         return variance * ((mu - self.observed) / sigma**2 + self.seen.pull), variance**0.5
 
@@ -65,7 +65,7 @@ class HeldOutNormal(ResponseLaw):
 
 
 class HeldOutMvNormal(ResponseLaw):
-    """Dependent rows: the ``free`` ones, given the others."""
+    """The rows are dependent, and the ``free`` ones follow their law given the others."""
 
     signature = "(n),(n,n)->(n)"
 
@@ -87,7 +87,7 @@ class HeldOutMvNormal(ResponseLaw):
 
 
 class _Normal(ResponseLaw):
-    """``N(y; mu, V) h(y) / E h(Y)``, where ``h`` is the density of the selection's outcome."""
+    """The density is ``N(y; mu, V) h(y) / E h(Y)``, with h from `OutcomeDensity`."""
 
     def __init__(self, outcome: OutcomeDensity) -> None:
         self.outcome, self.observed = outcome, outcome.observed
@@ -95,7 +95,7 @@ class _Normal(ResponseLaw):
     def _conditioned(
         self, draws: Array, mu: Array, covariation: Array, noise: Array, rng: np.random.Generator
     ) -> Array:
-        """Plain draws, moved by regression until they and their noise explain the outcome.
+        """Move plain draws by regression, until they and their noise explain the outcome.
 
         ``covariation`` is V times the loadings, and ``noise`` a root of the noise's covariance.
         """
@@ -108,7 +108,7 @@ class _Normal(ResponseLaw):
 
     @property
     def _fixed_noise(self) -> Array:
-        """The covariance of noise that does not follow the errors, and its root too."""
+        """Return the covariance of noise that does not scale with sigma. It is its own root."""
         event = self.outcome.event
         return np.eye(len(event.gains)) * (event.noise_level == "fixed")
 
@@ -152,7 +152,7 @@ class OneSigma(_Normal):
 
 
 def row_covariance(variance: Any, loadings: Array) -> Any:
-    """``loadings' diag(variance) loadings``, for variances (..., n)."""
+    """Return the scores' covariance, ``loadings' diag(variance) loadings``, for (..., n)."""
     return (variance[..., None, :] * np.ascontiguousarray(loadings.T)).dot(loadings)
 
 

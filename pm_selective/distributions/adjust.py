@@ -1,4 +1,4 @@
-"""A model that was written with no thought of selection, adjusted for one."""
+"""`adjust` adapts to a selection a model that was written with no thought of one."""
 
 import sys
 from typing import Any
@@ -25,7 +25,7 @@ from pm_selective.errors import UnsupportedError, quoted
 
 
 def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVariable:
-    """The one observed variable that holds the response."""
+    """Find the one observed variable that holds the response."""
     names = None if var_name is None else (var_name, model.name_for(var_name))
     candidates = [rv for rv in model.observed_RVs if names is None or rv.name in names]
     if not candidates:
@@ -59,7 +59,7 @@ def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVar
 
 
 def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points: int) -> pm.Model:
-    """See `adjust`."""
+    """Copy a PyMC model, and wrap the likelihood of its response in `Selective`."""
     with refusing("adjust"):
         response = response_of(record_of(selection))
     plain = _holder(model, response, var_name)
@@ -88,7 +88,7 @@ def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points:
 def adjust(
     model: Any, selection: Any, *, var_name: str | None = None, n_points: int = N_POINTS
 ) -> Any:
-    """A new model, whose likelihood is that of the response given the selection.
+    """Return a new model, whose likelihood is that of the response given the selection.
 
     It finds the observed variable that holds ``selection.response``, and wraps its distribution in
     `Selective`. ``model`` itself is untouched: sample the new one, and give that posterior to the

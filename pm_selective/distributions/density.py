@@ -1,4 +1,8 @@
-"""The model behind `Selection.density`: the estimates and the optimization variables."""
+"""This module builds `Selection.density`, a model of the estimates and optimization variables.
+
+PyMC samples unconstrained values. `Regression` and `Boxed` map them to and from the coordinates of
+the `Density`, ``(value - observed) / unit``: as graphs for the model, in NumPy for step methods.
+"""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +27,7 @@ _SMALLEST_GAP = 1e-12
 
 
 class Regression:
-    """For the estimates: the coordinates are their regression on the variables, plus a residual.
+    """The estimates' coordinates are their regression on the variables, plus a residual.
 
     The two are tied closely when there is little noise. The residual is about standard normal,
     and about independent of the variables.
@@ -45,7 +49,7 @@ class Regression:
 
 
 class Boxed(Transform):
-    """For the variables: the coordinates are ``wall + span * link(free + shift)``, each on its own.
+    """Each variable's coordinate is ``wall + span * link(free + shift)``, for a free value.
 
     The link is the identity without walls, and the logistic function between two. Beside one wall
     it is the softplus, which, unlike the exponential, leaves correlations linear away from it.
@@ -106,7 +110,7 @@ class Boxed(Transform):
 
 
 class Source(NamedTuple):
-    """What a model was made from, for the step methods."""
+    """The step methods need these parts, from which the model was made."""
 
     density: Density
     preconditioner: Preconditioner
@@ -123,7 +127,7 @@ class _DensityModel(pm.Model):
 
 
 def _log_rows(kind: int, start: Any, stop: Any, width: Any) -> Any:
-    """`numerics.mcmc.log_concave.log_rows` as a graph, for rows of one kind."""
+    """Build `numerics.mcmc.log_concave.log_rows` as a graph, for rows of one kind."""
     if kind == NORMAL:
         return log_interval_probability(start, stop)
     if kind == LOGISTIC:
@@ -159,7 +163,7 @@ def _is_symbolic(beta: Any) -> bool:
 
 
 def density_model(event: Event, beta: Any) -> pm.Model:
-    """The model at the parameter ``beta``.
+    """Build the model at the parameter ``beta``.
 
     "variables" holds the optimization variables, if there are any. "estimate", dims "feature", is
     a function of them and of "residual". The potential "selective" is their log density.
@@ -203,7 +207,7 @@ def density_model(event: Event, beta: Any) -> pm.Model:
 
 
 def source_of(model: pm.Model, step: str) -> Source:
-    """The source of a model from `density_model`, if nothing added changes its distribution."""
+    """Return the source of a model from `density_model`, unless more was added to the model."""
     if not isinstance(model, _DensityModel):
         raise UnsupportedError(
             f"{step} samples only the model from selection.density(). Create it inside "

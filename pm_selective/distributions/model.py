@@ -1,4 +1,4 @@
-"""The model behind `Selection.model`: a flat prior, and the selective likelihood."""
+"""This module builds `Selection.model` from a flat prior and the selective likelihood."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from pm_selective.events.record import Record
 
 
 class _StartedFlatRV(FlatRV):
-    """``pm.Flat`` with its own support point.
+    """This is ``pm.Flat`` with its own support point, at which samplers start.
 
     An ``initval`` would do the same, but PyMC then refuses to copy the model, as ``pm.do`` and
     ``pm.compute_log_likelihood`` must.
@@ -37,7 +37,7 @@ def _start(op: _StartedFlatRV, rv: TensorVariable, rng: Any, size: Any) -> Tenso
 
 
 def started_flat(start: Array) -> TensorVariable:
-    """An unnamed flat vector that samplers start here. It is double, as are the kernels."""
+    """Return an unnamed flat vector that starts here. It is double, as are the kernels."""
     inputs = pm.Flat.dist(size=len(start)).owner.inputs
     return (
         _StartedFlatRV(tuple(start.tolist()), dtype="float64").make_node(*inputs).default_output()
@@ -45,7 +45,7 @@ def started_flat(start: Array) -> TensorVariable:
 
 
 class _Standardized(Transform):
-    """Lets a sampler or an optimizer work in standard errors from the estimate."""
+    """This transform lets a sampler or optimizer work in standard errors from the estimate."""
 
     name = "standardized"
     ndim_supp = 0
@@ -64,13 +64,13 @@ class _Standardized(Transform):
 
 
 def _suits_defaults(std_error: Array) -> bool:
-    """PyMC's jitter, first steps and tolerances assume scales that are alike, and near 1."""
+    """Tell whether the scales are alike and near 1, as PyMC's jitter and tolerances assume."""
     least, most = std_error.min(), std_error.max()
     return bool(least > 1e-3 and most < min(200.0, 50 * least))
 
 
 def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
-    """A flat prior on "beta", started at the estimate, which is observed as "estimate"."""
+    """Give "beta" a flat prior that starts at the estimate, and observe that as "estimate"."""
     event = build_event(record, target)
     estimate, std_error = event.estimate, event.std_error
     with pm.Model(coords={"feature": event.labels}, model=None) as model:

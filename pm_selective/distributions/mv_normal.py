@@ -1,4 +1,4 @@
-"""The joint distribution of the estimates, given the selection."""
+"""`SelectiveMvNormal` is the joint distribution of the estimates, given the selection."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ from pm_selective.ops.graph import as_double, constant_value
 
 
 class _EstimatesLaw(Law):
-    """A distribution of the estimates. Observing other values, as in a simulation, warns."""
+    """This law of the estimates warns once if other values are observed, as in a simulation."""
 
     std_error: Array
     _has_warned = False
@@ -57,7 +57,7 @@ class _EstimatesLaw(Law):
 
 
 class _JointLaw(_EstimatesLaw):
-    """A `TruncatedGaussian` with its variables integrated out."""
+    """This law is a `TruncatedGaussian` with its variables integrated out."""
 
     def __init__(self, gaussian: TruncatedGaussian, n_points: int, normalizer: str) -> None:
         if normalizer == "sov" and len(gaussian.centre) > MOST_CONSTRAINTS:
@@ -71,7 +71,10 @@ class _JointLaw(_EstimatesLaw):
         self.marginal_cov = gaussian.marginal_cov
 
     def _log_chance(self, shift: Any, slope: Array, centre: Array, cov: Array, more: int) -> Any:
-        """That ``N(centre + slope @ shift, cov)`` is in the box; ordered for a small shift."""
+        """Return the log probability that ``N(centre + slope @ shift, cov)`` is in the box.
+
+        The order of integration suits a small shift. ``more`` multiplies the number of points.
+        """
         lower, upper = self.gaussian.lower, self.gaussian.upper
         if self.normalizer == "barrier":
             mean = centre + shift.dot(slope.T)
@@ -112,7 +115,7 @@ class _JointLaw(_EstimatesLaw):
 
 
 class _SeparateLaws(_EstimatesLaw):
-    """Independent estimates, each a `SoftTruncatedNormal` on its own axis."""
+    """The estimates are independent, and each is a `SoftTruncatedNormal` on its own axis."""
 
     def __init__(self, laws: UnivariateLaws) -> None:
         self.axes, self.observed = laws.axes, laws.axes.estimate
@@ -171,7 +174,7 @@ def _law_of(event: SelectionEvent, n_points: int, normalizer: str) -> Law:
 
 
 class SelectiveMvNormalRV(LawRV):
-    """The estimates, given their mean before selection."""
+    """This Op draws the estimates, given their mean before selection."""
 
     name = "selective_mv_normal"
     label = "SelectiveMvNormal"
@@ -232,7 +235,7 @@ class SelectiveMvNormal(Continuous):
 
     @classmethod
     def rv_op(cls, mu: Any, *, law: Law, _in_model: bool = False, **kwargs: Any) -> TensorVariable:
-        """The random variable of this distribution."""
+        """Build the random variable of this distribution."""
         return SelectiveMvNormalRV(law, _in_model).variable(mu, **kwargs)
 
     @classmethod
@@ -245,7 +248,7 @@ class SelectiveMvNormal(Continuous):
         normalizer: str = "sov",
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution as an unnamed random variable, outside any model."""
+        """Return the distribution as an unnamed random variable, outside any model."""
         law = _law_of(event, n_points, normalizer)
         mu = as_vectors(mu, len(law.observed), "mu", "estimate of the event")
         return super().dist([mu], law=law, **kwargs)

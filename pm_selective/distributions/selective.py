@@ -39,7 +39,10 @@ from pm_selective.ops.graph import as_double, is_data
 
 
 class UnseenRowsRV(Labelled, SymbolicRandomVariable):
-    """The ``unseen`` rows of a distribution, with the others as ``observed``."""
+    """This Op draws the ``unseen`` rows of any distribution, and keeps the rest as observed.
+
+    ``in_model`` means what it does for a `LawRV`.
+    """
 
     label = "Selective"
     observed: Array
@@ -48,7 +51,10 @@ class UnseenRowsRV(Labelled, SymbolicRandomVariable):
 
 
 def _resized(dist: TensorVariable, batch: Any, length: int) -> TensorVariable:
-    """One entry a row. Where the parameters tell the rows, new data can reach the check."""
+    """Give ``dist`` one entry a row. If its parameters set that length, they go on doing so.
+
+    New data of another length then reach `SameRows`, which explains what is wrong.
+    """
     node = dist.owner
     batch = None if batch is None or len(batch) == 0 else batch
     if batch is None and isinstance(node.op, RandomVariable):
@@ -102,7 +108,7 @@ def _logp(op: UnseenRowsRV, values: Any, dist: TensorVariable, *_: Any, **__: An
 
 
 class SelectiveRV(LawRV):
-    """The response, given the parameters of its distribution before selection."""
+    """This Op draws the response, given the parameters of its distribution before selection."""
 
     name = "selective"
 
@@ -169,7 +175,7 @@ class Selective(ResponseDistribution):
     def dist(
         cls, dist: TensorVariable, selection: Any, *, n_points: int = N_POINTS, **kwargs: Any
     ) -> TensorVariable:
-        """The distribution as an unnamed random variable, outside any model."""
+        """Return the distribution as an unnamed random variable, outside any model."""
         if not is_distribution(dist):
             raise TypeError(
                 "dist must come from the .dist() of a PyMC distribution, such as "
@@ -216,13 +222,13 @@ class Selective(ResponseDistribution):
 
 
 def is_distribution(variable: Any) -> bool:
-    """Whether it is the random variable of a PyMC distribution."""
+    """Tell whether this is the random variable of a PyMC distribution."""
     node = variable.owner if isinstance(variable, TensorVariable) else None
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
 class SelectiveNormalRV(LawRV):
-    """The response, given its mean and its standard deviation before selection."""
+    """This Op draws the response, given its mean and standard deviation before selection."""
 
     name = "selective_normal"
     label = "SelectiveNormal"
@@ -289,7 +295,7 @@ class SelectiveNormal(ResponseDistribution, Continuous):
     def dist(
         cls, mu: Any, sigma: Any, selection: Any, *, n_points: int = N_POINTS, **kwargs: Any
     ) -> TensorVariable:
-        """The distribution as an unnamed random variable, outside any model."""
+        """Return the distribution as an unnamed random variable, outside any model."""
         record, n_points = record_of(selection), check_count("n_points", n_points)
         with refusing("SelectiveNormal"):
             law, parameters = normal_case(record, mu, sigma, n_points, weighted=True)

@@ -1,4 +1,4 @@
-"""A normal variable that is seen only when a noisy copy of it passes a test."""
+"""A soft-truncated normal variable is seen only when a noisy copy of it passes a test."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ _REQUIREMENTS = (
 
 
 def _conditions(sigma: Any, lower: Any, upper: Any, noise: Any, outside: Any) -> list[Any]:
-    """`_REQUIREMENTS`, for arrays and tensors alike."""
+    """List the conditions of `_REQUIREMENTS`, for arrays and tensors alike."""
     leaves_room = (lower <= upper) & ((abs(lower) < np.inf) | (abs(upper) < np.inf))
     return [sigma > 0, noise >= 0, (outside & leaves_room) | (~outside & (lower < upper))]
 
@@ -45,12 +45,12 @@ def _is_zero(parameter: TensorVariable) -> bool:
 
 
 def _standardize(bound: Any, centre: Any, scale: Any) -> TensorVariable:
-    """``(bound - centre)/scale``, whose gradient is 0 rather than NaN at an infinite bound."""
+    """Return ``(bound - centre)/scale``, with a gradient of 0, not NaN, at an infinite bound."""
     return pt.switch(pt.isinf(bound), bound, (finite_part(bound) - centre) / scale)
 
 
 def _log_sum(terms: list[TensorVariable]) -> TensorVariable:
-    """The log sum of one or two exponentials, differentiable at a tie and at minus infinity."""
+    """Return the log sum of one or two exponentials, differentiable at ties and at -inf."""
     if len(terms) == 1:
         return terms[0]
     shift = disconnected_grad(finite_part(pt.maximum(*terms)))
@@ -60,7 +60,7 @@ def _log_sum(terms: list[TensorVariable]) -> TensorVariable:
 
 
 class _NoisyCopy:
-    """The symbolic distribution of X and its noisy copy, which must fall in one of ``pieces``."""
+    """This is the symbolic law of X and its noisy copy, which must fall in one of ``pieces``."""
 
     def __init__(self, *parameters: Any) -> None:
         self.mu, self.sigma, lower, upper, self.noise = map(as_double, parameters[:-1])
@@ -84,7 +84,7 @@ class _NoisyCopy:
         return check_parameters(result, *self.conditions, msg=_REQUIREMENTS)
 
     def log_chance_seen(self, value: TensorVariable) -> TensorVariable:
-        """Given X. Without noise it is 0 or minus infinity, and the bounds count as inside."""
+        """Return the log probability that X is seen at this value. The bounds count as inside."""
         noise = pt.switch(self.soft, self.noise, 1.0)
         terms = []
         for start, stop in self.pieces:
@@ -96,7 +96,7 @@ class _NoisyCopy:
         return _log_sum(terms)
 
     def log_odds_above(self, value: Any) -> TensorVariable:
-        """From each tail by itself, since one minus the other would lose the smaller one."""
+        """Return the log odds that X exceeds the value, from both tails so that neither is lost."""
         point = _standardize(as_double(value), self.mu, self.sigma)
         above, below = (
             _log_sum(
@@ -111,7 +111,7 @@ class _NoisyCopy:
 
 
 class SoftTruncatedNormalRV(PythonRandomVariable):
-    """Draws the noisy copy from its truncated distribution, by inversion, then X given it."""
+    """This Op draws the truncated noisy copy by inversion, and then X given the copy."""
 
     name = "soft_truncated_normal"
     signature = "(),(),(),(),(),()->()"
@@ -219,7 +219,7 @@ class SoftTruncatedNormal(Continuous):
         outside: Any = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution as an unnamed random variable, outside any model."""
+        """Return the distribution as an unnamed random variable, outside any model."""
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         outside = as_double(outside)
         if (known := constant_value(outside)) is not None:
@@ -232,7 +232,7 @@ class SoftTruncatedNormal(Continuous):
         return super().dist([*numbers, outside.astype("bool")], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
-        """The mean of X given that the copy falls in the likelier piece."""
+        """Return the mean of X given that the copy falls in the likelier piece."""
         law = _NoisyCopy(*parameters)
         low, high = law.standard_pieces[0]
         for start, stop in law.standard_pieces[1:]:
@@ -246,19 +246,19 @@ class SoftTruncatedNormal(Continuous):
         return point if rv_size_is_none(size) else pt.full(size, point)
 
     def logp(value: Any, *parameters: Any) -> TensorVariable:
-        """The log density."""
+        """Return the log density."""
         law, value = _NoisyCopy(*parameters), as_double(value)
         log_normal = -0.5 * ((value - law.mu) / law.sigma) ** 2 - pt.log(law.sigma)
         log_total = _log_sum([log_interval_probability(*ends) for ends in law.standard_pieces])
         return law.checked(log_normal - LOG_ROOT_TWO_PI + law.log_chance_seen(value) - log_total)
 
     def logcdf(value: Any, *parameters: Any) -> TensorVariable:
-        """The log of the distribution function."""
+        """Return the log of the distribution function."""
         law = _NoisyCopy(*parameters)
         return law.checked(-pt.softplus(law.log_odds_above(value)))
 
     def logccdf(value: Any, *parameters: Any) -> TensorVariable:
-        """The log of the upper tail."""
+        """Return the log of the upper tail."""
         law = _NoisyCopy(*parameters)
         return law.checked(-pt.softplus(-law.log_odds_above(value)))
 

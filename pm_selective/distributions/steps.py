@@ -1,4 +1,4 @@
-"""PyMC step methods for the model from `Selection.density`.
+"""These PyMC step methods sample the model from `Selection.density`.
 
 They run compiled loops on the density itself, where the constraints are a box (bounds on each
 variable), and so need no graph of the log density.
@@ -27,7 +27,7 @@ _CLIPPED = 0.02  # the share of the bounded coordinates that a tuned step leaves
 
 
 class _DensityStep(StatefulStep):
-    """Carries points between PyMC's value variables and the density's coordinates."""
+    """This step carries points between PyMC's value variables and the density's coordinates."""
 
     def __init__(self, vars: Sequence[Any] | None, model: pm.Model | None, rng: Any) -> None:
         model, name = pm.modelcontext(model), type(self).__name__
@@ -50,7 +50,7 @@ class _DensityStep(StatefulStep):
         raise NotImplementedError
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        """One draw."""
+        """Make one draw, and return it with its statistics."""
         residual, *free = (point[name] for name in self.var_names)
         variables = self._boxed.to_coordinates(free[0] if free else np.empty(0))
         state = np.append(self._regression.to_coordinates(residual, variables), variables)
@@ -70,7 +70,7 @@ class _LangevinState(StepMethodState):
 
 
 class ProjectedLangevin(_DensityStep):
-    """Langevin steps kept inside the constraints (Markovic, Xia and Taylor 2017).
+    """This sampler keeps Langevin steps inside the constraints (Markovic, Xia and Taylor 2017).
 
     A step adds ``ε²/2`` times the gradient of the log density and ``ε`` times standard normal
     noise, in scaled coordinates. There every constraint is a bound on one coordinate, also those
@@ -177,7 +177,7 @@ class _HitAndRunState(StepMethodState):
 
 
 class HitAndRun(_DensityStep):
-    """Moves along random coordinates and leading principal components (Liu 2023, section 5.2).
+    """This sampler moves along random coordinates and principal components (Liu 2023, section 5.2).
 
     A Gaussian density is drawn exactly on each line, as a truncated normal. With other noise, or
     a subgradient that was integrated out, a move is a slice-sampling step. Both are exact. The

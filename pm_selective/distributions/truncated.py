@@ -1,4 +1,4 @@
-"""The multivariate normal distribution truncated to a box."""
+"""`TruncatedMvNormal` is the multivariate normal distribution truncated to a box."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from pm_selective.ops.graph import as_double, constant_value, finite_part
 
 
 class TruncatedMvNormalRV(PythonRandomVariable):
-    """Exact draws by rejection. The last parameter is the normaliser's number of points."""
+    """This Op draws by rejection. Its last parameter is the normaliser's number of points."""
 
     name = "truncated_mv_normal"
     signature = "(k),(k,k),(k),(k),()->(k)"
@@ -42,7 +42,7 @@ class TruncatedMvNormalRV(PythonRandomVariable):
 
 
 def _squeezed(parameter: TensorVariable, core_ndim: int) -> TensorVariable:
-    """Without the leading axes that were added for broadcasting, so that constants show."""
+    """Drop the leading axes that were added for broadcasting, so that constants show."""
     batch_ndim = parameter.ndim - core_ndim
     if not all(parameter.type.broadcastable[:batch_ndim]):
         return parameter
@@ -106,7 +106,7 @@ class TruncatedMvNormal(Continuous):
         n_points: int = 1024,
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution as an unnamed random variable, outside any model."""
+        """Return the distribution as an unnamed random variable, outside any model."""
         if (cov is None) == (chol is None):
             raise ValueError("TruncatedMvNormal needs exactly one of cov and chol.")
         cov = as_double(chol) @ as_double(chol).mT if cov is None else as_double(cov)
@@ -124,7 +124,7 @@ class TruncatedMvNormal(Continuous):
         return super().dist([mu, cov, lower, upper, check_count("n_points", n_points)], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, cov: Any, lower: Any, upper: Any, _: Any) -> Any:
-        """The mean before truncation, moved well inside the box."""
+        """Return the mean before truncation, moved well inside the box."""
         margin = pt.minimum(pt.sqrt(pt.diagonal(cov, axis1=-2, axis2=-1)) / 2, (upper - lower) / 4)
         point = pt.clip(mu, lower + margin, upper - margin)
         return (
@@ -134,7 +134,7 @@ class TruncatedMvNormal(Continuous):
         )
 
     def logp(value: Any, mu: Any, cov: Any, lower: Any, upper: Any, n_points: Any) -> Any:
-        """The log density."""
+        """Return the log density."""
         mu, lower, upper = (_squeezed(vector, 1) for vector in (mu, lower, upper))
         cov, count = _squeezed(cov, 2), int(np.ravel(constant_value(n_points))[0])  # type: ignore[arg-type]
         uncut = pm.logp(pm.MvNormal.dist(mu, cov=cov), value, warn_rvs=False)
@@ -146,7 +146,7 @@ class TruncatedMvNormal(Continuous):
 
 
 class _BoxTransform(Transform):
-    """Entry by entry: a logit between two bounds, a log beside one, and nothing without any.
+    """Each entry gets a logit between two bounds, a log beside one, and nothing without any.
 
     Each branch sees only harmless arguments, so an infinite bound puts no NaN in the gradient.
     """
@@ -156,7 +156,7 @@ class _BoxTransform(Transform):
 
     @staticmethod
     def _parts(inputs: Any) -> tuple[Any, ...]:
-        """Masks of two-sided and of one-sided entries; the anchor, direction and width."""
+        """Return masks of the two-sided and one-sided entries, and anchor, direction and width."""
         lower, upper = inputs[-3:-1]
         has_lower, has_upper = ~pt.isinf(lower), ~pt.isinf(upper)
         both = has_lower & has_upper

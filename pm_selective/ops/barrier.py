@@ -1,4 +1,4 @@
-"""The barrier approximation to a box probability (Panigrahi and Taylor 2022, equation 15)."""
+"""A barrier approximates a box's probability (Panigrahi and Taylor 2022, equation 15)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from pm_selective.ops.linking import KernelOp
 
 
 class BarrierMinimum(KernelOp):
-    """The results of `minimize_barrier`, twice differentiable in the mean. The rest is constant."""
+    """This Op runs `minimize_barrier`. It is twice differentiable, in the mean alone."""
 
     __props__ = ()
     kernel = staticmethod(minimize_barrier)
@@ -56,7 +56,7 @@ class BarrierMinimum(KernelOp):
 def barrier_log_probability(
     mean: Any, precision: Array, lower: Array, upper: Array
 ) -> TensorVariable:
-    """``-min (o - mean)' precision (o - mean) / 2 + Σ log(1 + 1/gap)``, for a mean (..., d).
+    """Return ``-min (o - mean)' precision (o - mean) / 2 + Σ log(1 + 1/gap)``, mean (..., d).
 
     A gap is the distance of an entry of ``o`` from one of its finite bounds.
     """

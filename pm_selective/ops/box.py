@@ -1,4 +1,4 @@
-"""The probability of a box under a multivariate normal distribution."""
+"""This module gives the probability of a box under a multivariate normal distribution."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +36,7 @@ _MISMATCH = (
 def static_dimension(
     mean: TensorVariable, cov: TensorVariable, lower: TensorVariable, upper: TensorVariable
 ) -> int | None:
-    """The number of variables, if any argument's static shape tells it."""
+    """Return the number of variables, if any argument's static shape tells it."""
     vectors = {"mean": mean, "lower": lower, "upper": upper}
     lengths = {*cov.type.shape[-2:]} - {None}
     if cov.ndim < 2 or len(lengths) > 1:
@@ -105,7 +105,7 @@ def check_constants(
 
 
 class LogBox(KernelOp):
-    """The log probability of a box, and its gradient in both bounds and the Cholesky factor.
+    """This Op gives a box's log probability, and its gradient in the bounds and the factor.
 
     The last output is zero unless ``with_factor`` is set, as it costs as much as all the rest.
     """
@@ -138,14 +138,14 @@ class LogBox(KernelOp):
         return [[True] * 4] * 4 + [[False] * 4]
 
     def _gradient(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-        """In mean, factor, lower and upper. The second call is dropped if nothing uses it."""
+        """Return the gradient in mean, factor, lower and upper. Unused parts are never computed."""
         _, by_lower, by_upper, by_factor = outputs
         if not self.with_factor:
             by_factor = LogBox(True)(*inputs)[3]
         return [-(by_lower + by_upper), by_factor, by_lower, by_upper]
 
     def _gradient_change(self, inputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        """The Hessian times the cotangents of the gradient, by a central difference along them."""
+        """Multiply the Hessian by the gradient's cotangents, by a central difference along them."""
         mean, factor, lower, upper, points = inputs
         along_lower, along_upper, along_factor = (
             cotangent if is_connected(cotangent) else pt.zeros_like(like)
@@ -186,7 +186,7 @@ class LogBox(KernelOp):
 def ordered_log_probability(
     mean: Any, factor: Any, lower: Any, upper: Any, points: Array
 ) -> TensorVariable:
-    """``log P(lower < mean + factor @ z < upper)``, integrating the variables in the given order.
+    """Return ``log P(lower < mean + factor @ z < upper)``, integrating in the given order.
 
     ``mean`` and the bounds are (..., d), and ``factor`` is (..., d, d) and lower triangular.
     ``points`` comes from `sobol_points`, with at least d rows.
@@ -198,7 +198,7 @@ def ordered_log_probability(
 
 
 def _ordered_box(mean: Array | None, cov: Array, lower: Array | None, upper: Array | None) -> Box:
-    """Gibson's order at the given mean, or else at a mean on the bounds."""
+    """Put the variables in Gibson's order at the given mean, or else at a mean on the bounds."""
     size = len(cov)
     if lower is None or upper is None or max(lower.ndim, upper.ndim) > 1:
         return Box.around(np.zeros(size), cov, 0.0, np.inf)
@@ -208,7 +208,7 @@ def _ordered_box(mean: Array | None, cov: Array, lower: Array | None, upper: Arr
 
 
 def _in_order(vector: TensorVariable, size: Any, order: Any) -> TensorVariable:
-    """The vector with its last axis at full length, and in the order given, if any."""
+    """Return the vector with its last axis at full length, and in the order given, if any."""
     known = constant_value(vector)
     if known is not None and isinstance(size, int):
         known = np.broadcast_to(known, (*known.shape[:-1], size))
@@ -238,7 +238,7 @@ def log_box_probability(
     n_points: int = 8192,
     random_seed: Seed = 0,
 ) -> TensorVariable:
-    """The log probability of a box, ``log P(lower < X < upper)``, for ``X ~ N(mean, cov)``.
+    """Return the log probability of a box, ``log P(lower < X < upper)``, for ``X ~ N(mean, cov)``.
 
     A quasi-Monte Carlo estimate, by separation of variables (Genz 1992) with minimax tilting
     (Botev 2017), whose relative error stays small far into the tails. The points and the order

@@ -1,4 +1,4 @@
-"""An Op that runs a kernel over the elements of its inputs, all in one call."""
+"""These Ops give the normal probabilities of intervals and rectangles, element by element."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -29,7 +29,7 @@ _OUTWARD = (-1.0, 1.0, -1.0, 1.0)
 
 
 class Elementwise(PortableOp):
-    """A log probability, and the densities on the region's boundary over that probability.
+    """This Op gives a region's log probability, and boundary densities over that probability.
 
     The derivatives of all these outputs are simple in terms of the outputs themselves, so one
     call of the kernel gives derivatives of any order. PyTensor's own ``Elemwise`` would need C
@@ -38,13 +38,14 @@ class Elementwise(PortableOp):
 
     __props__ = ()
     kernel: ClassVar[Any]
-    """Maps one vector an input to a matrix with one row an output."""
+    """The kernel takes a vector for each input, and returns a matrix with a row for each output."""
     n_outputs: ClassVar[int]
 
     def derivatives(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> list[dict[int, Any]]:
-        """Per output, the derivatives of output times probability, over the probability.
+        """Differentiate each output times the probability, and divide by the probability.
 
-        For the first output, those of the log probability. Keys are the positions of inputs.
+        The first output, the log probability, is differentiated as it is. Each output gets a dict
+        whose keys are the positions of the inputs.
         """
         raise NotImplementedError
 
@@ -106,7 +107,7 @@ def elementwise({", ".join(names)}):
 
 
 class LogInterval(Elementwise):
-    """``(lower, upper)`` to the log probability, and the truncated density at each end."""
+    """This Op maps an interval to its log probability, and the truncated density at each end."""
 
     kernel = intervals_with_densities
     n_outputs = 3
@@ -121,7 +122,7 @@ class LogInterval(Elementwise):
 
 
 def log_interval_probability(lower: Any, upper: Any) -> TensorVariable:
-    """``log P(lower < Z < upper)`` for a standard normal Z, element by element.
+    """Return ``log P(lower < Z < upper)`` for a standard normal Z, element by element.
 
     The probability has small relative error at any depth of tail, and for any width.
 
@@ -144,7 +145,7 @@ def log_interval_probability(lower: Any, upper: Any) -> TensorVariable:
 
 
 class LogRectangle(Elementwise):
-    """Four bounds and rho to the log probability, and densities on four edges and four corners."""
+    """This Op maps four bounds and rho to the log probability, and edge and corner densities."""
 
     kernel = rectangles_with_densities
     n_outputs = 9
@@ -175,12 +176,12 @@ class LogRectangle(Elementwise):
 def log_rectangle_probability(
     x_lower: Any, x_upper: Any, y_lower: Any, y_upper: Any, rho: Any
 ) -> TensorVariable:
-    """``log P(x_lower < X < x_upper, y_lower < Y < y_upper)`` for standard normal X and Y."""
+    """Return ``log P(x_lower < X < x_upper, y_lower < Y < y_upper)`` for standard normal X, Y."""
     return LogRectangle()(x_lower, x_upper, y_lower, y_upper, rho)[0]
 
 
 def log_bivariate_cdf(x: Any, y: Any, rho: Any) -> TensorVariable:
-    """``log P(X < x, Y < y)`` for standard normal X and Y, element by element.
+    """Return ``log P(X < x, Y < y)`` for standard normal X and Y, element by element.
 
     The probability has small relative error at any depth of tail, so a ratio of two is safe.
 

@@ -1,4 +1,4 @@
-"""Small tools for building graphs around the kernels."""
+"""These small tools help to build graphs around the kernels."""
 
 from typing import Any
 
@@ -16,11 +16,11 @@ from pm_selective._typing import Array
 
 
 class DataCheck(CheckAndRaise):
-    """A check on data that ``pm.set_data`` could swap. JAX freezes data, and so needs none."""
+    """This Op checks data that ``pm.set_data`` could swap. JAX freezes data, and skips it."""
 
 
 def constant_value(variable: TensorVariable) -> Array | None:
-    """The value of a constant, with or without added axes; None for anything else."""
+    """Return the value of a constant, with or without added axes, or None for anything else."""
     if isinstance(variable, Constant):
         return np.asarray(variable.data, np.float64)
     if variable.owner and isinstance(op := variable.owner.op, DimShuffle):
@@ -31,7 +31,7 @@ def constant_value(variable: TensorVariable) -> Array | None:
 
 
 def as_real(value: Any, dtype: str) -> TensorVariable:
-    """A tensor of this floating-point type. A constant stays a constant."""
+    """Return a tensor of this floating-point type. A constant stays a constant."""
     if isinstance(value, int | float):
         value = np.float64(value)
     variable = pt.as_tensor_variable(value)
@@ -41,22 +41,22 @@ def as_real(value: Any, dtype: str) -> TensorVariable:
 
 
 def as_double(value: Any) -> TensorVariable:
-    """A tensor in the kernels' precision."""
+    """Return a tensor in the kernels' precision."""
     return as_real(value, "float64")
 
 
 def finite_part(bound: TensorVariable) -> TensorVariable:
-    """The bound, or 0 where it is infinite: its density is 0 there, and 0·∞ would be NaN."""
+    """Replace an infinite bound by 0. Its density is 0, and 0·∞ would be NaN."""
     return pt.switch(pt.isinf(bound), 0.0, bound)
 
 
 def is_connected(cotangent: Any) -> bool:
-    """Whether the cost depends on the output that this cotangent belongs to."""
+    """Tell whether the cost depends on the output that this cotangent belongs to."""
     return not isinstance(cotangent.type, DisconnectedType)
 
 
 def is_data(variable: TensorVariable) -> bool:
-    """Whether it follows from constants and shared arrays alone."""
+    """Tell whether the variable follows from constants and shared arrays alone."""
     return all(
         isinstance(root, Constant)
         or (isinstance(root, SharedVariable) and isinstance(root, TensorVariable))

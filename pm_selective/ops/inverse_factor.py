@@ -1,4 +1,4 @@
-"""The Cholesky factor of the inverse of a matrix, as one Op.
+"""One Op gives the Cholesky factor of the inverse of a matrix.
 
 PyTensor's Cholesky factor and triangular solve would do, but with their gradients they take
 Numba over half a minute to compile. This Op's gradient is three matrix products.
@@ -19,7 +19,7 @@ from pm_selective.ops.linking import KernelOp
 
 
 class InverseFactor(KernelOp):
-    """`factor_of_inverse`, for a symmetric matrix whose size is known."""
+    """This Op runs `factor_of_inverse` on a symmetric matrix whose size is known."""
 
     __props__ = ("size",)
     kernel = staticmethod(factor_of_inverse)
@@ -43,6 +43,6 @@ class InverseFactor(KernelOp):
 
 
 def inverse_factor(precision: TensorVariable, size: int) -> TensorVariable:
-    """The lower Cholesky factor of the inverse of each (size, size) matrix."""
+    """Return the lower Cholesky factor of the inverse of each (size, size) matrix."""
     op = InverseFactor(size)
     return (Blockwise(op) if precision.ndim > 2 else op)(precision)

@@ -1,4 +1,4 @@
-"""The Ops under JAX: each calls back into its kernel, and takes its gradient from PyTensor.
+"""Under JAX each Op calls back into its kernel, and takes its gradient from PyTensor.
 
 Importing this imports JAX, so `linking` does it only when a graph is compiled for JAX.
 """
@@ -41,7 +41,7 @@ def _callback(op: PortableOp, node: Apply) -> Callable[..., tuple[Any, ...]]:
 
 
 def _pullback(op: PortableOp, node: Apply, wanted: Flags, used: Flags) -> Callable[..., Any]:
-    """From the inputs, the outputs and the ``used`` cotangents to the ``wanted`` gradients."""
+    """Compile a map from inputs, outputs and ``used`` cotangents to the ``wanted`` gradients."""
     inputs, outputs = ([each.type() for each in side] for side in (node.inputs, node.outputs))
     cotangents = [
         each.type() if use else DisconnectedType()()

@@ -1,4 +1,4 @@
-"""How a graph compiled with Numba or JAX reaches the kernels."""
+"""This module lets a graph reach the kernels, in Python or compiled with Numba or JAX."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -24,7 +24,7 @@ VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 
 
 class _LoadJaxCallbacks(GraphRewriter):
-    """Changes nothing. It runs only for JAX, which is slow to import and may be missing."""
+    """This rewrite only loads our JAX code when needed: JAX is slow to import, or missing."""
 
     def apply(self, graph: Any) -> None:
         import_module("pm_selective.ops.jax_callbacks")
@@ -36,19 +36,19 @@ if "pm_selective_jax" not in optdb:
 
 @cache
 def _source_digest() -> str:
-    """Of the Ops, and of the kernels that they import."""
+    """Return a hash of the source of the Ops, and of the kernels that they import."""
     return source_digest(*Path(__file__).parent.rglob("*.py"))
 
 
 def cache_key(op: Any) -> str:
-    """A key for PyTensor's cache that changes with the Op, and with the kernels' source."""
+    """Return a key for PyTensor's cache that changes with the Op and the kernels' source."""
     properties = [getattr(op, name) for name in op.__props__]
     return sha256(f"{type(op)} {properties} {_source_digest()}".encode()).hexdigest()
 
 
 @cache
 def linked(kernel: Any, *argument_types: Any) -> Any:
-    """The kernel, to be called from compiled code with one tuple of its arguments.
+    """Wrap the kernel so that compiled code can call it with one tuple of its arguments.
 
     A plain call would copy the kernel into each enclosing function, and optimize it anew there,
     which takes seconds for every model. This calls the one compiled copy through a named symbol.

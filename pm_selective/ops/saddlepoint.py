@@ -1,4 +1,4 @@
-"""The saddlepoint of the scores of independent counts, as a differentiable Op."""
+"""A differentiable Op finds the saddlepoint of the scores of independent counts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,7 @@ from pm_selective.ops.linking import KernelOp
 
 
 def cumulants(kind: int, eta: TensorVariable) -> tuple[TensorVariable, ...]:
-    """``b(η)`` and its first two derivatives: the mean and variance of a count of size 1."""
+    """Return ``b(η)`` and its two derivatives, the mean and variance of a count of size 1."""
     if kind == counts.POISSON:
         return (pt.exp(eta),) * 3
     if kind == counts.BINOMIAL:
@@ -28,7 +28,7 @@ def cumulants(kind: int, eta: TensorVariable) -> tuple[TensorVariable, ...]:
 
 
 class Tilt(KernelOp):
-    """`counts.saddlepoint`, differentiable in η and the sizes by the implicit function theorem.
+    """This Op runs `counts.saddlepoint`, with implicit derivatives in η and the sizes.
 
     A second derivative holds the second output fixed. The tilt enters a normaliser only through
     the scores' covariance, so that leaves out a part of relative order 1/n.
@@ -76,7 +76,7 @@ def saddlepoint(
     usual: Array,
     box: Sequence[Array],
 ) -> TensorVariable:
-    """The tilt, (..., r), for ``loadings`` (r, n).
+    """Return the exponential tilt, (..., r), at the saddlepoint, for ``loadings`` (r, n).
 
     ``box`` has the variables' directions, (r, d), rest, pull and bounds.
     """

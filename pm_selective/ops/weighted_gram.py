@@ -1,4 +1,4 @@
-"""``A diag(w) A'`` for a constant A, as an Op. It is linear in w: its gradient is its adjoint."""
+"""An Op gives ``A diag(w) A'`` for a constant A. Being linear, its gradient is its adjoint."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from pm_selective.ops.linking import KernelOp
 
 
 class WeightedGram(KernelOp):
-    """`kernels.weighted_gram`, or its ``adjoint``, `kernels.quadratic_forms`."""
+    """This Op runs `kernels.weighted_gram`, or its ``adjoint``, `kernels.quadratic_forms`."""
 
     __props__ = ("adjoint",)
 
@@ -49,6 +49,6 @@ class WeightedGram(KernelOp):
 
 
 def weighted_gram(wide: Array, weights: TensorVariable) -> TensorVariable:
-    """(..., r, r), from (r, n) and (..., n)."""
+    """Return ``wide diag(weights) wide'``, (..., r, r), for shapes (r, n) and (..., n)."""
     op = WeightedGram(adjoint=False)
     return (Blockwise(op) if weights.ndim > 1 else op)(pt.constant(plain(wide)), weights)
