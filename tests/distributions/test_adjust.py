@@ -154,7 +154,7 @@ def test_it_names_swapped_classes_and_knows_the_prefix_of_a_model():
         assert "y ~ Selective" in pms.adjust(model, selection, var_name=name).str_repr()
 
 
-def test_the_log_likelihood_is_pointwise_or_warns():
+def test_the_log_likelihood_is_pointwise_where_rows_are_independent():
     idata = posterior(np.random.default_rng(1).normal(1, 0.2, 200))
     pm.compute_log_likelihood(
         idata, model=pms.adjust(ordinary("unseen"), select("unseen")), progressbar=False
@@ -169,12 +169,30 @@ def test_the_log_likelihood_is_pointwise_or_warns():
         posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), noisy), progressbar=False
     )
     assert terms["log_likelihood"]["y"].dims == ("chain", "draw", "row")
-    with pytest.warns(pms.SelectiveWarning, match="az.loo.*single observation"):
-        pm.compute_log_likelihood(
-            posterior([0, 1.0] * 2),
-            model=pms.adjust(ordinary("normal"), select("normal")),
-            progressbar=False,
-        )
+    joint = pm.compute_log_likelihood(
+        posterior([0, 1.0] * 2),
+        model=pms.adjust(ordinary("normal"), select("normal")),
+        progressbar=False,
+    )
+    assert joint["log_likelihood"]["y"].dims == ("chain", "draw")
+
+
+@pytest.mark.parametrize("kind", ["normal", "unseen"])
+def test_a_density_follows_from_how_the_variable_was_built(kind):
+    (_, likelihood, parameters), selection = LIKELIHOODS[kind], select("unseen")
+
+    def plain(beta):
+        return likelihood.dist(**parameters(beta * X[:, 0]))
+
+    parts = [pms.Selective.dist(plain(beta), selection) for beta in (0.0, 1.0)]
+    joint = [evaluate(pm.logp(part, Y)) for part in parts]
+    with pm.Model() as model:
+        mixture = pm.Mixture("mixture", [0.5, 0.5], parts, observed=Y)
+        named = pms.Selective("named", plain(1.0), selection, observed=Y)
+    assert evaluate(model.logp(mixture)) == pytest.approx(np.logaddexp(*joint) - np.log(2))
+    terms = evaluate(pm.logp(named, Y))
+    assert terms.shape == (15,) and terms.sum() == pytest.approx(joint[1])
+    np.testing.assert_allclose(evaluate(model.logp(named, sum=False)[0]), terms)
 
 
 def test_single_precision():
