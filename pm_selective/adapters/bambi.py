@@ -34,7 +34,7 @@ class AdjustedModel(bambi.Model):
                 "with pms.combine, and adjust once."
             )
         state = vars(model) | {"backend": None, "built": False}
-        vars(self).update(_copied(state, {id(model): self}))
+        self.__dict__.update(_copied(state, {id(model): self}))
         self._adjust = adjust
         self.build()
 

@@ -123,7 +123,7 @@ class Source(NamedTuple):
 class _DensityModel(pm.Model):
     """This model remembers its `Source`. A copy is a plain model, and does not."""
 
-    source: Source
+    _selective_source: Source
 
 
 def _log_rows(kind: int, start: Any, stop: Any, width: Any) -> Any:
@@ -202,7 +202,7 @@ def density_model(event: Event, beta: Any) -> pm.Model:
         pm.Deterministic("estimate", event.estimate + event.std_error * estimates, dims="feature")
         point = pt.concatenate([estimates, variables])
         potential = pm.Potential("selective", _log_density(density, point))
-    model.source = Source(density, shape, regression, boxed, model.basic_RVs, potential)
+    model._selective_source = Source(density, shape, regression, boxed, model.basic_RVs, potential)
     return model
 
 
@@ -213,7 +213,7 @@ def source_of(model: pm.Model, step: str) -> Source:
             f"{step} samples only the model from selection.density(). Create it inside "
             "`with selection.density():`; for any other model, leave the step to PyMC."
         )
-    source = model.source
+    source = model._selective_source
     if model.basic_RVs != source.free or model.potentials != [source.potential]:
         raise UnsupportedError(
             f"{step} would ignore the variables or potentials that were added to the model from "

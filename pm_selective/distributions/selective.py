@@ -81,7 +81,8 @@ def _on_unseen_rows(
 def _change_size(op: UnseenRowsRV, rv: TensorVariable, new_size: Any, expand: bool = False) -> Any:
     dist, *data = rv.owner.inputs
     kept = tuple(dist.shape)[:-1] if expand else ()
-    batch = () if rv_size_is_none(new_size) else tuple(to_tuple(new_size))
+    is_given = isinstance(new_size, tuple) or not rv_size_is_none(new_size)
+    batch = tuple(to_tuple(new_size)) if is_given else ()
     dist = change_dist_size(dist, (*batch, *kept, len(op.observed)))
     return _on_unseen_rows(dist, data, op.observed, op.unseen, op.in_model)
 
