@@ -14,6 +14,7 @@ from pytensor.tensor.random.basic import (
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Indices
+from pm_selective.adapters.pymc import name_of
 from pm_selective.distributions._count_laws import CountLaw, Saddlepoint, WorkingResponse
 from pm_selective.distributions._law import Law, as_vectors
 from pm_selective.distributions._new_rows import guarded
@@ -60,12 +61,6 @@ _MIXTURE = (
     'weight = pm.Gamma("weight", nu / 2, nu / 2, shape=n), and then '
     "pm.Normal.dist(mu, sigma / pm.math.sqrt(weight))"
 )
-
-
-def name_of(dist: TensorVariable) -> str:
-    """As PyMC prints it."""
-    op = dist.owner.op
-    return getattr(op, "_print_name", (type(op).__name__,))[0]
 
 
 def _rows(values: Any, length: int, argument: str) -> TensorVariable:
