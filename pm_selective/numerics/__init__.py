@@ -1,1 +1,1 @@
-"""Compiled kernels and linear algebra on plain arrays. Imports nothing else from the package."""
+"""Compiled kernels and linear algebra on plain arrays. They import no other layer but `_typing`."""

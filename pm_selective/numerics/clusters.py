@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pm_selective._typing import Array
 from pm_selective.numerics.solvers.information import Information, by_row
 
-Array = NDArray[np.float64]
 Labels = NDArray[np.intp]
 
 

@@ -3,16 +3,14 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.inverse_factor import factor_of_inverse
 from pm_selective.numerics.normal import vectorized
 from pm_selective.numerics.normal.barrier import minimize_barrier_from
 from pm_selective.numerics.normal.univariate import truncated_quantile
 from pm_selective.numerics.weighted_gram import weighted_gram
-
-Array = NDArray[np.float64]
 
 BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(3)
 

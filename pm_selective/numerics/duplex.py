@@ -7,9 +7,8 @@ row that is farthest from their own, until the smaller is full; the larger gets 
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.linear import Span, column_norms
-
-Array = NDArray[np.float64]
 
 _BLOCK_ENTRIES = 2**20  # distances held at once
 

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.linear import Span, column_norms
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 # A direction with less than this share of its square left lies in the span of others.
 _SPENT = 1e-11

@@ -3,11 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel
-
-Array = NDArray[np.float64]
 
 
 @kernel

@@ -1,9 +1,8 @@
 """Where many quadratic inequalities all hold, along a line or an arc."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from pm_selective._typing import Array
 
 
 def _outside(gaps: Array, low: float, high: float) -> Array:

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.memory import require_memory
 from pm_selective.numerics.sparse_columns import SparseColumns
 from pm_selective.numerics.sparse_span import MOST_FOR_GRAM, NotConverged, SparseSpan
-
-Array = NDArray[np.float64]
 
 _CURE = "Pass sigma and keep the selected target, which need no such work; or use fewer columns."
 
@@ -50,14 +48,14 @@ def column_norms(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
-def subset(matrix: Array, columns: NDArray[np.intp]) -> Array:
+def subset(matrix: Array, columns: Indices) -> Array:
     """Some columns, to multiply with: unlike indexing, this keeps sparse ones sparse."""
     if isinstance(matrix, SparseColumns):
         return matrix.columns(columns).as_array()
     return matrix[:, columns]
 
 
-def rows(matrix: Array, positions: NDArray[np.intp]) -> Array:
+def rows(matrix: Array, positions: Indices) -> Array:
     """Some rows, in the matrix's own layout, which indexing would not keep."""
     if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous:
         return matrix.T.take(positions, axis=1).T
@@ -81,7 +79,7 @@ def combination(matrix: Array, coefficients: Array) -> Array:
     return subset(matrix, used) @ coefficients[used]
 
 
-def dependent_columns(matrix: Array) -> NDArray[np.intp]:
+def dependent_columns(matrix: Array) -> Indices:
     """The columns that take part in the matrix's nearest linear dependence."""
     norms = column_norms(matrix)
     scaled = matrix / np.where(norms > 0, norms, 1.0)

@@ -12,11 +12,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.clusters import Labels, cluster_sums
 from pm_selective.numerics.compile import kernel, plain
 from pm_selective.numerics.solvers.information import Information, by_row
-
-Array = NDArray[np.float64]
 
 
 def _before(sums: Array) -> Array:

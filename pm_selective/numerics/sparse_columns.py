@@ -10,14 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas
 
+from pm_selective._typing import Array
 from pm_selective.numerics.memory import require_memory
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 # Whatever works on a dense piece makes about this many arrays of its size.
 _COPIES = 3

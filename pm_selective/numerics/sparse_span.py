@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from pm_selective._typing import Array
 from pm_selective.numerics.sparse_columns import SparseColumns
-
-Array = NDArray[np.float64]
 
 MOST_FOR_GRAM = 2000
 """Up to this many sparse columns have their Gram matrix formed."""

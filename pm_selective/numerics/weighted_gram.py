@@ -5,11 +5,9 @@ Past the last row they repeat it.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel, summing
-
-Array = NDArray[np.float64]
 
 
 @kernel

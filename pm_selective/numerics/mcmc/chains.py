@@ -1,13 +1,11 @@
 """Several chains on a `Density` whose first coordinate, x, is tilted by ``exp(tilt·x)``."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.mcmc.hamiltonian import hamiltonian
 from pm_selective.numerics.mcmc.log_concave import Density
 from pm_selective.numerics.mcmc.preconditioner import precondition
-
-Array = NDArray[np.float64]
 
 CHAINS = 4
 _WARM_UP = 30

@@ -7,12 +7,10 @@ exact. With one leapfrog step it is the Metropolis-adjusted Langevin algorithm.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import inlined, kernel
 from pm_selective.numerics.mcmc.log_concave import Density, add_product, log_density, set_gradient
-
-Array = NDArray[np.float64]
 
 _MOST_LEAPS = 100
 _MOST_BOUNCES = 1000

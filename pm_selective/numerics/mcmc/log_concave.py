@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel, summing
 from pm_selective.numerics.normal.univariate import edge_densities, log_interval
-
-Array = NDArray[np.float64]
 
 NORMAL, LAPLACE, LOGISTIC = 0, 1, 2
 # A normal row this far inside both ends of its window has a log mass, or a slope, that is 0 to

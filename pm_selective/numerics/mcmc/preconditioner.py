@@ -6,11 +6,9 @@ No sampler's distribution depends on it, only its speed.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.mcmc.log_concave import LAPLACE, LOGISTIC, Density, log_rows, row_slopes
-
-Array = NDArray[np.float64]
 
 
 class Preconditioner(NamedTuple):

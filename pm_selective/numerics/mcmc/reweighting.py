@@ -7,11 +7,9 @@ the draws themselves. Errors come from each draw's influence on a result, summed
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.roots import next_guess
-
-Array = NDArray[np.float64]
 
 BATCHES = 4  # in a chain; its length must be a multiple
 

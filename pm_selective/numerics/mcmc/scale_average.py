@@ -9,15 +9,13 @@ import math
 from collections import defaultdict
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from pm_selective._typing import Array
 from pm_selective.numerics.mcmc.log_concave import Density
 from pm_selective.numerics.mcmc.umbrella_sampling import UmbrellaSampler
 from pm_selective.numerics.normal import scale_average
-
-Array = NDArray[np.float64]
 
 _LOWEST = -12  # in log τ; below it the score is taken to shrink with √τ
 # The pivot is tabulated at these multiples of the way from the median to an end point.

@@ -3,13 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.mcmc.log_concave import Density, locate, log_rows, set_gradient
 from pm_selective.numerics.normal.univariate import truncated_quantile
-
-Array = NDArray[np.float64]
 
 # The width of a slice's first bracket, for directions of about one standard deviation.
 _BRACKET = 6.0

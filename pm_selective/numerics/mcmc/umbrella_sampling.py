@@ -7,13 +7,11 @@ which further chains measure along the way.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.mcmc.chains import CHAINS, Chains
 from pm_selective.numerics.mcmc.log_concave import Density
 from pm_selective.numerics.mcmc.reweighting import BATCHES, PooledDraws, variance_of_sum
-
-Array = NDArray[np.float64]
 
 _SHORTEST, _LONGEST = 128, 2**17  # draws in a chain
 _SPACING = 1.4  # between rungs, in standard deviations of x

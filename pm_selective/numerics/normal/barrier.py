@@ -3,12 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.sov.tilting import dot
-
-Array = NDArray[np.float64]
 
 
 @kernel

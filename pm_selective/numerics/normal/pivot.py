@@ -9,16 +9,13 @@ of a lattice. Coordinates are centred on the observation, so the tails are those
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.normal import scale_average
 from pm_selective.numerics.normal.bivariate import soft_mass
 from pm_selective.numerics.normal.univariate import log_add, truncated_moments
 from pm_selective.numerics.roots import next_guess
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 # An end point beyond this many standard errors is reported as infinite.
 _FARTHEST = 1e14

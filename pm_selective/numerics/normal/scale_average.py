@@ -19,11 +19,9 @@ With infinite degrees of freedom there is one node, τ = 1.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel
-
-Array = NDArray[np.float64]
 
 # The entries of a walk. Three log sums follow: of the weights times p, 1 - p and p(1 - p).
 PRECISION, _SHAPE, _STEP, _FINEST, _INDEX, _LOWEST, _SUMS = range(7)

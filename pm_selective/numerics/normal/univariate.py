@@ -3,12 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.normal.vectorized import LARGEST_RADIUS, upper_quantile_of_radius
-
-Array = NDArray[np.float64]
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)

@@ -1,11 +1,9 @@
 """Coordinate descent, on a Gram matrix or on sparse columns."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel
-
-Array = NDArray[np.float64]
 
 
 @kernel
@@ -33,7 +31,7 @@ def descend(
 
 @kernel
 def descend_sparse(
-    entries: tuple[Array, NDArray[np.intp], NDArray[np.intp]],
+    entries: tuple[Array, Indices, Indices],
     centring: tuple[Array, Array, Array, float, float],
     penalties: Array,
     floors: Array,

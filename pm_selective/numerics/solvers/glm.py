@@ -5,12 +5,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics import linear
 from pm_selective.numerics.solvers.gram import Gram
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
-
-Array = NDArray[np.float64]
 
 
 class NoMinimum(ArithmeticError):
@@ -97,9 +96,7 @@ def solve_glm(
     raise NoMinimum
 
 
-def separating(
-    margins: Array, pinned: NDArray[np.bool_], n_columns: int
-) -> NDArray[np.intp] | None:
+def separating(margins: Array, pinned: NDArray[np.bool_], n_columns: int) -> Indices | None:
     """The columns of a direction along which the likelihood rises for ever; None if there is none.
 
     Such a direction lowers no row of ``margins``, raises some, and leaves the ``pinned`` ones alone

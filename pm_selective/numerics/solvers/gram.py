@@ -1,13 +1,10 @@
 """The Hessian of a loss in the coefficients, of which a solver needs only a few columns."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics import linear
 from pm_selective.numerics.solvers.information import Information
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 
 class Gram:

@@ -4,14 +4,11 @@ Group g has the columns ``starts[g]:starts[g + 1]``, and adds ``penalties[g]·|b
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel, plain
 from pm_selective.numerics.groups import Blocks
 from pm_selective.numerics.solvers.glm import Loss, NoMinimum
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 _MOST_SWEEPS = 200_000
 # A linear predictor with this range is on its way to infinity.

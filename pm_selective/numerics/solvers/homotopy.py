@@ -5,12 +5,9 @@ linear in the penalty between knots (Osborne, Presnell and Turlach 2000).
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel, summing
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 # A column with less than this share of its square left lies in the span of the active ones.
 _SPENT = 1e-10

@@ -4,11 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics import linear
-
-Array = NDArray[np.float64]
 
 
 def by_row(values: Array, like: Array) -> Array:

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics import linear
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.solvers.descent import descend
 from pm_selective.numerics.solvers.gram import Gram
 from pm_selective.numerics.solvers.ties import earliest
-
-Array = NDArray[np.float64]
 
 
 class NoUniqueSolution(ArithmeticError):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics import linear
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.descent import descend
@@ -13,8 +14,6 @@ from pm_selective.numerics.solvers.gram import FormedGram, Gram
 from pm_selective.numerics.solvers.information import DiagonalInformation
 from pm_selective.numerics.solvers.lasso import NoUniqueSolution, solve_lasso
 from pm_selective.numerics.solvers.rough import RoughSolver, extrapolated
-
-Array = NDArray[np.float64]
 
 # Up to this many columns, one Gram matrix of them all is cheaper than working sets.
 _MOST_FOR_GRAM = 500
@@ -126,7 +125,7 @@ class LassoPath:
         levels = self._intercepts - self._coefficients @ self._means
         return linear.combination(X, self._coefficients.T) + np.outer(unit, levels)
 
-    def derivatives(self, X: Array, unit: Array, weights: Array, chosen: NDArray[np.intp]) -> Array:
+    def derivatives(self, X: Array, unit: Array, weights: Array, chosen: Indices) -> Array:
         """Of ``weights[:, j] @ fitted(X, unit)[:, chosen[j]]``, in each training row's score."""
         totals = unit @ weights
         pulls = X.T @ weights - np.outer(self._means, totals)

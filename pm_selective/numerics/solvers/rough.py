@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.descent import descend, descend_sparse
 from pm_selective.numerics.solvers.gram import Gram
 from pm_selective.numerics.sparse_columns import SparseColumns
-
-Array = NDArray[np.float64]
 
 
 def extrapolated(path: Array, penalties: Array) -> Array:

@@ -8,14 +8,12 @@ the linear solve on it that meets the optimality conditions.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import isotonic_regression
 
+from pm_selective._typing import Array
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
-
-Array = NDArray[np.float64]
 
 
 class NoUniquePattern(ArithmeticError):

@@ -7,15 +7,13 @@ with fixed penalties and one solution, so its event is the usual polyhedron.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics import linear
-
-Array = NDArray[np.float64]
 
 
 def earliest(
-    gram: Array, coefficients: Array, signs: Array, penalties: Array, positions: NDArray[np.intp]
+    gram: Array, coefficients: Array, signs: Array, penalties: Array, positions: Indices
 ) -> Array:
     """From one minimiser with independent columns, by steps of the simplex method.
 

@@ -5,14 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep, tilting
 from pm_selective.numerics.sov.simd import LANES
 from pm_selective.numerics.sov.sobol import SCRAMBLES
-
-Array = NDArray[np.float64]
 
 MOST_CONSTRAINTS = 2000
 """The largest box that tables and models accept. Their cost grows with its third power."""
@@ -35,7 +33,7 @@ class Box:
         The bounds, in the caller's order, as are the arguments and results of all methods.
     """
 
-    order: NDArray[np.intp]
+    order: Indices
     factor: Array
     lower: Array
     upper: Array

@@ -11,13 +11,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics import linear
 from pm_selective.numerics.compile import kernel, plain
 from pm_selective.numerics.normal.univariate import edge_densities, truncated_moments
-
-Array = NDArray[np.float64]
 
 # A bound this many standard deviations away excludes less than 1e-10.
 _UNFELT = 6.5

@@ -1,12 +1,10 @@
 """Running moments of weighted draws from a box, kept per scramble for an error estimate."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.sov.box import Box
 from pm_selective.numerics.sov.sobol import SCRAMBLES, sobol_points
-
-Array = NDArray[np.float64]
 
 _CHUNK = 4096
 

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.sov import sweep, tilting
 from pm_selective.numerics.sov.box import Box, by_scramble
 from pm_selective.numerics.sov.expansion import Expansion
 from pm_selective.numerics.sov.sobol import round_up, scramble_error
-
-Array = NDArray[np.float64]
 
 _FIRST_POINTS = 256
 # The expansion leaves out this share of its terms in pairs (tests/simulations/expansion.py).

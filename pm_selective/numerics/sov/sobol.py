@@ -5,10 +5,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import inlined, kernel
 from pm_selective.numerics.sov.simd import LANES
-
-Array = NDArray[np.float64]
 
 SCRAMBLES = 8
 """Independent scrambles behind an error estimate. A point's is its position modulo this."""

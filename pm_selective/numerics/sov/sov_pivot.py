@@ -9,12 +9,10 @@ Every end point and p-value then follows by quadrature, small tails included.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.sov import spline
 from pm_selective.numerics.sov.profiles import ExpandedProfile, SampledProfile
-
-Array = NDArray[np.float64]
 
 _SPACING = 1.25
 _MOST_NODES = 120

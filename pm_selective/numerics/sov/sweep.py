@@ -11,15 +11,13 @@ Points are the inner loop, ``LANES`` at a time, and sums are kept per lane.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array
 from pm_selective.numerics.compile import inlined, kernel
 from pm_selective.numerics.normal import vectorized
 from pm_selective.numerics.normal.univariate import edge_densities, log_interval, truncated_quantile
 from pm_selective.numerics.sov.simd import LANES, combine_rows
 from pm_selective.numerics.sov.tilting import dot, minimax_tilt, unit_form
-
-Array = NDArray[np.float64]
 
 # The work array has one row a variable, with slots of LANES entries: with constant offsets
 # inside one row, the compiler can tell that the slots do not overlap.

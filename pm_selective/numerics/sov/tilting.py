@@ -7,12 +7,10 @@ A box problem in *unit form* is ``lower < z + unit @ z < upper`` for standard no
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel, summing
 from pm_selective.numerics.normal.univariate import log_interval, truncated_moments
-
-Array = NDArray[np.float64]
 
 
 @summing
@@ -25,7 +23,7 @@ def dot(matrix: Array, row: int, other: Array, other_row: int, length: int) -> f
 
 
 @kernel
-def ordered_cholesky(cov: Array, lower: Array, upper: Array) -> tuple[NDArray[np.intp], Array]:
+def ordered_cholesky(cov: Array, lower: Array, upper: Array) -> tuple[Indices, Array]:
     """The order of Gibson, Glasbey and Elston (1994), and the Cholesky factor in that order.
 
     Next comes the variable least likely to be within its bounds, with the earlier ones at their
