@@ -19,8 +19,7 @@ from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.intercept import including_intercept
 from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
-from pm_selective.tables.facts import facts, quantity
-from pm_selective.tables.frame import Summary
+from pm_selective.tables.frame import Summary, facts, quantity
 
 if TYPE_CHECKING:
     import pymc as pm

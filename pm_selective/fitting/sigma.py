@@ -8,10 +8,9 @@ from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.errors import warn
 from pm_selective.families import GAUSSIAN
-from pm_selective.numerics.linear import Span, subset
+from pm_selective.numerics.linear import NotConverged, Span, subset
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.numerics.solvers.path import LassoPath
-from pm_selective.numerics.sparse_span import NotConverged
 
 # The classical estimate is unbiased and independent of the score, so it is used down to this many
 # residual degrees of freedom, or a third of the rows.

@@ -17,7 +17,7 @@ from pm_selective.inference import approx_mle, sov
 from pm_selective.inference.likelihood import SelectiveLikelihood, intervals, log_odds_of
 from pm_selective.inference.result import Method, Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
-from pm_selective.numerics.sov.moments import RunningMoments
+from pm_selective.numerics.sov.box import RunningMoments
 from pm_selective.numerics.sov.sobol import round_up, scramble_error
 
 _MOST_ENTRIES = 2**24

@@ -20,8 +20,8 @@ from pm_selective.inference.result import Method, Request, Result, warn_of_toler
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov import sov_pivot, spline
 from pm_selective.numerics.sov.expansion import Expansion
-from pm_selective.numerics.sov.profiles import ExpandedProfile, SampledProfile
 from pm_selective.numerics.sov.sobol import SCRAMBLES, round_up, sobol_points
+from pm_selective.numerics.sov.sov_pivot import ExpandedProfile, SampledProfile
 
 TOLERANCE = 0.008
 # Entries in the largest table of points; it takes 64 MB at most.

@@ -16,9 +16,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pm_selective.adapters.pymc import PortableOp
-from pm_selective.numerics.compile import plain
-from pm_selective.numerics.disk_cache import source_digest
-from pm_selective.numerics.intrinsics import CHANGED, faster_than
+from pm_selective.numerics.compile import CHANGED, faster_than, plain, source_digest
 
 VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 

@@ -18,7 +18,7 @@ from pm_selective.events.record import Record
 from pm_selective.inference.table import make_request, run
 from pm_selective.plots import ranking, style
 from pm_selective.tables import layout
-from pm_selective.tables.facts import quantity, target_kind
+from pm_selective.tables.frame import quantity, target_kind
 
 _ALIKE = 1.5  # features whose spreads are within this factor share their unit already
 

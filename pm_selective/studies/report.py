@@ -135,7 +135,7 @@ class Calibration:
         A calibrated method follows the diagonal. The band allows for dependence within a data set;
         of several methods' bands, the widest is drawn.
         """
-        from pm_selective.plots.calibration import plot_pivots
+        from pm_selective.plots.studies import plot_pivots
 
         groups = dict(list(self.pivots.groupby("method", sort=False)))
         if not groups:

@@ -59,7 +59,7 @@ class Stability:
     @explains_keywords
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Bars of the frequencies, for the selected features and the most frequent others."""
-        from pm_selective.plots.stability import plot_frequencies
+        from pm_selective.plots.studies import plot_frequencies
 
         return plot_frequencies(*self._leading(), self.repeats, ax)
 

@@ -1,13 +1,30 @@
 """The data frame that `Selection.summary` returns."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from pm_selective import display
+from pm_selective._typing import Array
+from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.events.event import Event
+from pm_selective.events.record import Record
+from pm_selective.events.targets.contrasts import is_column_list
+from pm_selective.inference.methods import METHODS
+from pm_selective.inference.result import Request
 from pm_selective.tables import layout
 
 _ON_THE_SCALE = ["estimate", "lower", "upper", "naive_estimate"]
+
+_TARGETS = {
+    "selected": "in the selected model",
+    "full": "in the full model",
+    "sequential": "each in the model at its own step",
+    "columns": "in the model of the named columns",
+}
 
 
 class Summary(pd.DataFrame):
@@ -53,3 +70,97 @@ class Summary(pd.DataFrame):
         if self._is_as_computed() and pd.get_option("display.notebook_repr_html"):
             return layout.as_html(self, self.attrs)
         return super()._repr_html_()  # type: ignore[no-any-return]
+
+
+def target_kind(target: object) -> str:
+    """The target's name, or "columns" for a list of them, or "contrasts"."""
+    if isinstance(target, str):
+        return target
+    return "columns" if is_column_list(target) else "contrasts"
+
+
+def quantity(record: Record, target: object, exponentiate: bool = False) -> str:
+    """What one estimate is, such as "log odds ratio"."""
+    kind, data = target_kind(target), record.data
+    ratio_of = data.family.ratio_of if isinstance(data, Design) and kind != "loco" else ""
+    if exponentiate not in (True, False):
+        raise ValueError(f"exponentiate must be True or False, got {exponentiate!r:.60}.")
+    if exponentiate and not ratio_of:
+        raise UnsupportedError(
+            "exponentiate=True is for the coefficients of a family with a log or logit link, whose "
+            "exponentials are odds, rate or hazard ratios. Leave it out. If your numbers are "
+            'logarithms, take numpy.exp(table[["estimate", "lower", "upper"]]).'
+        )
+    if kind == "contrasts":
+        return "exponentiated contrast" if exponentiate else "contrast"
+    if ratio_of:
+        return f"{ratio_of} ratio" if exponentiate else f"log {ratio_of} ratio"
+    if kind == "loco":
+        return "LOCO parameter"
+    return "coefficient" if isinstance(data, Design) else "mean"
+
+
+def _plain(value: Hashable) -> Hashable:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def _data_facts(record: Record) -> dict[str, Any]:
+    data = record.data
+    if not isinstance(data, Design):
+        return {}
+    return {
+        "response": _plain(data.response_name),
+        "family": data.family.description,
+        "success": _plain(data.success) if data.trials is None else None,
+        "n_rows": int(data.n),
+        "n_dropped": int(data.n_given - data.n),
+        "rows_have": display.row_extras(data),
+    }
+
+
+def _reversals(table: pd.DataFrame) -> list[str]:
+    values = dict(zip(table.columns, table.to_numpy().T, strict=True))
+    estimate, naive = values["estimate"], values["naive_estimate"]
+    far = (estimate * naive < 0) & (abs(estimate) > 0.5 * values["naive_std_error"])
+    if not far.any():
+        return []
+    return [
+        f"The adjustment reverses the direction of {quoted(table.index[far], 4)}. That happens to "
+        "what only just passed the selection: go by the interval, not by the estimate's sign."
+    ]
+
+
+def _one_or_each(values: Array) -> float | list[float]:
+    return float(values[0]) if len(set(values.tolist())) == 1 else values.tolist()
+
+
+def facts(
+    table: pd.DataFrame,
+    record: Record,
+    event: Event,
+    request: Request,
+    target: object,
+    exponentiate: bool,
+    adjust: str | None,
+) -> dict[str, Any]:
+    """The ``attrs`` of a table that is not yet exponentiated."""
+    method, kind = METHODS[table.attrs["method"]], target_kind(target)
+    below, above = request.tails
+    further = [*event.caveats, *["the LOCO estimates are not linear in y"] * (kind == "loco")]
+    return {
+        **table.attrs,
+        **_data_facts(record),
+        "selection": display.outcome(record),
+        "target": kind,
+        "quantity": quantity(record, target, exponentiate),
+        "model": _TARGETS.get(kind, "") if isinstance(record.data, Design) else "",
+        "exponentiate": bool(exponentiate),
+        "level": round(1.0 - below - above, 15),
+        "alternative": "two-sided" if below and above else "greater" if below else "less",
+        "null": _one_or_each(request.null),
+        "adjust": adjust,
+        "method_title": method.title,
+        "guarantee": display.guarantee(record, method, further),
+        "notes": [*_reversals(table), *table.attrs.get("notes", ())],
+    }

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import pm_selective as pms
 from pm_selective.data import scaling
-from pm_selective.numerics import linear, memory, sparse_span
+from pm_selective.numerics import linear, memory
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.sparse_columns import SparseColumns
 from tests.support import ROOT
@@ -29,8 +29,7 @@ CLASSES = MEAN + rng.logistic(size=N) > 0
 def always_sparse(monkeypatch):
     """Small matrices take the path of large ones."""
     monkeypatch.setattr(scaling, "MOST_FOR_DENSE", 0)
-    for module in (linear, sparse_span):
-        monkeypatch.setattr(module, "MOST_FOR_GRAM", 20)
+    monkeypatch.setattr(linear, "MOST_FOR_GRAM", 20)
 
 
 RULES = {

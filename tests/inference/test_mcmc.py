@@ -8,7 +8,7 @@ from scipy import optimize, special
 import pm_selective as pms
 from pm_selective.inference import mcmc
 from pm_selective.inference.table import make_request
-from pm_selective.numerics.mcmc import chains, umbrella_sampling
+from pm_selective.numerics.mcmc import umbrella_sampling
 from tests import rejection
 from tests.calibration import assert_calibrated, simulate
 from tests.support import correlated_design, hiv_selection, projection, weak_data, weak_mean
@@ -209,7 +209,7 @@ def test_warns_when_the_draws_run_out(monkeypatch):
 
 def test_warns_when_the_chains_mix_poorly(monkeypatch):
     monkeypatch.setattr(umbrella_sampling, "_LONGEST", 256)
-    monkeypatch.setattr(chains, "_DURATION", 0.2)
+    monkeypatch.setattr(umbrella_sampling, "_DURATION", 0.2)
     with pytest.warns(pms.SelectiveWarning, match="mixed poorly"):
         laplace_selection().summary(tolerance=10.0)
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pm_selective.numerics.sov.box import Box, by_scramble
-from pm_selective.numerics.sov.moments import RunningMoments
+from pm_selective.numerics.sov.box import Box, RunningMoments, by_scramble
 from pm_selective.numerics.sov.sobol import SCRAMBLES, scramble_error, sobol_points
 from pm_selective.numerics.sov.sweep import sweep
 from tests.numerics.references import log_one_factor_box, one_factor_cov

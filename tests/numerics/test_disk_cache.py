@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from pm_selective.numerics import disk_cache
+from pm_selective.numerics import compile as compiling
 from tests.support import ROOT
 
 KERNEL = "from pm_selective.numerics.compile import kernel\n{}\n@kernel\ndef {}(): return {}\n"
@@ -65,9 +65,9 @@ def test_an_upgrade_that_changes_only_a_callee_is_compiled_anew(numerics):
     [("deep/constants.py", True), ("compile.py", True), ("deep/plain_solver.py", False)],
 )
 def test_the_digest_covers_what_a_kernel_uses_and_no_more(numerics, monkeypatch, edited, matters):
-    monkeypatch.setattr(disk_cache, "_PACKAGE", numerics.parent)
-    monkeypatch.setattr(disk_cache, "_read", disk_cache._read.__wrapped__)
-    digest = disk_cache.source_digest.__wrapped__
+    monkeypatch.setattr(compiling, "_PACKAGE", numerics.parent)
+    monkeypatch.setattr(compiling, "_read", compiling._read.__wrapped__)
+    digest = compiling.source_digest.__wrapped__
     before = digest(numerics / "caller.py")
     with (numerics / edited).open("a") as file:
         file.write("VALUE = 2\n")

@@ -54,7 +54,7 @@ def test_the_table_agrees_with_sampling(large):
 
 
 def test_rows_that_miss_the_tolerance_are_sampled_or_else_named(large, monkeypatch):
-    monkeypatch.setattr("pm_selective.numerics.sov.profiles._LEFT_OVER", 100.0)
+    monkeypatch.setattr("pm_selective.numerics.sov.sov_pivot._LEFT_OVER", 100.0)
     table = large.summary()
     assert (table.mc_error < 0.0081 * table.naive_std_error * 1.5).all()
     monkeypatch.setattr(sov, "_MOST_TO_SAMPLE", 10)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numba.core import caching
 
-from pm_selective.numerics import disk_cache, intrinsics
+from pm_selective.numerics import compile as compiling
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.normal import vectorized
 from pm_selective.numerics.sov.simd import LANES, combine_rows
@@ -42,7 +42,7 @@ def test_code_that_cannot_be_generated_gives_way_to_the_plain_function():
 
     works = defined(lambda context, builder, signature, values: builder.fneg(values[0]))
     fails = defined(lambda context, builder, signature, values: builder.renamed(values[0]))
-    first, second = (intrinsics.faster_than(lambda x: 2 * x)(each) for each in (works, fails))
+    first, second = (compiling.faster_than(lambda x: 2 * x)(each) for each in (works, fails))
     assert numba.njit(lambda x: (first(x), second(x)))(3.0) == (-3.0, 6.0)
 
 
@@ -50,7 +50,7 @@ def test_code_that_cannot_be_generated_gives_way_to_the_plain_function():
 def test_the_plain_functions_compile(monkeypatch):
     from pm_selective.ops.linking import VECTOR, linked
 
-    monkeypatch.setattr(intrinsics, "can_generate", lambda *_: False)
+    monkeypatch.setattr(compiling, "can_generate", lambda *_: False)
     assert numba.njit(vectorized.exp.py_func)(-1.5) == pytest.approx(np.exp(-1.5), rel=1e-12)
     rows, target = np.arange(2.0 * LANES).reshape(2, -1), np.empty(LANES)
     numba.njit(lambda t, w, r: combine_rows(t, 0, 1.0, w, r, 0, 0, 2))(target, rows[0], rows)
@@ -61,5 +61,5 @@ def test_the_plain_functions_compile(monkeypatch):
 
 def test_kernels_run_without_numbas_classes_for_caches(monkeypatch):
     monkeypatch.delattr(caching, "CompileResultCacheImpl")
-    monkeypatch.setattr(disk_cache, "_cache_class", disk_cache._cache_class.__wrapped__)
+    monkeypatch.setattr(compiling, "_cache_class", compiling._cache_class.__wrapped__)
     assert kernel(lambda x: x + 1)(1) == 2

@@ -13,8 +13,7 @@ from numba import types
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from pm_selective.numerics.compile import inlined
-from pm_selective.numerics.intrinsics import faster_than
+from pm_selective.numerics.compile import faster_than, inlined
 
 LARGEST_DISTANCE = 30.0
 LARGEST_RADIUS = 30.0

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.numerics import linear
-from pm_selective.numerics.solvers.gram import Gram
-from pm_selective.numerics.solvers.information import Information
+from pm_selective.numerics.solvers.information import Gram, Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
 
 

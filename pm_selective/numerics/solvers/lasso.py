@@ -15,7 +15,7 @@ from pm_selective._typing import Array
 from pm_selective.numerics import linear
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.solvers.descent import descend
-from pm_selective.numerics.solvers.gram import Gram
+from pm_selective.numerics.solvers.information import Gram
 from pm_selective.numerics.solvers.ties import earliest
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pm_selective.numerics.intrinsics import faster_than
+from pm_selective.numerics.compile import faster_than
 
 LANES = 64
 """Points in a block. A point's lane is its position modulo this."""

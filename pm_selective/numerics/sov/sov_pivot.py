@@ -6,17 +6,124 @@ its logarithm is smooth and concave. So it is estimated at a few nodes, and inte
 Every end point and p-value then follows by quadrature, small tails included.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.numerics.sov import spline
-from pm_selective.numerics.sov.profiles import ExpandedProfile, SampledProfile
+from pm_selective.numerics.sov import spline, sweep, tilting
+from pm_selective.numerics.sov.box import Box, by_scramble
+from pm_selective.numerics.sov.expansion import Expansion
+from pm_selective.numerics.sov.sobol import round_up, scramble_error
+
+_FIRST_POINTS = 256
+# The expansion leaves out this share of its terms in pairs (tests/simulations/expansion.py).
+_LEFT_OVER = 0.35
 
 _SPACING = 1.25
 _MOST_NODES = 120
 _NONE = np.empty(0)
+
+
+class SampledProfile:
+    """By separation of variables, which given x are ``N(centre + slope·x, cov)``.
+
+    All nodes share their points and their order of variables. Their errors therefore move together,
+    and mostly cancel in the pivot, which is a ratio.
+    """
+
+    first_nodes: tuple[int, ...] = (0, -1, 1, -2, 2)
+
+    def __init__(
+        self,
+        centre: Array,
+        slope: Array,
+        cov: Array,
+        lower: Array,
+        upper: Array,
+        points: Callable[[int], Array],
+        most_points: int,
+    ) -> None:
+        # Order the variables for the worst that two standard deviations of x do to each.
+        toward = np.where(centre - lower < upper - centre, -2.0, 2.0)
+        box = Box.around(centre + toward * np.abs(slope), cov, lower, upper)
+        self.unit, self.coupling = box.unit_form
+        self.lower, self.upper = box.scaled(lower - centre), box.scaled(upper - centre)
+        self.slope = box.scaled(slope)
+        self.points, self.n_points, self.most_points = points, _FIRST_POINTS, most_points
+        self.tilts: dict[float, tuple[Array, Array]] = {}
+        self.rows: dict[float, tuple[float, float, Array]] = {}
+
+    def add(self, nodes: list[float]) -> None:
+        """Estimate at these too."""
+        for node in nodes:
+            lower, upper = self.lower - node * self.slope, self.upper - node * self.slope
+            if node not in self.tilts:
+                nearest = min(self.tilts, key=lambda other: abs(other - node), default=None)
+                shift = np.zeros(len(lower)) if nearest is None else self.tilts[nearest][1].copy()
+                tilt, _ = tilting.minimax_tilt(self.unit, self.coupling, lower, upper, shift, 1e-3)
+                self.tilts[node] = tilt, shift
+            log_scale, lanes, by_lower, by_upper, _ = sweep.sweep(
+                self.unit, lower, upper, self.tilts[node][0], self.points(self.n_points), False
+            )
+            total = lanes.sum()
+            rise = -(self.slope @ by_lower + self.slope @ by_upper).sum() / total
+            self.rows[node] = log_scale + np.log(total / self.n_points), rise, lanes / total
+
+    def table(self) -> tuple[Array, Array, Array]:
+        """Sorted nodes, and the values and slopes there."""
+        nodes = sorted(self.rows)
+        values, slopes, _ = zip(*(self.rows[node] for node in nodes), strict=True)
+        return np.array(nodes), np.array(values), np.array(slopes)
+
+    def errors(self, by_node: Array) -> Array:
+        """Of sums of the values with these weights, one sum a row."""
+        shares = by_scramble(np.array([self.rows[node][2] for node in sorted(self.rows)]))
+        return scramble_error(by_node @ shares * shares.shape[1])
+
+    def refine(self, excess: float) -> bool:
+        """Plan for errors that many times smaller, if there are points left."""
+        before, wanted = self.n_points, self.n_points * np.clip(excess**1.5, 2, 16)
+        self.n_points = max(before, min(round_up(int(wanted)), self.most_points))
+        return self.n_points > before
+
+
+class ExpandedProfile:
+    """As `SampledProfile`, from an `Expansion`. It cannot be refined."""
+
+    first_nodes: tuple[int, ...] = (0, -1, 1, -2, 2, -3, 3, -4, 4)
+
+    def __init__(self, expansion: Expansion, slope: Array) -> None:
+        self.expansion, self.pull = expansion, expansion.precision @ slope
+        self.sharpness = float(slope @ self.pull)
+        self.nodes, self.rows = np.empty(0), np.empty((0, 4))
+        self.sites = np.empty((0, 2, len(slope)))
+
+    def add(self, nodes: list[float]) -> None:
+        """Raises `FloatingPointError` where the expansion fails."""
+        new = np.array(nodes)
+        if len(self.nodes):
+            starts = self.sites[np.abs(self.nodes - new[:, None]).argmin(axis=1)]
+        else:
+            starts = np.tile(self.expansion.sites, (len(new), 1, 1))
+        terms = self.expansion.along(self.pull, self.sharpness, new, starts)
+        rows = np.column_stack([terms.values, terms.slopes, *terms.pairs])
+        if not np.isfinite(rows).all():
+            raise FloatingPointError("The sites of the expansion did not settle.")
+        order = np.argsort(merged := np.append(self.nodes, new))
+        self.nodes, self.rows = merged[order], np.vstack([self.rows, rows])[order]
+        self.sites = np.concatenate([self.sites, terms.sites])[order]
+
+    def table(self) -> tuple[Array, Array, Array]:
+        pairs = self.rows[:, 2] + self.rows[:, 3]
+        return self.nodes, self.rows[:, 0] + pairs, self.rows[:, 1] + np.gradient(pairs, self.nodes)
+
+    def errors(self, by_node: Array) -> Array:
+        return _LEFT_OVER * np.abs(by_node @ self.rows[:, 2:]).sum(axis=1)
+
+    def refine(self, excess: float) -> bool:
+        return False
 
 
 class Inversion(NamedTuple):
