@@ -1,5 +1,7 @@
-"""Exact fits of a linear predictor under a convex loss, with and without a penalty."""
+"""Proximal Newton's method for a linear predictor under a convex loss, and the lasso by it."""
 
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +18,7 @@ class NoMinimum(ArithmeticError):
 
 
 class Loss(Protocol):
-    """What the solvers need of a `families.likelihood.Likelihood`, which explains each member."""
+    """The solvers need these members of a `families.likelihood.Likelihood`, which explains each."""
 
     @property
     def is_linear(self) -> bool: ...
@@ -37,6 +39,67 @@ class PenalizedFit(NamedTuple):
     fitted: Array
 
 
+class Iterate(NamedTuple):
+    """A point of Newton's method, with the rows' scores and the curvature of the loss there."""
+
+    coefficients: Array
+    intercept: float
+    fitted: Array
+    residual: Array
+    curvature: Information
+    was_shortened: bool
+
+
+class Step(NamedTuple):
+    """A full Newton step: where it starts, where it ends, and how the fitted values change."""
+
+    start: Iterate
+    coefficients: Array
+    intercept: float
+    change: Array
+
+
+def newton_steps(
+    loss: Loss,
+    X: Array,
+    penalty: Callable[[Array], float],
+    subproblem: Callable[[Iterate], Array],
+    start: tuple[Array, float] | None = None,
+    slack: float | None = None,
+) -> Iterator[Step]:
+    """Yield the steps of proximal Newton's method on ``Σ deviance/2 + penalty(b)``.
+
+    ``subproblem`` returns the coefficients that minimise the penalty plus the quadratic expansion
+    of the loss at an iterate. The caller stops when a step is small enough. Otherwise the step is
+    halved until the objective rises by no more than ``slack``, by default its rounding error; if
+    that fails, the steps end. ``start`` holds coefficients and an intercept.
+    """
+    point, intercept = start or (np.zeros(X.shape[1]), loss.null_intercept)
+    if not np.isfinite(intercept):
+        raise NoMinimum
+    fitted = intercept * loss.unit + linear.combination(X, point)
+    value, length = loss.deviance(fitted).sum() / 2 + penalty(point), 1.0
+    while True:
+        curvature, residual = loss.curvature(fitted), loss.score(fitted)
+        here = Iterate(point, intercept, fitted, residual, curvature, length < 1)
+        proposal = subproblem(here)
+        step = proposal - point
+        change = linear.combination(X, step)
+        shift = float(curvature.intercept_weights() @ (residual - curvature.times(change)))
+        change += shift * loss.unit
+        yield Step(here, proposal, intercept + shift, change)
+        # The terms of a deviance that cancel are about as large as the information.
+        ceiling = value + (slack or 1e-11 * (abs(value) + curvature.diagonal @ loss.unit**2))
+        for length in 0.5 ** np.arange(60):
+            point, fitted = here.coefficients + length * step, here.fitted + length * change
+            value = loss.deviance(fitted).sum() / 2 + penalty(point)
+            if value <= ceiling:
+                break
+        else:
+            return
+        intercept += length * shift
+
+
 def solve_glm(
     loss: Loss,
     X: Array,
@@ -49,49 +112,32 @@ def solve_glm(
 ) -> PenalizedFit:
     """Minimise ``Σ deviance/2 - linear_term'b + ridge·|b|²/2 + Σ penalties_j |b_j|``.
 
-    Proximal Newton steps, each solved exactly by `solve_lasso`. A full step that moves no linear
-    predictor by ``tolerance`` ends the search: the optimality conditions then hold to the square
-    of that. ``start`` holds coefficients and an intercept. Raises `NoMinimum`, or
-    `NoUniqueSolution` for dependent columns.
+    Each Newton step is solved exactly by `solve_lasso`. A full step that moves no linear predictor
+    by ``tolerance`` ends the search: the optimality conditions then hold to the square of that.
+    Raises `NoMinimum`, or `NoUniqueSolution` for dependent columns.
     """
+    solutions: list[LassoSolution] = []
 
-    def objective(coefficients: Array, fitted: Array) -> float:
-        penalty = float(penalties @ np.abs(coefficients) - np.sum(linear_term * coefficients))
-        return penalty + (loss.deviance(fitted).sum() + ridge * np.sum(coefficients**2)) / 2
+    def penalty(b: Array) -> float:
+        return float(penalties @ np.abs(b) - np.sum(linear_term * b) + ridge * (b @ b) / 2)
 
-    coefficients, intercept = start or (np.zeros(X.shape[1]), loss.null_intercept)
-    if not np.isfinite(intercept):
-        raise NoMinimum
-    fitted = intercept * loss.unit + linear.combination(X, coefficients)
-    value = objective(coefficients, fitted)
-    for iteration in range(100):
-        curvature, residual = loss.curvature(fitted), loss.score(fitted)
-        if not curvature.diagonal.max() > 1e-100:
-            break
-        gram, active = Gram(X, curvature), np.flatnonzero((coefficients != 0) | (penalties == 0))
-        score = gram.times(active, coefficients[active], residual) + linear_term
-        try:
-            solution = solve_lasso(gram, score, penalties, ridge, positive, coefficients)
-        except NoUniqueSolution:
-            if iteration == 0:
-                raise
-            break  # the weights of too many rows have vanished
-        step = solution.coefficients - coefficients
-        change = linear.combination(X, step)
-        shift = float(curvature.intercept_weights() @ (residual - curvature.times(change)))
-        change += shift * loss.unit
-        if np.abs(change / loss.unit).max() < tolerance:
-            return PenalizedFit(solution, intercept + shift, fitted + change)
-        # The terms of a deviance that cancel are about as large as the information.
-        rounding = 1e-11 * (abs(value) + curvature.diagonal @ loss.unit**2)
-        for length in 0.5 ** np.arange(60):
-            trial = objective(coefficients + length * step, fitted + length * change)
-            if trial <= value + rounding:
-                break
-        else:
-            break
-        coefficients, intercept = coefficients + length * step, intercept + length * shift
-        fitted, value = fitted + length * change, trial
+    def subproblem(here: Iterate) -> Array:
+        if not here.curvature.diagonal.max() > 1e-100:
+            raise NoMinimum
+        gram, point = Gram(X, here.curvature), here.coefficients
+        active = np.flatnonzero((point != 0) | (penalties == 0))
+        score = gram.times(active, point[active], here.residual) + linear_term
+        solutions.append(solve_lasso(gram, score, penalties, ridge, positive, point))
+        return solutions[-1].coefficients
+
+    try:
+        for step in islice(newton_steps(loss, X, penalty, subproblem, start), 100):
+            if np.abs(step.change / loss.unit).max() < tolerance:
+                return PenalizedFit(solutions[-1], step.intercept, step.start.fitted + step.change)
+    except NoUniqueSolution:
+        # After the first step, the cause is that the weights of too many rows have vanished.
+        if not solutions:
+            raise
     raise NoMinimum
 
 

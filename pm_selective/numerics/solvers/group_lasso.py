@@ -3,12 +3,14 @@
 Group g has the columns ``starts[g]:starts[g + 1]``, and adds ``penalties[g]·|b_g|`` to the loss.
 """
 
+from itertools import islice
+
 import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel, plain
 from pm_selective.numerics.groups import Blocks
-from pm_selective.numerics.solvers.glm import Loss, NoMinimum
+from pm_selective.numerics.solvers.glm import Iterate, Loss, NoMinimum, newton_steps
 
 _MOST_SWEEPS = 200_000
 # A linear predictor with this range is on its way to infinity.
@@ -45,7 +47,7 @@ def _sweep(
 def _descend(
     gram: Array, score: Array, point: Array, starts: Indices, penalties: Array, tolerance: float
 ) -> bool:
-    """Block coordinate descent, until no coefficient moves by more than the tolerance."""
+    """Run block coordinate descent until no coefficient moves by more than the tolerance."""
     gradient = score.copy()
     for j in range(len(point)):
         if point[j] != 0.0:
@@ -61,7 +63,7 @@ def _descend(
 
 
 def solve(gram: Array, score: Array, start: Array, starts: Indices, penalties: Array) -> Array:
-    """For the loss ``b'Gb/2 - score'b``, where no group's block of G exceeds the identity."""
+    """Minimise ``b'Gb/2 - score'b`` plus the penalty. No group's block of G may exceed I."""
     point, tolerance = np.array(start), 1e-12 * np.abs(score).max(initial=0.0)
     if not _descend(plain(gram), plain(score), point, starts, plain(penalties), tolerance):
         raise NoMinimum
@@ -69,42 +71,37 @@ def solve(gram: Array, score: Array, start: Array, starts: Indices, penalties: A
 
 
 def solve_glm(loss: Loss, blocks: Blocks, penalties: Array) -> tuple[Array, float]:
-    """The coefficients and the intercept, by proximal Newton steps on a growing set of groups."""
+    """Return the coefficients and the intercept, from Newton steps on a growing set of groups."""
+    working = np.zeros(len(penalties), dtype=bool)
 
-    def objective(point: Array, fitted: Array) -> float:
-        return float(loss.deviance(fitted).sum() / 2 + penalties @ np.sqrt(blocks.sums(point**2)))
+    def penalty(point: Array) -> float:
+        return float(penalties @ np.sqrt(blocks.sums(point**2)))
 
-    if not np.isfinite(intercept := loss.null_intercept):
-        raise NoMinimum
-    point, fitted = np.zeros(blocks.starts[-1]), intercept * loss.unit
-    working, value, settled = np.zeros(len(penalties), dtype=bool), objective(point, fitted), False
-    for _ in range(200):
-        curvature, residual = loss.curvature(fitted), loss.score(fitted)
+    def waiting(residual: Array) -> Indices:
+        """Return the other groups whose scores exceed their penalties, the worst first."""
         excess = np.sqrt(blocks.sums((residual @ blocks.basis) ** 2)) - penalties
-        waiting = np.flatnonzero((excess > 0) & ~working)
-        if settled and not len(waiting):
-            return point, intercept
-        if not loss.is_linear and np.ptp(fitted / loss.unit) > _ENDLESS:
-            break
-        working[waiting[np.argsort(-excess[waiting])[: max(50, working.sum())]]] = True
+        groups = np.flatnonzero((excess > 0) & ~working)
+        return groups[np.argsort(-excess[groups])]
+
+    def subproblem(here: Iterate) -> Array:
+        if not loss.is_linear and np.ptp(here.fitted / loss.unit) > _ENDLESS:
+            raise NoMinimum
+        working[waiting(here.residual)[: max(50, working.sum())]] = True
         columns, ranks = np.repeat(working, blocks.ranks), blocks.ranks[working]
-        X, means = curvature.centred(blocks.basis[:, columns])
-        gram, owner = X.T @ curvature.times(X), np.repeat(np.arange(len(ranks)), ranks)
+        X, _ = here.curvature.centred(blocks.basis[:, columns])
+        gram, owner = X.T @ here.curvature.times(X), np.repeat(np.arange(len(ranks)), ranks)
         # Gershgorin's bound on each group's curvature sets its scale.
         roots = np.full(len(ranks), 1e-50)
         np.maximum.at(roots, owner, np.sum(np.abs(gram) * (owner == owner[:, None]), axis=1) ** 0.5)
-        scale, now, step = roots[owner], point[columns], np.zeros(len(point))
-        scaled = gram / np.outer(scale, scale), (residual @ X + gram @ now) / scale, now * scale
-        starts = np.append(0, np.cumsum(ranks))
-        step[columns] = solve(*scaled, starts, penalties[working] / roots) / scale - now
-        shift = float(curvature.intercept_weights() @ residual - means @ step[columns])
-        change = shift * loss.unit + blocks.basis @ step
-        settled = np.abs(change / loss.unit).max() < 1e-6 * (1 + loss.is_linear * np.ptp(residual))
-        rounding = 1e-11 * (abs(value) + curvature.diagonal @ loss.unit**2)
-        for length in 0.5 ** np.arange(60):
-            trial = objective(point + length * step, fitted + length * change)
-            if trial <= value + rounding:
-                break
-        point, intercept = point + length * step, intercept + length * shift
-        fitted, value = fitted + length * change, trial
+        scale, now, proposal = roots[owner], here.coefficients[columns], np.zeros(len(columns))
+        score, starts = here.residual @ X + gram @ now, np.append(0, np.cumsum(ranks))
+        scaled = gram / np.outer(scale, scale), score / scale, now * scale
+        proposal[columns] = solve(*scaled, starts, penalties[working] / roots) / scale
+        return proposal
+
+    for step in islice(newton_steps(loss, blocks.basis, penalty, subproblem), 200):
+        tolerance = 1e-6 * (1 + loss.is_linear * np.ptp(step.start.residual))
+        settled = np.abs(step.change / loss.unit).max() < tolerance
+        if settled and not len(waiting(loss.score(step.start.fitted + step.change))):
+            return step.coefficients, step.intercept
     raise NoMinimum

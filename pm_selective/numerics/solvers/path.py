@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,12 @@ from pm_selective._typing import Array, Indices
 from pm_selective.numerics import linear
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.descent import descend, descend_sparse
-from pm_selective.numerics.solvers.information import DiagonalInformation, FormedGram, Gram
+from pm_selective.numerics.solvers.information import (
+    DiagonalInformation,
+    FormedGram,
+    Gram,
+    Information,
+)
 from pm_selective.numerics.solvers.lasso import NoUniqueSolution, solve_lasso
 from pm_selective.numerics.sparse_columns import SparseColumns
 
@@ -67,7 +73,7 @@ class LassoPath:
         if index < 2:
             return self._coefficients[max(index - 1, 0)].copy()
         recent = slice(index - 2, index + 1)
-        return extrapolated(self._coefficients[recent], self._penalties[recent])
+        return _extrapolated(self._coefficients[recent], self._penalties[recent])
 
     def _descend(self, gram: Array) -> None:
         X, y, score = self._X, self._y, self._score
@@ -91,12 +97,12 @@ class LassoPath:
             self._coefficients[index], self.length = point, index + 1
 
     def _on_working_sets(self) -> None:
-        solver = RoughSolver(self._loss, self._X, self._ridge, self._floors, self._tolerance)
+        solver = _RoughSolver(self._loss, self._X, self._ridge, self._floors, self._tolerance)
         for index, l1 in enumerate(self._penalties):
             last = max(index - 1, 0)
             work = len(self._X) * np.count_nonzero(self._coefficients[last]) ** 2
             if self._tolerance and work > _MOST_FOR_EXACT:
-                fit = solver.solve(l1, self._guess(index), self._intercepts[last])
+                fit = solver.solve(l1, (self._guess(index), self._intercepts[last]))
                 self._coefficients[index], self._intercepts[index] = fit
                 self.rough[index] = True
             else:
@@ -127,7 +133,10 @@ class LassoPath:
         return linear.combination(X, self._coefficients.T) + np.outer(unit, levels)
 
     def derivatives(self, X: Array, unit: Array, weights: Array, chosen: Indices) -> Array:
-        """Of ``weights[:, j] @ fitted(X, unit)[:, chosen[j]]``, in each training row's score."""
+        """Differentiate each ``weights[:, j] @ fitted(X, unit)[:, chosen[j]]``.
+
+        The derivatives are with respect to each training row's score.
+        """
         totals = unit @ weights
         pulls = X.T @ weights - np.outer(self._means, totals)
         if isinstance(self._gram, FormedGram):
@@ -152,7 +161,7 @@ class LassoPath:
 
 
 def _solve(matrix: Array, right: Array) -> Array:
-    """Any solution will do where columns repeat, as all give the same fit."""
+    """Solve the linear system. Where columns repeat any solution will do, as all give one fit."""
     if len(right) == 0:
         return right
     # A curve takes a hundred small solves, and the wrappers' checks would cost more than LAPACK.
@@ -162,15 +171,15 @@ def _solve(matrix: Array, right: Array) -> Array:
     return solution
 
 
-def extrapolated(path: Array, penalties: Array) -> Array:
-    """A start at the last of three penalties, from the fits at the first two."""
+def _extrapolated(path: Array, penalties: Array) -> Array:
+    """Guess the fit at the last of three penalties, from the fits at the first two."""
     earlier, last, coming = penalties.sum(axis=1)
     guess = path[1] + (path[1] - path[0]) * min((last - coming) / (earlier - last), 1.0)
     return np.where(guess * path[1] > 0, guess, 0.0)
 
 
 def _descent(root: Array, ridge: float) -> Callable[[Array, Array, Array, Array, float], None]:
-    """`descend` on the cross-products of these columns, plus the ridge."""
+    """Return a function that runs `descend` on these columns' cross-products plus the ridge."""
     if not isinstance(root, SparseColumns):
         block = root.T @ root
         block[np.diag_indices(len(block))] += ridge
@@ -183,8 +192,8 @@ def _descent(root: Array, ridge: float) -> Callable[[Array, Array, Array, Array,
     )
 
 
-class RoughSolver:
-    """Proximal Newton steps that keep one Hessian for as long as it works, across penalties.
+class _RoughSolver:
+    """A solver for small penalties, which keeps one Hessian for as long as it works.
 
     The gradient is exact, so an old Hessian slows the descent but does not move its end. That
     comes when a step changes the deviance by less than ``tolerance``.
@@ -198,48 +207,42 @@ class RoughSolver:
         self._inside = np.zeros(X.shape[1], dtype=bool)
         self._stale = True
 
-    def _refresh(self, fitted: Array, inside: NDArray[np.bool_]) -> None:
+    def _refresh(self, information: Information, inside: NDArray[np.bool_]) -> None:
         self._inside, self._working, self._stale = inside, np.flatnonzero(inside), False
-        self._information = self._loss.curvature(fitted)
+        self._information = information
         self._descend = _descent(Gram(self._X, self._information).root(self._working), self._ridge)
 
-    def solve(self, l1: Array, start: Array, intercept: float) -> tuple[Array, float]:
-        """The coefficients and the intercept, from a guess of each."""
-        loss, X, point = self._loss, self._X, start.copy()
+    def _subproblem(self, l1: Array, here: glm.Iterate) -> Array:
+        point = here.coefficients
+        gradient = Gram(self._X, here.curvature).score(here.residual) - self._ridge * point
+        pull = np.where(self._floors == 0, gradient, np.abs(gradient))
+        stale = self._stale or (here.was_shortened and not self._loss.is_linear)
+        if stale or np.any(((pull > l1) | (point != 0)) & ~self._inside):
+            inside = _promising(pull / np.maximum(l1, 1e-300), point, len(self._X))
+            self._refresh(here.curvature, inside)
+        working, proposal = self._working, point.copy()
+        # The information changes along the path mostly by a common factor.
+        scale = self._information.diagonal.sum() / here.curvature.diagonal.sum()
+        moved, pulls = point[working], scale * gradient[working]
+        goal = scale * self._tolerance / (10 * len(working) + 1)
+        self._descend(scale * l1[working], self._floors[working], moved, pulls, goal)
+        proposal[working] = moved
+        return proposal
 
-        def objective(coefficients: Array, fitted: Array) -> float:
-            squares = loss.deviance(fitted).sum() + self._ridge * coefficients @ coefficients
-            return float(squares / 2 + l1 @ np.abs(coefficients))
+    def solve(self, l1: Array, start: tuple[Array, float]) -> tuple[Array, float]:
+        """Return the coefficients and the intercept, from a guess of each."""
 
-        fitted = intercept * loss.unit + X @ point
-        value, gain = objective(point, fitted), np.inf
-        for _ in range(50):
-            residual, curvature = loss.score(fitted), loss.curvature(fitted)
-            gradient = Gram(X, curvature).score(residual) - self._ridge * point
-            pull = np.where(self._floors == 0, gradient, np.abs(gradient))
-            if self._stale or np.any(((pull > l1) | (point != 0)) & ~self._inside):
-                self._refresh(fitted, _promising(pull / np.maximum(l1, 1e-300), point, len(X)))
-            working, step = self._working, np.zeros(len(point))
-            # The information changes along the path mostly by a common factor.
-            scale = self._information.diagonal.sum() / curvature.diagonal.sum()
-            moved, pulls = point[working], scale * gradient[working]
-            goal = scale * self._tolerance / (10 * len(working) + 1)
-            self._descend(scale * l1[working], self._floors[working], moved, pulls, goal)
-            step[working] = moved - point[working]
-            change = X @ step
-            shift = float(curvature.intercept_weights() @ (residual - curvature.times(change)))
-            change += shift * loss.unit
-            for length in 0.5 ** np.arange(30):
-                trial = objective(point + length * step, fitted + length * change)
-                if trial <= value + self._tolerance / 10:
-                    break
-            point, intercept = point + length * step, intercept + length * shift
-            fitted, value, last = fitted + length * change, trial, gain
-            gain = float(change @ curvature.times(change))
+        def penalty(b: Array) -> float:
+            return float(l1 @ np.abs(b) + self._ridge * (b @ b) / 2)
+
+        subproblem, slack, last = partial(self._subproblem, l1), self._tolerance / 10, np.inf
+        steps = glm.newton_steps(self._loss, self._X, penalty, subproblem, start, slack)
+        for step in islice(steps, 50):
+            gain = float(step.change @ step.start.curvature.times(step.change))
             if gain < self._tolerance:
-                break
-            self._stale = not loss.is_linear and (length < 1 or gain > 0.3 * last)
-        return point, intercept
+                return step.coefficients, step.intercept
+            self._stale, last = not self._loss.is_linear and gain > 0.3 * last, gain
+        return step.start.coefficients, step.start.intercept
 
 
 def _promising(ratios: Array, point: Array, n_rows: int) -> NDArray[np.bool_]:
