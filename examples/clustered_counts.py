@@ -21,7 +21,7 @@ def simulate(hospitals: int = 60, wards_each: int = 8) -> pd.DataFrame:
     )
 
 
-def main() -> None:
+def main() -> pd.DataFrame:
     wards = simulate()
     selection = pms.lasso(
         wards.drop(columns="days"),
@@ -31,7 +31,9 @@ def main() -> None:
         clusters="hospital",
         random_seed=1,
     )
-    print(selection, selection.summary(exponentiate=True), sep="\n\n")
+    table = selection.summary(exponentiate=True)
+    print(selection, table, sep="\n\n")
+    return table
 
 
 if __name__ == "__main__":

@@ -18,9 +18,11 @@ def simulate(n: int = 500) -> pd.DataFrame:
     return patients.assign(months=np.ceil(np.minimum(death, end)), died=death <= end)
 
 
-def main() -> None:
+def main() -> pd.DataFrame:
     selection = pms.lasso(simulate(), "Surv(months, died) ~ .", family="cox", random_seed=1)
-    print(selection, selection.summary(exponentiate=True), sep="\n\n")
+    table = selection.summary(exponentiate=True)
+    print(selection, table, sep="\n\n")
+    return table
 
 
 if __name__ == "__main__":
