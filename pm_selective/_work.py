@@ -17,7 +17,7 @@ _WORTH_THREADS = 0.004  # seconds an item; below it the threads would wait on th
 
 
 class _Bar(threading.Timer):
-    """Appears after a wait. A timer draws it, since the wait may be for a single item."""
+    """A progress bar that appears after a wait. A timer draws it, as one item may take long."""
 
     def __init__(self, description: str, total: int | None) -> None:
         super().__init__(_PATIENCE, self._show)
@@ -48,14 +48,14 @@ def _is_terminal(stream: object) -> bool:
 
 
 def _in_notebook() -> bool:
-    """In one that can show a bar. Without ipywidgets, rich draws nothing and warns."""
+    """Whether this is a notebook that can show a bar. Without ipywidgets, rich only warns."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") and find_spec("ipywidgets") is not None
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Ctrl-C during a kernel that returns arrays reaches Python inside a SystemError: unwrap it."""
+    """Unwrap the SystemError in which Ctrl-C reaches Python from a kernel that returns arrays."""
     try:
         yield
     except SystemError as error:
@@ -69,9 +69,9 @@ def interruptible() -> Iterator[None]:
 
 @contextmanager
 def watched(description: str, total: int | None, enabled: bool) -> Iterator[Callable[[], None]]:
-    """Long work, with a bar on a terminal or in a notebook once a second has passed.
+    """Show a progress bar, on a terminal or in a notebook, once the work has taken a second.
 
-    Gives the function that counts one step.
+    The context gives the function that counts one step.
     """
     with interruptible():
         if not (enabled and (_is_terminal(sys.stderr) or _in_notebook())):
@@ -97,13 +97,13 @@ def track(
 
 
 def _thread_count() -> int:
-    """``NUMBA_NUM_THREADS``, which joblib also sets in its workers, or else the cores."""
+    """Return ``NUMBA_NUM_THREADS``, which joblib sets in its workers, or the number of cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return int(os.environ.get("NUMBA_NUM_THREADS") or min(cores or 1, 16))
 
 
 def in_threads(function: Callable[[int], T], count: int) -> Iterator[T]:
-    """``function(0), ..., function(count - 1)``, in threads if the first call was slow.
+    """Yield ``function(0), ..., function(count - 1)``, in threads if the first call was slow.
 
     The threads live only for this loop, so forking is safe; an interrupt drops what has not begun.
     """

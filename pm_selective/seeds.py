@@ -25,7 +25,7 @@ STUDY_RULE, STUDY_DATA, STUDY_METHOD = 1, 2, 3
 
 
 def as_seed(random_seed: Seed) -> int:
-    """A whole number that repeats the run; a fresh one for None."""
+    """Return a whole number that repeats the run. None gives a fresh one."""
     if isinstance(random_seed, np.random.RandomState):
         return int(random_seed.randint(2**63, dtype=np.int64))
     if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
@@ -48,15 +48,15 @@ def stream(seed: int, *position: int) -> np.random.Generator:
 
 
 class Streams(NamedTuple):
-    """The random numbers of one stage of selection; independent for each purpose."""
+    """The random numbers of one stage of selection, which are independent for each purpose."""
 
     seed: int
     stage: int = 0
 
     def rng(self, purpose: int = RANDOMIZATION) -> np.random.Generator:
-        """The generator, at its start."""
+        """Return the generator for this purpose, at its start."""
         return stream(self.seed, self.stage, purpose)
 
     def name(self, purpose: int = RANDOMIZATION) -> str:
-        """For `Noise.source`."""
+        """The name of this purpose's stream, which `Noise.source` records."""
         return f"{self.seed}/{self.stage}/{purpose}"

@@ -14,7 +14,7 @@ Labels = NDArray[np.intp]
 
 
 def cluster_sums(values: Array, clusters: Labels | None) -> Array:
-    """One row for each cluster. With None, each row is a cluster of its own."""
+    """Sum the rows within each cluster. With None, each row is a cluster of its own."""
     if clusters is None:
         return values
     if values.ndim == 1:
@@ -42,7 +42,7 @@ def left_out(residual: Array, basis: Array, clusters: Labels) -> Array:
 
 
 def jackknife_gains(influence: Array, basis: Array, clusters: Labels) -> Array:
-    """For each row, ``1/(1 - h)``: h is its cluster's leverage along that cluster's influence.
+    """Return each row's ``1/(1 - h)``, where h is its cluster's leverage along its influence.
 
     ``influence`` is on the coefficients of the orthonormal basis. As in Fay and Graubard (2001),
     h is at most 0.75.

@@ -1,20 +1,27 @@
-"""How kernels are compiled."""
+"""How kernels are compiled and cached. Numba's private names are used here alone.
+
+A compiled kernel holds copies of the kernels and constants that it uses, yet Numba checks only the
+kernel's own file, and its cache survives an upgrade. So the cache's files are named by a digest of
+that file and of all that it imports from this package, directly or not.
+
+Where a private name has moved, kernels still run: without the cache, or without the code that is
+written directly for LLVM.
+"""
 
 import ast
-import gc
 import inspect
-import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, wraps
 from hashlib import sha256
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -26,14 +33,11 @@ _OPTIONS["no_cfunc_wrapper"] = True
 _PACKAGE = Path(__file__).parents[1]
 
 CHANGED = (AttributeError, ImportError, KeyError, NotImplementedError, TypeError)
-"""How a change in the lower-level interfaces of Numba or llvmlite shows."""
+"""These errors show that a lower-level interface of Numba or llvmlite has changed."""
 
 
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For ``NUMBA_DISABLE_JIT=1``. As when compiled, overflow and division by 0 do not raise."""
-    if function.__globals__.get("math") is math:
-        quiet = {name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt")}
-        function.__globals__["math"] = SimpleNamespace(**vars(math) | quiet)
+    """Wrap a kernel for ``NUMBA_DISABLE_JIT=1``, so that overflow and division by 0 are quiet."""
 
     @wraps(function)
     def call(*arguments: object) -> object:
@@ -47,33 +51,33 @@ def _compiled(function: Callable[..., Any], **options: object) -> Any:
     if numba.config.DISABLE_JIT:
         return _interpreted(function)
     dispatcher = numba.njit(**_OPTIONS | options)(function)
-    if (cache := disk_cache(function)) is not None:
+    if (cache := _disk_cache(function)) is not None:
         dispatcher._cache = cache  # where cache=True would put Numba's own
     return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, cache on disk, and release the GIL."""
+    """Compile the function on first use, cache it on disk, and release the GIL while it runs."""
     return _compiled(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A kernel that is pasted into its callers, so that their loops can be vectorized."""
+    """Compile a kernel that is pasted into its callers, so that their loops can be vectorized."""
     return _compiled(function, forceinline=True)
 
 
 def summing(function: Callable[..., Any]) -> Any:
-    """An inlined kernel whose sums may be reordered, which lets them vectorize."""
+    """Compile an inlined kernel whose sums may be reordered, which lets them vectorize."""
     return _compiled(function, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def plain(values: Any) -> NDArray[np.float64]:
-    """A writable C-ordered float64 array. Any other type would compile a kernel once more."""
+    """Return a writable C-ordered float64 array. Any other type would compile a kernel again."""
     return np.require(values, np.float64, ["C", "W"])
 
 
 def _imported_paths(file: Path, source: bytes) -> Iterator[Path]:
-    """What each import would be called, less its suffix, if it were a module beside the package."""
+    """Yield the path, less its suffix, that each import would have beside the package."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (_PACKAGE.parent.joinpath(*each.name.split(".")) for each in node.names)
@@ -129,8 +133,8 @@ def _cache_class() -> type:
     return KernelCache
 
 
-def disk_cache(function: Callable[..., object]) -> object | None:
-    """The kernel's cache; None without a source, a writable folder, or Numba's classes for it."""
+def _disk_cache(function: Callable[..., object]) -> object | None:
+    """Return the kernel's cache, or None if its source, a writable folder or a class is missing."""
     try:
         found = _cache_class()(function)
         # Numba must still go by our name, or it would load code from before an upgrade.
@@ -141,9 +145,9 @@ def disk_cache(function: Callable[..., object]) -> object | None:
 
 
 def _announce() -> None:
-    """Unless a file in the cache says that some process has, for these sources."""
+    """Say that kernels are being compiled, unless some process has said so for these sources."""
     note = "To keep them for the next run, set NUMBA_CACHE_DIR to a writable folder."
-    cache: Any = disk_cache(_announce)
+    cache: Any = _disk_cache(_announce)
     if cache is not None:
         sources = sorted(Path(__file__).parent.rglob("*.py"))
         digest = sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
@@ -158,49 +162,25 @@ def _announce() -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _is_ours(compilation: Any) -> bool:
-    with suppress(*CHANGED):
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        return bool(module.startswith(f"{__package__}."))
-    return False
+class _FirstCompilation(event.Listener):
+    """Numba calls this whenever it compiles. The first of our kernels brings the notice."""
 
+    announced = False
 
-def watch_compiling() -> None:
-    """Have Numba tell us when it starts on one of our kernels."""
-    from numba.core import event
-
-    class Watcher(event.Listener):
-        """Numba compiles under one lock. Collecting its many objects adds a sixth to the wait."""
-
-        announced, depth, was_collecting = False, 0, False
-
-        def on_start(self, compilation: Any) -> None:
-            if not _is_ours(compilation):
-                return
-            if not self.announced:
+    def on_start(self, compilation: Any) -> None:
+        with suppress(*CHANGED):
+            module = compilation.data["dispatcher"].py_func.__module__ or ""
+            if not self.announced and module.startswith(f"{__package__}."):
                 self.announced = True
-                with suppress(*CHANGED):
-                    _announce()
-            if self.depth == 0:
-                self.was_collecting = gc.isenabled()
-                gc.disable()
-            self.depth += 1
+                _announce()
 
-        def on_end(self, compilation: Any) -> None:
-            """Numba calls this after a failure too."""
-            if _is_ours(compilation):
-                self.depth -= 1
-                if self.depth == 0 and self.was_collecting:
-                    gc.enable()
-
-    event.register("numba:compile", Watcher())
+    def on_end(self, compilation: Any) -> None:
+        """Do nothing. Numba requires this method."""
 
 
 def can_generate(codegen: Callable[..., Any], context: Any, signature: Any) -> bool:
-    """Try it on a scratch function, as a failure would leave half its code behind."""
+    """Try the code generator on a scratch function, as a failure leaves half its code behind."""
     try:
-        from llvmlite import ir
-
         kind = context.call_conv.get_function_type(signature.return_type, signature.args)
         function = ir.Function(context.create_module("trial"), kind, "trial")
         values = [ir.Constant(context.get_value_type(each), None) for each in signature.args]
@@ -211,7 +191,7 @@ def can_generate(codegen: Callable[..., Any], context: Any, signature: Any) -> b
 
 
 def faster_than(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """As ``numba.extending.intrinsic``. Where its code cannot be generated, ``plain`` is called."""
+    """Decorate as ``numba.extending.intrinsic`` does, but call ``plain`` where that code fails."""
 
     def decorate(define: Callable[..., Any]) -> Any:
         @wraps(define)
@@ -231,5 +211,4 @@ def faster_than(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any
     return decorate
 
 
-with suppress(*CHANGED):
-    watch_compiling()
+event.register("numba:compile", _FirstCompilation())

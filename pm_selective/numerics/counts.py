@@ -1,7 +1,5 @@
 """Linear scores of independent counts: their saddlepoint, and draws given a noisy view of them."""
 
-import math
-
 import numpy as np
 
 from pm_selective._typing import Array
@@ -17,7 +15,7 @@ BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(3)
 
 @kernel
 def _cumulants(kind: int, eta: Array, size: Array) -> tuple[float, Array, Array]:
-    """``Σ size·b(η)``, infinite outside its domain, and each row's mean and variance."""
+    """Return ``Σ size·b(η)``, infinite outside its domain, and each row's mean and variance."""
     value, mean, variance = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
     if kind == POISSON:
         for i in range(len(eta)):
@@ -33,8 +31,8 @@ def _cumulants(kind: int, eta: Array, size: Array) -> tuple[float, Array, Array]
         for i in range(len(eta)):
             if not eta[i] < 0.0:
                 return np.inf, mean, variance
-            rest = -math.expm1(eta[i])
-            value[i], mean[i] = -math.log(rest), size[i] * math.exp(eta[i]) / rest
+            rest = -np.expm1(eta[i])
+            value[i], mean[i] = -np.log(rest), size[i] * np.exp(eta[i]) / rest
             variance[i] = mean[i] / rest
     return np.dot(size, value), mean, variance
 
@@ -47,7 +45,7 @@ def _inverse(matrix: Array) -> Array:
 
 @kernel
 def _precision(loadings: Array, variance: Array, noise: float) -> Array:
-    """Of the noisy scores."""
+    """The precision matrix of the scores plus their noise."""
     cov = weighted_gram(loadings, variance)
     for j in range(len(cov)):
         cov[j, j] += noise
@@ -56,7 +54,7 @@ def _precision(loadings: Array, variance: Array, noise: float) -> Array:
 
 @kernel
 def _of_variables(precision: Array, directions: Array, rest: Array) -> tuple[Array, Array, Array]:
-    """Their directions times the scores' precision; their own precision, and covariance."""
+    """Return ``directions @ precision``, and the precision and covariance of the variables o."""
     weighted = np.dot(directions, precision)
     inner = np.dot(weighted, directions.T) + rest
     return weighted, inner, _inverse(inner)
@@ -153,7 +151,7 @@ def chain(
                 continue
             for j in range(len(noise)):
                 cost += change * loadings[i, j] * (0.5 * change * loadings[i, j] - noise[j])
-            if uniforms[sweep, i] < math.exp(-cost):
+            if uniforms[sweep, i] < np.exp(-cost):
                 y[i] += change
                 for j in range(len(noise)):
                     noise[j] -= change * loadings[i, j]

@@ -14,7 +14,7 @@ _BLOCK_ENTRIES = 2**20  # distances held at once
 
 
 def _coordinates(X: Array) -> Array:
-    """Orthonormal columns; merely standardized ones where that would make all distances alike."""
+    """Orthonormalize the columns, or only standardize them if all distances would be alike."""
     centred = X - X.mean(axis=0)
     norms = column_norms(centred)
     centred /= np.where(norms > 1e-12 * column_norms(X), norms, np.inf)
@@ -43,7 +43,7 @@ def _farthest_pair(points: Array, squares: Array, free: NDArray[np.bool_]) -> li
 
 
 def duplex(X: Array, count: int) -> NDArray[np.bool_]:
-    """A mask of the first set, which has ``count`` rows. Time O(n²p), memory O(np)."""
+    """Return a mask of the first set, of ``count`` rows, in O(n²p) time and O(np) memory."""
     n, points = len(X), _coordinates(X)
     squares = np.einsum("ij,ij->i", points, points)
     owner, size = np.full(n, -1), min(count, n - count)

@@ -16,25 +16,25 @@ _SPENT = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The bases side by side: that of group g is ``basis[:, starts[g]:starts[g + 1]]``."""
+    """The groups' bases, side by side. Group g has ``basis[:, starts[g]:starts[g + 1]]``."""
 
     basis: Array
     starts: Indices
 
     @classmethod
     def of(cls, X: Array, members: Sequence[Indices]) -> "Blocks":
-        """For groups of the columns of X. One without a span gets no columns."""
+        """Find a basis for each group of the columns of X. A group of zeros gets no columns."""
         bases = [Span(X[:, columns]).basis for columns in members]
         starts = np.cumsum([0, *(each.shape[1] for each in bases)])
         return cls(np.asfortranarray(np.hstack([np.empty((len(X), 0)), *bases])), starts)
 
     @property
     def ranks(self) -> Indices:
-        """Of each group."""
+        """The rank of each group."""
         return np.diff(self.starts)
 
     def columns(self, group: int) -> slice:
-        """Of one group's basis."""
+        """The positions of one group's columns in the basis."""
         return slice(self.starts[group], self.starts[group + 1])
 
     @cached_property
@@ -45,11 +45,11 @@ class Blocks:
         )
 
     def sums(self, values: Array) -> Array:
-        """Within each group, of values that have a row for each column of the basis."""
+        """Sum within each group the values, which have a row for each column of the basis."""
         return self._summing @ values
 
     def expected_max_length(self, loadings: Array) -> float:
-        """``E max_g |L_g'z| / √rank_g``; for lone columns, `Span.expected_max_score`."""
+        """Return ``E max_g |L_g'z| / √rank_g``, which extends `Span.expected_max_score`."""
         n_batches = int(np.clip(np.ceil(120 / np.log(2 * len(self.ranks)) ** 2), 2, 40))
         rng, maxima = np.random.default_rng(0), []
         for _ in range(n_batches):
@@ -58,7 +58,7 @@ class Blocks:
         return float(np.mean(maxima))
 
     def whitening(self, left: Array, squares: Array) -> tuple[sparse.csr_array, Indices]:
-        """For what is ``left`` of the basis beside other columns: T, and each group's rank.
+        """Return T and the groups' ranks, for what other columns have ``left`` of the basis.
 
         T is block diagonal. Within a group, the columns of ``left @ T`` are orthonormal, or 0.
         ``squares`` are the squared lengths of the columns before anything was taken from them.
@@ -81,7 +81,7 @@ class Blocks:
 
 
 def independent(X: Array, order: Indices) -> Indices:
-    """Of these columns, those that are not in the span of the ones before them."""
+    """Return the columns in ``order`` that are not in the span of the ones before them."""
     left = X[:, order]
     least, kept = 1e-6 * column_norms(left), []
     for index, column in enumerate(order):

@@ -1,7 +1,5 @@
 """The Cholesky factor of a covariance, straight from the precision."""
 
-import math
-
 import numpy as np
 
 from pm_selective._typing import Array
@@ -15,7 +13,7 @@ def factor_of_inverse(precision: Array) -> Array:
     root, factor = precision.copy(), np.zeros((size, size))
     # From the last row up, so that precision = root.T @ root with a lower triangular root.
     for k in range(size - 1, -1, -1):
-        pivot = math.sqrt(root[k, k]) if root[k, k] > 0.0 else np.nan
+        pivot = np.sqrt(root[k, k]) if root[k, k] > 0.0 else np.nan
         for j in range(k + 1):
             root[k, j] /= pivot
         for i in range(k):

@@ -1,4 +1,4 @@
-"""Factorizations that do not depend on the units of the columns."""
+"""Factorizations and column spaces that do not depend on the units of the columns."""
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
@@ -54,21 +54,21 @@ def column_norms(matrix: Array) -> Array:
 
 
 def subset(matrix: Array, columns: Indices) -> Array:
-    """Some columns, to multiply with: unlike indexing, this keeps sparse ones sparse."""
+    """Take some columns to multiply with. Unlike indexing, this keeps sparse ones sparse."""
     if isinstance(matrix, SparseColumns):
         return matrix.columns(columns).as_array()
     return matrix[:, columns]
 
 
 def rows(matrix: Array, positions: Indices) -> Array:
-    """Some rows, in the matrix's own layout, which indexing would not keep."""
+    """Take some rows in the matrix's own memory layout, which indexing would not keep."""
     if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous:
         return matrix.T.take(positions, axis=1).T
     return matrix[positions]
 
 
 def less_outer(matrix: Array, left: Array, right: Array) -> Array:
-    """``matrix - left right'``, in the matrix's layout and without a temporary of its size."""
+    """Return ``matrix - left right'``, in the matrix's layout and with no large temporary."""
     if isinstance(matrix, SparseColumns) and (kept := matrix.less_outer(left, right)) is not None:
         return kept.as_array()
     matrix = np.asarray(matrix)
@@ -77,7 +77,7 @@ def less_outer(matrix: Array, left: Array, right: Array) -> Array:
 
 
 def combination(matrix: Array, coefficients: Array) -> Array:
-    """``matrix @ coefficients``; where most coefficients are 0, their columns are not read."""
+    """Return ``matrix @ coefficients``. If most are 0, the columns of those are not read."""
     used = np.flatnonzero(coefficients if coefficients.ndim == 1 else coefficients.any(axis=1))
     if 4 * len(used) > len(coefficients):
         return matrix @ coefficients
@@ -98,7 +98,7 @@ class NotConverged(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class SparseSpan:
-    """What a `Span` takes from the singular values of a dense matrix."""
+    """The rank and the projections of sparse columns, found by iterative least squares."""
 
     matrix: SparseColumns
 
@@ -131,7 +131,7 @@ class SparseSpan:
 
     @cached_property
     def rank(self) -> int:
-        """Exact, except for a large matrix with many dependences: then an upper bound."""
+        """The rank. For a large matrix with many dependences, it is only an upper bound."""
         from scipy.sparse.csgraph import structural_rank
 
         unit, (n, p) = self._unit, self.matrix.shape
@@ -157,7 +157,7 @@ class SparseSpan:
         return min(bound, p - found.shape[1])
 
     def _counted_rank(self) -> int:
-        """From a pivoted factorization of the smaller Gram matrix."""
+        """Count the rank by a pivoted factorization of the smaller Gram matrix."""
         unit = self.matrix / self._scale
         if len(unit) < unit.shape[1]:
             unit = SparseColumns(unit.entries.T.tocsc(), unit.means, unit.constant)
@@ -206,7 +206,7 @@ class Span:
         return SparseSpan(self.matrix) if isinstance(self.matrix, SparseColumns) else None
 
     def _else_dense(self) -> AbstractContextManager[None]:
-        """Where iterations fail, the singular values take over, unless they would take hours."""
+        """Let the singular values take over where iterations fail, unless that takes hours."""
         return suppress(NotConverged) if self.matrix.size <= 2**27 else nullcontext()
 
     @cached_property

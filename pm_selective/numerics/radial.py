@@ -13,7 +13,7 @@ _UNDERFLOW = 1e-250
 def _log_tail(
     x: Array, below: Array, above: Array, log_density: Callable[[Array], Array], rate: float
 ) -> Array:
-    """From both tails at x. Where the upper underflows, the density falls at about this rate."""
+    """Return the log upper tail at x. Where it underflows, use the density and its rate of fall."""
     with np.errstate(divide="ignore"):
         logs = np.where(below < 0.5, np.log1p(-below), np.log(above))
     if (far := (above < _UNDERFLOW) & np.isfinite(x)).any():
@@ -49,7 +49,7 @@ def truncated_chi(radius: float, df: int, pieces: Array) -> float:
 
 
 def truncated_f(angle: float, df: int, residual_df: int, pieces: Array) -> float:
-    """Likewise for the angle of an F statistic: ``tan² angle = F·df / residual_df``."""
+    """Return the chance of a larger angle in the pieces; ``tan² angle = F·df / residual_df``."""
     a, b = df / 2, residual_df / 2
 
     def stretched(angles: Array | float) -> Array:

@@ -19,7 +19,7 @@ from pm_selective.numerics.solvers.information import Information, by_row
 
 
 def _before(sums: Array) -> Array:
-    """For each block, the total over the earlier ones."""
+    """Return, for each block, the total over the earlier ones."""
     totals = np.zeros(sums.shape)
     np.cumsum(sums[:-1], axis=0, out=totals[1:])
     return totals
@@ -55,7 +55,7 @@ def _rooted(columns: Array, blocks: Labels, by_rows: Array, inverses: Array, out
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """Each row's block; and each term's row, and the share of its own block that is at risk."""
+    """The risk sets, held as each row's block, and each term's row and share of its own block."""
 
     blocks: Labels
     events: Labels
@@ -63,7 +63,7 @@ class RiskSets:
 
     @classmethod
     def of(cls, time: Array, event: NDArray[np.bool_], efron: bool) -> Self:
-        """A row that is censored at an event's time is at risk then."""
+        """Build the risk sets. A row that is censored at an event's time is at risk then."""
         times = np.unique(time[event])
         later = len(times) - np.searchsorted(times, time, side="right")
         blocks = np.unique(2 * later + event, return_inverse=True)[1]
@@ -84,17 +84,17 @@ class RiskSets:
         return sums
 
     def among_ties(self, terms: Array) -> Array:
-        """For each term, the mean over those of its block."""
+        """Return, for each term, the mean over the terms of its block."""
         ties = np.bincount(self._own)[self._own].astype(float)
         return self.per_block(terms)[self._own] / by_row(ties, terms)
 
     def totals(self, values: Array) -> Array:
-        """For each term, the sum of the rows' values over its risk set."""
+        """Return, for each term, the sum of the rows' values over its risk set."""
         sums = cluster_sums(values, self.blocks)
         return _before(sums)[self._own] + by_row(self.shares, values) * sums[self._own]
 
     def accumulated(self, terms: Array) -> Array:
-        """The transpose of `totals`: for each row, the sum over the terms where it is at risk."""
+        """Sum for each row the terms in which it is at risk. This transposes `totals`."""
         own = self.per_block(by_row(self.shares, terms) * terms)
         return (_after(self.per_block(terms)) + own)[self.blocks]
 

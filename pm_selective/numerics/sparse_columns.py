@@ -63,17 +63,17 @@ class SparseColumns(_DenseOnDemand):
         return cls(entries, np.ones(entries.shape[0]), np.zeros(entries.shape[1]))
 
     def as_array(self) -> Array:
-        """Itself, under the type that it stands in for."""
+        """Return this object, typed as the array that it stands in for."""
         return cast(Array, self)
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The numbers of rows and of columns."""
         return len(self.constant), len(self.means)
 
     @property
     def size(self) -> int:
-        """Rows times columns."""
+        """The number of entries, zeros included."""
         return len(self.constant) * len(self.means)
 
     def __len__(self) -> int:
@@ -81,7 +81,7 @@ class SparseColumns(_DenseOnDemand):
 
     @property
     def T(self) -> "_Transposed":
-        """The transpose, to multiply with."""
+        """The transpose, which serves only for products."""
         return _Transposed(self)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -93,7 +93,7 @@ class SparseColumns(_DenseOnDemand):
         return np.asarray(dense, dtype=dtype)
 
     def columns(self, positions: Any) -> "SparseColumns":
-        """Some of them."""
+        """Take the columns at these positions, and keep them sparse."""
         return SparseColumns(self.entries[:, positions], self.constant, self.means[positions])
 
     def __getitem__(self, key: Any) -> Any:
@@ -108,16 +108,16 @@ class SparseColumns(_DenseOnDemand):
         return np.asarray(found)[tuple(0 if each else slice(None) for each in single)]
 
     def per_entry(self, by_column: Array) -> Array:
-        """Each stored entry's value of its column."""
+        """Repeat each column's value once for each entry that the column stores."""
         return np.repeat(by_column, np.diff(self.entries.indptr))
 
     def with_entries(self, values: Array) -> sparse.csc_array:
-        """Other values in the places of the stored entries."""
+        """Return a sparse matrix with these values in the places of the stored entries."""
         return sparse.csc_array((values, self.entries.indices, self.entries.indptr), self.shape)
 
     @cached_property
     def overlaps(self) -> Array:
-        """``entries' constant``."""
+        """The product ``entries' constant``."""
         return self.entries.T @ self.constant
 
     @cached_property
@@ -130,13 +130,13 @@ class SparseColumns(_DenseOnDemand):
         return np.sqrt(stored.sum(axis=0) + np.maximum(rest, 0.0) * self.means**2)
 
     def less_outer(self, left: Array, right: Array) -> "SparseColumns | None":
-        """Less ``left right'``; None unless that only changes the means."""
+        """Subtract ``left right'`` if that only changes the means; else return None."""
         if self.means.any() and not np.allclose(left, self.constant, rtol=1e-14, atol=0.0):
             return None
         return SparseColumns(self.entries, left, self.means + right)
 
     def transposed_times(self, other: "Array | SparseColumns") -> Array:
-        """``self' other``."""
+        """The product ``self' other``."""
         if not isinstance(other, SparseColumns):
             product = self.entries.T @ other
             product -= np.multiply.outer(self.means, self.constant @ other)

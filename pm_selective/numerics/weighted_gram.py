@@ -23,7 +23,7 @@ def _four_rows(wide: Array, first: int) -> tuple[Array, Array, Array, Array]:
 
 @summing
 def weighted_gram(wide: Array, weights: Array) -> Array:
-    """(r, r), from (r, n) and (n,)."""
+    """Return ``A diag(weights) A'``, (r, r), for the (r, n) matrix A in ``wide``."""
     size, length = wide.shape
     gram, a, b = np.empty((size + 1, size + 3)), np.empty(length), np.empty(length)
     for j in range(0, size, 2):
@@ -49,7 +49,7 @@ def weighted_gram(wide: Array, weights: Array) -> Array:
 
 @kernel
 def quadratic_forms(wide: Array, matrix: Array) -> Array:
-    """``diag(A' matrix A)``: (n,), from (r, n) and (r, r)."""
+    """Return ``diag(A' matrix A)``, (n,), for the (r, n) matrix A in ``wide``."""
     size, length = wide.shape
     triangle, forms = np.zeros((size + 1, size + 3)), np.zeros(length)
     for j in range(size):

@@ -59,7 +59,7 @@ def plot_confidence_curve(
 
 
 def _grid(ax: Axes, ends: Array, centre: float, std_error: float) -> tuple[Array, str]:
-    """Fit the axis to the intervals; returns values evenly along it, and a note for its caption."""
+    """Fit the axis to the intervals. Return values evenly along it, and a note for its caption."""
     shown = np.where(np.isfinite(ends), ends, centre + np.sign(ends) * _REACH * std_error)
     margin = max(0.15 * min(np.ptp(shown), _REACH * std_error), std_error)
     low, high, note = shown.min() - margin, shown.max() + margin, ""
@@ -147,7 +147,7 @@ def plot_density(event: Event, feature: Hashable, beta: float | None, ax: Axes |
 def _averaged_density(
     laws: UnivariateLaws, row: int, beta: float, degrees_of_freedom: float, log_odds: float
 ) -> tuple[Array, Array]:
-    """Over an estimated variance, so that the shaded tail is the table's."""
+    """Average the density over an estimated variance, so that its tail is the table's."""
     if degrees_of_freedom == np.inf:
         return soft_truncated_density(laws, row, beta)
     # A far tail owes its mass to variances that are far above the estimate.

@@ -29,7 +29,7 @@ _FAR = 3.0  # times the extent of the other rows, at which an effect gets a loga
 
 
 class Scale(NamedTuple):
-    """What multiplies each row's numbers; the words for it in the caption, and in each row."""
+    """The factor on each row's numbers, and the words for it in the caption and in each row."""
 
     factors: Array
     words: str = ""
@@ -37,7 +37,7 @@ class Scale(NamedTuple):
 
 
 def _step(design: Design, position: int | None) -> tuple[float, str]:
-    """A standard deviation; or, for a feature with two values, the change between them."""
+    """Return a feature's standard deviation or, if it has two values, the change between them."""
     if position is None:  # the intercept
         return 1.0, ""
     if not design.has_rows:
@@ -53,7 +53,7 @@ def _step(design: Design, position: int | None) -> tuple[float, str]:
 
 
 def scale_of(scale: str, record: Record, event: Event, target: object, rows: list[int]) -> Scale:
-    """See `Selection.plot`."""
+    """Interpret the argument ``scale`` of `Selection.plot`."""
     check_choice("scale", scale, ("auto", "sd", "data", "std_error"))
     design, as_given = record.data, Scale(np.ones(len(rows)))
     if scale == "std_error":
@@ -97,7 +97,7 @@ def _width(text: str, size: float, weight: str) -> float:
 
 
 def set_columns(ax: Axes, columns: Mapping[str, Sequence[str]], size: float) -> None:
-    """Each column flush right, under its header."""
+    """Write columns of numbers beside the plot, each flush right under its header."""
     edge = 0.0
     shared: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": size}
     for header, cells in columns.items():
@@ -196,7 +196,7 @@ def _rows(features: Any, event: Event) -> list[int]:
 
 
 def _field(record: Record, options: Options, order: Indices) -> _Field:
-    """Only for all the winners of a contest among estimates."""
+    """Return the losers and cut-offs to show, if the plot has all the winners of a contest."""
     data, whole = record.data, options.features is None and isinstance(options.target, str)
     if not (whole and ranking.is_contest(record)):
         return _Field([], np.empty(0), np.empty((0, 0)))
@@ -274,7 +274,7 @@ def _set_horizontal_axis(
 
 
 def _draw(ax: Axes, method: str, colour: str, ends: Array, offset: float, size: float) -> Line2D:
-    """One method's intervals, with an arrow at each end that is off the page."""
+    """Draw one method's intervals, with an arrow at each end that is off the page."""
     (lower, estimate, upper), (low, high) = ends, ax.get_xlim()
     heights = np.arange(len(estimate)) + offset
     start, stop = np.clip(lower, low, high), np.clip(upper, low, high)

@@ -26,7 +26,7 @@ def _posterior(idata: Any, argument: str) -> Any:
 
 
 def _draws(posterior: Any, names: Sequence[str]) -> dict[str, Array]:
-    """Of each entry, under a label such as ``beta[age]``."""
+    """Return the draws of each entry of the variables, under a label such as ``beta[age]``."""
     rows = {}
     for name in names:
         variable = posterior[name].transpose(..., "chain", "draw")

@@ -1,4 +1,4 @@
-"""What `winners` did not keep, and the cut-off that it applied."""
+"""The candidates that `winners` did not keep, and the cut-off that it applied."""
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -25,19 +25,19 @@ def _is_two_sided(record: Record) -> bool:
 
 
 def _sizes(record: Record) -> Array:
-    """What the rule compared, or else the plain z-scores."""
+    """Return the sizes that the rule compared, or else the plain z-scores."""
     z = record.data.values / record.data.std_errors
     return np.asarray(record.details.get("sizes", np.abs(z) if _is_two_sided(record) else z))
 
 
 def nearest_losers(record: Record) -> Indices:
-    """The positions of those that came closest, in that order."""
+    """Return the positions of the candidates that came closest to winning, the closest first."""
     order = np.argsort(-_sizes(record), kind="stable")
     return order[~np.isin(order, record.selected)][:_MOST_LOSERS]
 
 
 def cutoffs(record: Record, positions: Indices) -> Array:
-    """(sides, positions): in the data's units. There may be no side with a cut-off."""
+    """Return the cut-offs in the data's units, as (sides, positions). There may be no sides."""
     if not np.isfinite(level := record.details.get("cutoff", np.inf)):
         return np.empty((0, len(positions)))
     sides = [-1.0, 1.0] if _is_two_sided(record) else [1.0]
@@ -45,12 +45,12 @@ def cutoffs(record: Record, positions: Indices) -> Array:
 
 
 def cutoff_label(record: Record) -> str:
-    """For the legend."""
+    """The name of the cut-off in the legend."""
     return "cut-off" if record.randomization is None else "cut-off (with noise)"
 
 
 def plot_ranking(record: Record, ax: Axes | None) -> Axes:
-    """Every candidate's size against its rank, with the cut-off."""
+    """Plot every candidate's size against its rank, with the cut-off."""
     ax, sizes = style.axes_or_new(ax), _sizes(record)
     order = np.argsort(-sizes, kind="stable")
     ranks = np.arange(1, len(order) + 1)

@@ -1,8 +1,7 @@
-"""The distribution of simulated pivots, against the uniform one."""
+"""The plots of studies: simulated pivots, and how often each feature is selected."""
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from matplotlib.axes import Axes
 
 from pm_selective._typing import Array
 from pm_selective.plots import style
-from pm_selective.plots.style import _COLOURS, GUIDE, NAIVE, axes_or_new
 
 _KINDS = ((True, style.ADJUSTED, "in this selection"), (False, style.NAIVE, "not in it"))
 
@@ -18,16 +16,16 @@ _KINDS = ((True, style.ADJUSTED, "in this selection"), (False, style.NAIVE, "not
 def plot_pivots(
     pivots: Mapping[str, Array], grid: Array, half_width: Array, ax: Axes | None
 ) -> Axes:
-    """Each method's empirical distribution function, over a band about the diagonal."""
-    ax = axes_or_new(ax, 4.8, 4.8)
+    """Plot each method's empirical distribution function, over a band about the diagonal."""
+    ax = style.axes_or_new(ax, 4.8, 4.8)
     lower, upper = np.clip(grid - half_width, 0, 1), np.clip(grid + half_width, 0, 1)
     ax.fill_between(grid, lower, upper, color="0.9", linewidth=0, label="simultaneous 95% band")
-    ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
-    for (method, values), colour in zip(pivots.items(), cycle(_COLOURS)):
+    ax.plot([0, 1], [0, 1], color=style.GUIDE, linewidth=0.8)
+    for (method, values), colour in zip(pivots.items(), cycle(style.COLOURS)):
         steps = np.concatenate([[0.0], np.sort(values), [1.0]])
         shares = np.append(np.linspace(0, 1, len(values) + 1), 1.0)
-        style: dict[str, Any] = {"color": NAIVE, "ls": "--"} if method == "naive" else {"c": colour}
-        ax.step(steps, shares, where="post", label=method, **style)
+        colour, dashes = (style.NAIVE, "--") if method == "naive" else (colour, None)
+        ax.step(steps, shares, where="post", label=method, color=colour, ls=dashes)
     ax.set(
         xlim=(0, 1),
         ylim=(0, 1),
@@ -39,7 +37,7 @@ def plot_pivots(
 
 
 def plot_frequencies(table: pd.DataFrame, hidden: int, repeats: int, ax: Axes | None) -> Axes:
-    """One bar for each row of ``table``, which has "frequency" and "selected"."""
+    """Draw a bar for each row of ``table``, from its columns "frequency" and "selected"."""
     ax = style.axes_or_new(ax, height=min(1.5 + 0.22 * len(table), 40.0))
     places, handles = np.arange(len(table)), []
     for selected, colour, label in _KINDS:

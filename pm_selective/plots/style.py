@@ -14,8 +14,8 @@ from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-ADJUSTED, ACCENT = _COLOURS[:2]
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+ADJUSTED, ACCENT = COLOURS[:2]
 NAIVE, GUIDE = "0.55", "0.3"
 
 # Without these, matplotlib would typeset what stands between two dollar signs.
@@ -24,30 +24,30 @@ _LONGEST_LABEL = 40
 
 
 def label(name: Hashable) -> str:
-    """A name on one line; a very long one loses its middle."""
+    """Put a name on one line. A very long one loses its middle."""
     text, half = " ".join(str(name).splitlines()), _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def phrase(name: Hashable) -> str:
-    """A name within a sentence, where a bare position would read as a value."""
+    """Word a name for use in a sentence, where a bare position would read as a value."""
     return label(name) if isinstance(name, str) else f"feature {label(name)}"
 
 
 def number(value: float, digits: int = 3) -> str:
-    """To so many significant digits, with a true minus sign."""
+    """Format a number to so many significant digits, with a true minus sign."""
     whole = 10**digits - 1 < abs(value) < 1e6
     text = f"{value:.0f}" if whole else f"{value:.{digits}g}"
     return typeset(text)
 
 
 def typeset(text: str) -> str:
-    """A number with the signs of print."""
+    """Replace the signs in a formatted number by those of print."""
     return text.replace("inf", "∞").replace("-", "−")
 
 
 def method_label(method: str, among: Collection[str]) -> str:
-    """For a legend, which names a method only to tell it from another adjusted one."""
+    """Return a legend's label, which names a method only to tell it from another adjusted one."""
     if method == "naive":
         return method
     return "adjusted" if len(among) <= 2 else f"adjusted ({method})"
@@ -97,7 +97,7 @@ def compress_axis(ax: Axes, low: float, high: float, linear: float) -> str:
 
 
 def ratio_axis(ax: Axes, low: float, high: float) -> None:
-    """An x axis of ratios, whose logarithms run from low to high."""
+    """Make the x axis one of ratios, whose logarithms run from low to high."""
     low, high = max(low, -300.0), min(high, 300.0)
     ax.set(xscale="log", xlim=np.exp([low, high]))
     locator: Locator = LogLocator(subs=(1, 2, 5) if high - low < 6 else (1,), numticks=12)
@@ -112,7 +112,7 @@ def ratio_axis(ax: Axes, low: float, high: float) -> None:
 
 
 def name_ticks(ax: Axes, places: ArrayLike, names: Sequence[str]) -> None:
-    """Names along the x axis, slanted or upright where they are many."""
+    """Write names along the x axis, slanted or upright where they are many."""
     crowded = len(names) > 20
     ax.set_xticks(places, names, fontsize=float(np.clip(420 / len(names), 3.0, 9.0)), **LITERAL)
     if len(names) * max(map(len, names)) > 50:
@@ -122,7 +122,7 @@ def name_ticks(ax: Axes, places: ArrayLike, names: Sequence[str]) -> None:
 
 
 def legend_above(ax: Axes, handles: Sequence[Any]) -> None:
-    """A legend where it can hide nothing."""
+    """Put the legend above the axes, where it can hide nothing."""
     ax.legend(
         handles=handles,
         loc="lower center",
@@ -137,11 +137,11 @@ def legend_above(ax: Axes, handles: Sequence[Any]) -> None:
 
 
 def colours_of(method: str | Sequence[str], event: Event) -> dict[str, str]:
-    """The methods to draw, each with its colour: "auto" resolved, and "naive" last."""
+    """Return the methods to draw and their colours, with "auto" resolved and "naive" last."""
     asked = list(method) if isinstance(method, list | tuple) else [method]
     names = dict.fromkeys(choose(str(each), event).name for each in asked)
     names.pop("naive", None)
-    return dict(zip(names, _COLOURS, strict=False)) | {"naive": NAIVE}
+    return dict(zip(names, COLOURS, strict=False)) | {"naive": NAIVE}
 
 
 def row_of(feature: Hashable, event: Event, argument: str = "feature") -> int:

@@ -1,4 +1,4 @@
-"""The data frame that `Selection.summary` returns."""
+"""The data frame that `Selection.summary` returns, and the facts in its ``attrs``."""
 
 from collections.abc import Hashable
 from typing import Any, ClassVar
@@ -39,7 +39,7 @@ class Summary(pd.DataFrame):
 
     @classmethod
     def of(cls, table: pd.DataFrame, facts: dict[str, Any]) -> "Summary":
-        """From the table on the link's scale."""
+        """Build the summary from a table on the link's scale, and exponentiate it if asked."""
         values = table.to_numpy(copy=True)
         if facts["exponentiate"]:
             places = table.columns.get_indexer(_ON_THE_SCALE)
@@ -80,7 +80,7 @@ def target_kind(target: object) -> str:
 
 
 def quantity(record: Record, target: object, exponentiate: bool = False) -> str:
-    """What one estimate is, such as "log odds ratio"."""
+    """Say what one estimate is, such as "log odds ratio"."""
     kind, data = target_kind(target), record.data
     ratio_of = data.family.ratio_of if isinstance(data, Design) and kind != "loco" else ""
     if exponentiate not in (True, False):
@@ -144,7 +144,10 @@ def facts(
     exponentiate: bool,
     adjust: str | None,
 ) -> dict[str, Any]:
-    """The ``attrs`` of a table that is not yet exponentiated."""
+    """Return the ``attrs`` of a table that is not yet exponentiated.
+
+    All of them are plain enough for JSON, as Parquet files need.
+    """
     method, kind = METHODS[table.attrs["method"]], target_kind(target)
     below, above = request.tails
     further = [*event.caveats, *["the LOCO estimates are not linear in y"] * (kind == "loco")]

@@ -24,10 +24,10 @@ def _magnitude(value: float) -> int:
 
 
 def rounded(value: float, std_error: float, ratio: float | None = None) -> str:
-    """To the second digit of the standard error.
+    """Format a value to the second digit of its standard error.
 
-    With ``ratio``, the row's estimate, the error is that of the logarithm, and a value near 0
-    keeps two digits.
+    If ``ratio``, the row's estimate, is given, the error is that of the logarithm, and a value near
+    0 keeps two digits.
     """
     if ratio is not None:
         # A value of another order than the estimate has an error of its own order.
@@ -44,7 +44,7 @@ def rounded(value: float, std_error: float, ratio: float | None = None) -> str:
 
 
 def p_value(value: float) -> str:
-    """To two digits. Zero comes only from underflow."""
+    """Format a p-value to two digits. Zero comes only from underflow."""
     if value < 1e-300:
         return "<1e-300"
     return f"{value:.1e}" if value < 1e-4 else f"{value:#.2g}"
@@ -78,7 +78,7 @@ def _tested(facts: Facts) -> str:
 
 
 def header(facts: Facts) -> dict[str, str]:
-    """What stands above the numbers."""
+    """The lines that stand above the numbers."""
     sides = "" if facts["alternative"] == "two-sided" else "one-sided "
     what = f"{facts['quantity']}s {facts['model']}".strip()
     lines = {
@@ -104,7 +104,7 @@ def _naive_ends(table: pd.DataFrame, facts: Facts) -> np.ndarray:
 
 
 def blocks(table: pd.DataFrame, facts: Facts) -> list[Block]:
-    """The numbers as text."""
+    """Format the table's numbers as blocks of text."""
 
     errors = table["naive_std_error"].tolist()
     ratios = table["naive_estimate"].tolist() if facts["exponentiate"] else [None] * len(table)
@@ -150,7 +150,7 @@ def _numbers(parts: list[Block], gap: int) -> list[str]:
 
 
 def _beside(names: list[str], parts: list[Block]) -> list[str]:
-    """Columns close up to make room for the names. One that still has none stands above its row."""
+    """Set the blocks beside the names. A name that finds no room stands above its row."""
     numbers = _numbers(parts, 2)
     if max(map(len, names)) + len(numbers[0]) > WIDTH:
         numbers = _numbers(parts, 1)
@@ -165,14 +165,14 @@ def _beside(names: list[str], parts: list[Block]) -> list[str]:
 
 
 def _bodies(names: list[str], parts: list[Block]) -> list[list[str]]:
-    """Blocks that leave no room for a short name stand one under the other."""
+    """Lay the blocks side by side, or one under the other if a short name would have no room."""
     if min(max(map(len, names)), _SHORT_NAME) + len(_numbers(parts, 1)[0]) <= WIDTH:
         return [_beside(names, parts)]
     return [_beside(names, [part]) for part in parts]
 
 
 def as_text(table: pd.DataFrame, facts: Facts) -> str:
-    """Within `WIDTH` columns."""
+    """Lay the table out as text, within `WIDTH` columns."""
     top = [
         textwrap.fill(value, WIDTH, initial_indent=f"{key:<11}", subsequent_indent=" " * 11)
         for key, value in header(facts).items()
@@ -189,7 +189,7 @@ def _cell(tag: str, text: str, style: str = "", span: int = 1) -> str:
 
 
 def as_html(table: pd.DataFrame, facts: Facts) -> str:
-    """Names are escaped, and kept from the notebook's typesetter of mathematics."""
+    """Lay the table out as HTML. Names are escaped, and never typeset as mathematics."""
     table, names, below = _shown(table)
     parts = blocks(table, facts)
     # A rule opens each block, and the naive one is the fainter.

@@ -4,8 +4,6 @@ A bounce keeps energy and volume and can be run backwards, so the Metropolis tes
 exact. With one leapfrog step it is the Metropolis-adjusted Langevin algorithm.
 """
 
-import math
-
 import numpy as np
 
 from pm_selective._typing import Array
@@ -20,7 +18,7 @@ _MOST_BOUNCES = 1000
 def _glide(
     point: Array, velocity: Array, time: float, lower: Array, upper: Array, cov: Array
 ) -> bool:
-    """Move in a line, reflected in the metric of ``cov``; False if it bounces without end."""
+    """Move in a line, reflected in the metric of ``cov``. Return False if it bounces for ever."""
     for _ in range(_MOST_BOUNCES):
         wall, until = -1, time
         for i in range(len(point)):
@@ -96,7 +94,7 @@ def hamiltonian(
                 work += _kick(velocity, gradient, cov, leap if left > 1 else 0.5 * leap)
             proposed = log_density(density, point, noise)
             change = proposed - height - work
-            chance = math.exp(min(change, 0.0)) if change > -700.0 else 0.0
+            chance = np.exp(min(change, 0.0)) if change > -700.0 else 0.0
             if rng.random() < chance:
                 height = proposed
                 for i in range(size):
@@ -104,5 +102,5 @@ def hamiltonian(
             trace[chain, draw] = kept[0]
             accepted, done = accepted + chance, done + 1
             if aim > 0.0:
-                step = min(step * math.exp((chance - aim) * 4.0 / (done + 8.0)), 1.0)
+                step = min(step * np.exp((chance - aim) * 4.0 / (done + 8.0)), 1.0)
     return step, accepted / done

@@ -17,7 +17,9 @@ _NO_MASS_LOST, _NO_SLOPE = 8.3, 4.5
 
 
 class Density(NamedTuple):
-    """``linear'z - z' precision z / 2 + Σ_i g_i(offset_i + (z @ rows)_i)``, for z in the box.
+    """A log-concave density of z on a box.
+
+    Its logarithm is ``linear'z - z' precision z / 2 + Σ_i g_i(offset_i + (z @ rows)_i)``.
 
     ``exp(g_i(u))`` is the chance that noise of kind ``kinds[i]`` lies between ``u + low[i]`` and
     ``u + high[i]``, up to a constant; where both are 0, the noise's density at u. Laplace and
@@ -37,7 +39,7 @@ class Density(NamedTuple):
 
 @summing
 def add_product(matrix: Array, vector: Array, factor: float, out: Array) -> None:
-    """``out += factor * matrix @ vector``."""
+    """Add ``factor * matrix @ vector`` to ``out``."""
     for i in range(matrix.shape[0]):
         total = 0.0
         for j in range(matrix.shape[1]):
@@ -47,7 +49,7 @@ def add_product(matrix: Array, vector: Array, factor: float, out: Array) -> None
 
 @summing
 def locate(rows: Array, offset: Array, point: Array, noise: Array) -> None:
-    """``noise = offset + point @ rows``."""
+    """Set ``noise`` to ``offset + point @ rows``."""
     for i in range(len(noise)):
         noise[i] = offset[i]
     for j in range(len(point)):
@@ -58,7 +60,7 @@ def locate(rows: Array, offset: Array, point: Array, noise: Array) -> None:
 
 @kernel
 def log_rows(noise: Array, low: Array, high: Array, kinds: NDArray[np.int64]) -> float:
-    """``Σ_i g_i(noise_i)``."""
+    """Return ``Σ_i g_i(noise_i)``, the rows' part of the log density."""
     total, product = 0.0, 1.0  # one logarithm covers many factors
     for i in range(len(noise)):
         start, stop = noise[i] + low[i], noise[i] + high[i]
@@ -69,31 +71,31 @@ def log_rows(noise: Array, low: Array, high: Array, kinds: NDArray[np.int64]) ->
         total -= max(start, 0.0) + max(-stop, 0.0)
         if kinds[i] == LOGISTIC:
             # F(stop) - F(start) is proportional to F(stop) F(-start).
-            factor = 1.0 + math.exp(-abs(start))
-            product /= factor * (factor if start == stop else 1.0 + math.exp(-abs(stop)))
+            factor = 1.0 + np.exp(-abs(start))
+            product /= factor * (factor if start == stop else 1.0 + np.exp(-abs(stop)))
         elif start < 0.0 < stop:
-            product *= (math.expm1(start) + math.expm1(-stop)) / math.expm1(start - stop)
+            product *= (np.expm1(start) + np.expm1(-stop)) / np.expm1(start - stop)
         if not 1e-200 < product < 1e200:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+            total, product = total + np.log(product), 1.0
+    return total + np.log(product)
 
 
 @kernel
 def row_slopes(
     noise: Array, low: Array, high: Array, kinds: NDArray[np.int64], slopes: Array
 ) -> None:
-    """``slopes_i = g_i'(noise_i)``; the two may be one array."""
+    """Set ``slopes_i`` to ``g_i'(noise_i)``. The two may be one array."""
     for i in range(len(noise)):
         start, stop = noise[i] + low[i], noise[i] + high[i]
         if kinds[i] == LAPLACE:
             if min(-start, stop) > 0.0:
-                below, above = math.exp(start), math.exp(-stop)
+                below, above = np.exp(start), np.exp(-stop)
                 slopes[i] = (above - below) / max(2.0 - above - below, 1e-12)
             else:
                 slopes[i] = math.copysign(1.0, -start - stop)
         elif kinds[i] == LOGISTIC:
-            above = 1.0 / (1.0 + math.exp(stop))
-            slopes[i] = above - 1.0 + (above if start == stop else 1.0 / (1.0 + math.exp(start)))
+            above = 1.0 / (1.0 + np.exp(stop))
+            slopes[i] = above - 1.0 + (above if start == stop else 1.0 / (1.0 + np.exp(start)))
         elif start < -_NO_SLOPE and stop > _NO_SLOPE:
             slopes[i] = 0.0
         else:
@@ -103,7 +105,7 @@ def row_slopes(
 
 @summing
 def log_density(density: Density, point: Array, noise: Array) -> float:
-    """At a point in the box, up to a constant. ``noise``, (m,), is room to work in."""
+    """Return the log density, up to a constant, at a point in the box. ``noise`` is overwritten."""
     total = 0.0
     for i in range(len(point)):
         pulled = 0.0
@@ -118,7 +120,7 @@ def log_density(density: Density, point: Array, noise: Array) -> float:
 
 @summing
 def set_gradient(density: Density, point: Array, noise: Array, gradient: Array) -> None:
-    """The gradient of `log_density`."""
+    """Write the gradient of `log_density` to ``gradient``."""
     for i in range(len(point)):
         gradient[i] = density.linear[i]
     add_product(density.precision, point, -1.0, gradient)

@@ -23,12 +23,12 @@ class Weighted(NamedTuple):
 
     @property
     def effective_size(self) -> float:
-        """How many equal weights would do as well."""
+        """The number of equally weighted draws that would be as precise."""
         return float(1.0 / (self.weights @ self.weights))
 
 
 def variance_of_sum(values: Array) -> float:
-    """Of the sum of ``values``, (tilts, chains, n), from the batches within each tilt."""
+    """Estimate the variance of the sum of ``values``, (tilts, chains, n), by batch means."""
     sums = values.reshape(len(values), values.shape[1] * BATCHES, -1).sum(axis=2)
     return float(sums.var(axis=1, ddof=1).sum() * sums.shape[1])
 
@@ -41,7 +41,7 @@ def split_r_hat(draws: Array) -> float:
 
 
 class PooledDraws:
-    """From ascending ``tilts`` whose neighbours overlap, and ``draws`` (tilts, chains, n)."""
+    """The pooled ``draws``, (tilts, chains, n), of ascending ``tilts`` whose neighbours overlap."""
 
     def __init__(self, tilts: Array, draws: Array) -> None:
         self.tilts, self.draws = tilts, draws
@@ -81,11 +81,11 @@ class PooledDraws:
         return Weighted(top + np.log(total), weights, weights @ values)
 
     def log_odds(self, tilt: float) -> float:
-        """``log P(x > 0) - log P(x < 0)``, which grows with the tilt."""
+        """Return ``log P(x > 0) - log P(x < 0)``, which grows with the tilt."""
         return self.at(tilt, 1).log_mass - self.at(tilt, -1).log_mass
 
     def root(self, odds: float, tilt: float) -> float:
-        """The tilt with these log odds, from a guess."""
+        """Find the tilt with these log odds, starting from a guess."""
         left, right = -np.inf, np.inf
         for _ in range(200):
             below, above = self.at(tilt, -1), self.at(tilt, 1)
@@ -108,7 +108,7 @@ class PooledDraws:
         return self.error((tilt, 1), (tilt, -1)) / (self.at(tilt, 1).mean - self.at(tilt, -1).mean)
 
     def effective_size(self) -> float:
-        """The least, among the tilts, of the chains' effective sample size for the mean."""
+        """The smallest effective sample size for the mean, among the tilts."""
         sizes = (
             each.var() * each.size**2 / max(variance_of_sum(each[None]), 1e-300)
             for each in self.draws

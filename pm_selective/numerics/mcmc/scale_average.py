@@ -27,13 +27,13 @@ def _score(log_odds: Array) -> Array:
 
 
 def _log_odds(score: Array) -> tuple[Array, Array]:
-    """And their derivative in the score."""
+    """Turn a normal score into log odds, and return their derivative in the score too."""
     above, below = special.log_ndtr(score), special.log_ndtr(-score)
     return above - below, np.exp(-(score**2) / 2 - above - below) / math.sqrt(2 * math.pi)
 
 
 def _parabola(position: float) -> dict[int, float]:
-    """Weights on three whole numbers, which interpolate continuously."""
+    """Return weights on three whole numbers, which interpolate continuously between them."""
     position = max(position, _LOWEST)
     middle = math.trunc(position) + (position == _LOWEST)
     u = position - middle
@@ -41,7 +41,7 @@ def _parabola(position: float) -> dict[int, float]:
 
 
 class AveragedSampler:
-    """As `UmbrellaSampler`, where the variance of x has these degrees of freedom.
+    """The counterpart of `UmbrellaSampler` for an estimated variance of x.
 
     ``pool`` holds the chains at the estimated variance.
     """

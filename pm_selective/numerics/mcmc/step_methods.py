@@ -1,7 +1,5 @@
 """The papers' two samplers for a `Density`: projected Langevin, and hit-and-run."""
 
-import math
-
 import numpy as np
 
 from pm_selective._typing import Array
@@ -67,7 +65,7 @@ def hit_and_run(
             bend += rate * pulls[line, i]
         move = 0.0
         if len(noise):
-            level = height + math.log(1.0 - rng.random())
+            level = height + np.log(1.0 - rng.random())
             left = -_BRACKET * rng.random()
             start, stop = max(start, left), min(stop, left + _BRACKET)
             while True:
@@ -80,7 +78,7 @@ def hit_and_run(
                 start, stop = (move, stop) if move < 0.0 else (start, move)
             noise, trial = trial, noise
         elif start < stop:
-            mean, root, share = slope / bend, math.sqrt(bend), max(rng.random(), 1e-17)
+            mean, root, share = slope / bend, np.sqrt(bend), max(rng.random(), 1e-17)
             cut = truncated_quantile((start - mean) * root, (stop - mean) * root, share)
             move, tried = mean + cut / root, tried + 1
         for i in range(len(point)):

@@ -30,7 +30,10 @@ _UNDERFLOW = -800.0  # a log probability; beyond it only a bound is computed
 
 
 class Chains:
-    """They warm up when draws are first asked for. ``draws`` of x are (CHAINS, n)."""
+    """Several chains on a `Density` whose first coordinate, x, is tilted by ``exp(tilt·x)``.
+
+    They warm up when draws are first asked for. The ``draws`` of x are (CHAINS, n).
+    """
 
     def __init__(self, density: Density, tilt: float, near: Array, step: float = 0.5) -> None:
         linear = density.linear.copy()
@@ -42,12 +45,12 @@ class Chains:
 
     @classmethod
     def centred(cls, density: Density) -> "Chains":
-        """At a tilt that puts about half of x on each side of 0."""
+        """Start chains at a tilt that puts about half of x on each side of 0."""
         centre, _, gradient = precondition(density, fixed=1)
         return cls(density, -gradient[0], centre)
 
     def beyond(self, distance: float) -> "Chains":
-        """Chains whose x lies this many standard deviations on, or fewer if its spread changes."""
+        """Start chains this many standard deviations on in x, or fewer if its spread changes."""
         variance = self._cov[0, 0]
         for halvings in range(40):
             other = self.moved(self.tilt + distance * 0.5**halvings / np.sqrt(variance))
@@ -56,7 +59,7 @@ class Chains:
         return other
 
     def moved(self, tilt: float) -> "Chains":
-        """New chains at another tilt."""
+        """Start new chains at another tilt."""
         return Chains(self._untilted, tilt, self._centre, self._step)
 
     def extend(self, length: int, rng: np.random.Generator) -> Array:
@@ -80,7 +83,7 @@ class Chains:
 
 
 class UmbrellaSampler:
-    """Finds the tilts ``roots`` at which the log odds of ``x > 0`` are ``odds``.
+    """A sampler that finds the tilts ``roots`` at which the log odds of ``x > 0`` are ``odds``.
 
     It draws until their ``errors`` are below ``tolerance``, or that share of a tenth of their
     range; ``converged`` says whether they are. An error is itself an estimate, so it is raised by
@@ -157,7 +160,7 @@ class UmbrellaSampler:
         return found[0], found[1]
 
     def _bridge(self, tilts: Array, side: int) -> Array:
-        """For tilts beyond the outermost root on one side.
+        """Return the log odds and their errors at tilts beyond the outermost root on one side.
 
         The small tail gathers at 0, where the pool has draws. The log normaliser's first two
         derivatives are the mean and variance of x, and cubics through them are integrated.
@@ -207,7 +210,7 @@ class UmbrellaSampler:
 def _integral(
     until: float, width: float, value: float, slope: float, end_value: float, end_slope: float
 ) -> float:
-    """From 0, of the cubic with these values and slopes at 0 and at ``width``."""
+    """Integrate from 0 to ``until`` the cubic with these values and slopes at 0 and ``width``."""
     share = until / width
     rise = (end_value - value) * share**2 * (1 - share / 2)
     bow = slope * (1 / 2 - 2 * share / 3 + share**2 / 4) + end_slope * share * (share / 4 - 1 / 3)

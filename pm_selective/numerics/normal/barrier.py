@@ -1,7 +1,5 @@
 """The barrier approximation to a box probability (Panigrahi and Taylor 2022, equation 15)."""
 
-import math
-
 import numpy as np
 
 from pm_selective._typing import Array
@@ -11,7 +9,10 @@ from pm_selective.numerics.sov.tilting import dot
 
 @kernel
 def _objective(mean: Array, precision: Array, lower: Array, upper: Array, state: Array) -> float:
-    """Rows of ``state``: the point; then, filled in, its offset, gradient and barrier curvature."""
+    """Evaluate the objective at the point in the first row of ``state``.
+
+    The other rows are filled with its offset, the gradient and the barrier's curvature.
+    """
     size = len(mean)
     for k in range(size):
         state[1, k] = state[0, k] - mean[k]
@@ -23,7 +24,7 @@ def _objective(mean: Array, precision: Array, lower: Array, upper: Array, state:
             if not gap > 0.0:
                 return np.inf
             if gap < np.inf:
-                value += math.log1p(1.0 / gap)
+                value += np.log1p(1.0 / gap)
                 state[2, k] -= sign / (gap * (gap + 1.0))
                 state[3, k] += (2.0 * gap + 1.0) / (gap * (gap + 1.0)) ** 2
     return value
@@ -45,7 +46,7 @@ def minimize_barrier(
 def minimize_barrier_from(
     start: Array, mean: Array, precision: Array, lower: Array, upper: Array
 ) -> tuple[float, Array, Array]:
-    """The same from a start. Its entries that are not inside their bounds are passed over."""
+    """Run `minimize_barrier` from a start, whose entries outside the bounds are ignored."""
     size = len(mean)
     state, point = np.zeros((4, size)), np.empty(size)
     for k in range(size):

@@ -32,7 +32,7 @@ _NEGLIGIBLE_FALL = 30.0
 def _log_integrand(
     x: float, mean: float, slope: float, low: float, high: float
 ) -> tuple[float, float, float]:
-    """Its value, its derivative, and minus its second derivative."""
+    """Return the log of the integrand, its derivative, and minus its second derivative."""
     log_probability, pull, variance = truncated_moments(low - slope * x, high - slope * x)
     value = x * (mean - 0.5 * x) + log_probability
     return value, mean - x + slope * pull, 1.0 + slope * slope * (1.0 - variance)
@@ -56,7 +56,7 @@ def _mode(mean: float, start: float, stop: float, slope: float, low: float, high
 def soft_mass(
     mean: float, start: float, stop: float, slope: float, low: float, high: float
 ) -> tuple[float, float]:
-    """``log ∫ exp(mean·x - x²/2) P(low < slope·x + Z < high) dx`` over (start, stop).
+    """Return ``log ∫ exp(mean·x - x²/2) P(low < slope·x + Z < high) dx`` over (start, stop).
 
     Also returns the average of x under the integrand. The constant ``exp(-mean²/2)`` is left
     out, so that a ratio of two masses keeps its digits when ``mean`` lies far outside the range.
@@ -67,7 +67,7 @@ def soft_mass(
         slope, low, high = -slope, -high, -low
     mode = _mode(mean, start, stop, slope, low, high)
     peak = _log_integrand(mode, mean, slope, low, high)[0]
-    edge_scale = 1.0 / math.sqrt(1.0 + slope * slope)
+    edge_scale = 1.0 / np.sqrt(1.0 + slope * slope)
     mass = moment = 0.0
     for side in range(2):
         direction, end = (1.0, stop) if side else (-1.0, start)
@@ -88,9 +88,7 @@ def soft_mass(
                 point = x + step * _NODES[i]
                 log_kept = log_interval(low - slope * point, high - slope * point)
                 term = (
-                    abs(step)
-                    * _WEIGHTS[i]
-                    * math.exp(point * (mean - 0.5 * point) + log_kept - peak)
+                    abs(step) * _WEIGHTS[i] * np.exp(point * (mean - 0.5 * point) + log_kept - peak)
                 )
                 mass += term
                 moment += term * (point - mode)
@@ -99,14 +97,14 @@ def soft_mass(
         # So far out that rounding hides the integrand's shape; its peak alone is then exact
         # to the last digits of the logarithm.
         return peak, mode
-    return peak + math.log(mass), mode + moment / mass
+    return peak + np.log(mass), mode + moment / mass
 
 
 @kernel
 def log_rectangle(
     x_lower: float, x_upper: float, y_lower: float, y_upper: float, rho: float
 ) -> float:
-    """``log P(x_lower < X < x_upper, y_lower < Y < y_upper)`` at correlation rho in [-1, 1].
+    """Return ``log P(x_lower < X < x_upper, y_lower < Y < y_upper)`` at correlation rho.
 
     X and Y are standard normal. The result is NaN if an argument is NaN or ``|rho| > 1``.
     """
@@ -116,14 +114,14 @@ def log_rectangle(
         rho, y_lower, y_upper = -rho, -y_upper, -y_lower
     if rho == 1.0:
         return log_interval(max(x_lower, y_lower), min(x_upper, y_upper))
-    spread = math.sqrt((1.0 - rho) * (1.0 + rho))
+    spread = np.sqrt((1.0 - rho) * (1.0 + rho))
     log_mass, _ = soft_mass(0.0, x_lower, x_upper, rho / spread, y_lower / spread, y_upper / spread)
     return min(log_mass - LOG_ROOT_TWO_PI, 0.0)
 
 
 @kernel
 def log_bivariate_cdf(x: float, y: float, rho: float) -> float:
-    """``log P(X < x, Y < y)``."""
+    """Return ``log P(X < x, Y < y)`` for standard normal X and Y with correlation rho."""
     return log_rectangle(-np.inf, x, -np.inf, y, rho)
 
 
@@ -131,7 +129,7 @@ def log_bivariate_cdf(x: float, y: float, rho: float) -> float:
 def rectangles_with_densities(
     x_lower: Array, x_upper: Array, y_lower: Array, y_upper: Array, rho: Array
 ) -> Array:
-    """`log_rectangle` of n rectangles, and the truncated density on their boundaries; (9, n).
+    """Return `log_rectangle` of n rectangles and the densities on their edges, as (9, n).
 
     Rows 1 to 4 are the marginal densities at the four bounds. Rows 5 to 8 are the joint densities
     at the corners, x's lower bound first; they count as 0 at a perfect correlation.
@@ -144,16 +142,16 @@ def rectangles_with_densities(
             for k in range(1, 9):
                 rows[k, i] = 0.0 if total == -np.inf else np.nan
             continue
-        spread = max(math.sqrt((1.0 - rho[i]) * (1.0 + rho[i])), 1e-100)
+        spread = max(np.sqrt((1.0 - rho[i]) * (1.0 + rho[i])), 1e-100)
         for k in range(4):
             if abs(bounds[k]) == np.inf:
                 continue
             other, centre = 2 if k < 2 else 0, rho[i] * bounds[k]
             low, high = (bounds[other] - centre) / spread, (bounds[other + 1] - centre) / spread
             log_height = -0.5 * bounds[k] ** 2 - LOG_ROOT_TWO_PI - total
-            rows[1 + k, i] = math.exp(log_height + log_interval(low, high))
+            rows[1 + k, i] = np.exp(log_height + log_interval(low, high))
             if k < 2 and abs(rho[i]) < 1.0:
-                log_height -= LOG_ROOT_TWO_PI + math.log(spread)
-                rows[5 + 2 * k, i] = math.exp(log_height - 0.5 * low * low)
-                rows[6 + 2 * k, i] = math.exp(log_height - 0.5 * high * high)
+                log_height -= LOG_ROOT_TWO_PI + np.log(spread)
+                rows[5 + 2 * k, i] = np.exp(log_height - 0.5 * low * low)
+                rows[6 + 2 * k, i] = np.exp(log_height - 0.5 * high * high)
     return rows

@@ -25,7 +25,7 @@ _FARTHEST = 1e14
 def _point_mass(
     mean: float, start: float, stop: float, slope: float, point: float
 ) -> tuple[float, float]:
-    """As `soft_mass`, with the noise's density at the point in place of its probability."""
+    """Compute `soft_mass` with the noise's density at the point in place of its probability."""
     root = np.sqrt(1.0 + slope * slope)
     centre = (mean + slope * point) / root
     if not root * start - centre < root * stop - centre:
@@ -58,7 +58,7 @@ def mass(
 def _log_odds(
     mean: float, limits: Array, pieces: Array, split: Array, walk: Array
 ) -> tuple[float, float]:
-    """``log P(X > 0) - log P(X < 0)`` and its derivative in the mean, which is positive."""
+    """Return ``log P(X > 0) - log P(X < 0)`` and its derivative in the mean, which is positive."""
     derivative = 0.0
     while walk[scale_average.PRECISION] > 0.0:
         precision = walk[scale_average.PRECISION]
@@ -106,7 +106,7 @@ def means_at_odds(
     splits: Array,
     degrees_of_freedom: float,
 ) -> Array:
-    """For each row and each target, the mean at which those are the log odds; (n, targets)."""
+    """Find the mean at which each row's log odds meet each target, as (n, targets)."""
     result = np.empty((len(rows), len(targets)))
     for i, row in enumerate(rows):
         own = pieces[first[row] : first[row + 1]]

@@ -34,10 +34,10 @@ _LEAST_LOG_PRECISION, _UNDERFLOW = -40.0, -800.0
 
 @kernel
 def begin(degrees_of_freedom: float) -> Array:
-    """A walk. It can be used again after `finish`, and then keeps the step that it has found."""
+    """Start a walk over τ. If it is used again after `finish`, it keeps the step that it found."""
     walk = np.empty(_TERMS + 2 * _MOST_ABOVE + 2)
     walk[_SHAPE] = degrees_of_freedom / 2.0
-    walk[_STEP] = 1.2 / math.sqrt(walk[_SHAPE] + 1.5)
+    walk[_STEP] = 1.2 / np.sqrt(walk[_SHAPE] + 1.5)
     walk[_FINEST] = walk[_STEP] / 7.0
     walk[PRECISION], walk[_INDEX] = 1.0, 0.0
     return walk
@@ -55,8 +55,8 @@ def advance(walk: Array, log_odds: float) -> float:
         # One node is all; or a tail is empty, as it then is at any variance.
         walk[PRECISION], walk[_SUMS], walk[_SUMS + 1], walk[_SUMS + 2] = 0.0, log_odds, 0.0, np.nan
         return 1.0
-    weight = walk[_SHAPE] * (index * step - math.expm1(index * step))
-    larger = -math.log1p(math.exp(-abs(log_odds)))
+    weight = walk[_SHAPE] * (index * step - np.expm1(index * step))
+    larger = -np.log1p(np.exp(-abs(log_odds)))
     at, direction = _TERMS + 2 * index, 1 if index > 0 else -1
     walk[at] = weight + larger + min(log_odds, 0.0)
     walk[at + 1] = weight + larger - max(log_odds, 0.0)
@@ -66,14 +66,14 @@ def advance(walk: Array, log_odds: float) -> float:
         total = term
         if index != 0:
             total = walk[_SUMS + kind]
-            total = max(total, term) + math.log1p(math.exp(-abs(total - term)))
+            total = max(total, term) + np.log1p(np.exp(-abs(total - term)))
         walk[_SUMS + kind] = total
         if kind == 2:
-            share = math.exp(term - total)
+            share = np.exp(term - total)
         elif done:
             # The terms are about log-concave, so a geometric series bounds those to come.
             fall = walk[at + kind - 2 * direction] - term
-            done = fall > 0.0 and term - math.log(math.expm1(fall)) < total + _LOG_LEFT_OUT
+            done = fall > 0.0 and term - np.log(np.expm1(fall)) < total + _LOG_LEFT_OUT
     done |= weight < _UNDERFLOW or index * step < _LEAST_LOG_PRECISION
     if not (done or index == -_MOST_BELOW or index == _MOST_ABOVE):
         index += direction
@@ -92,22 +92,22 @@ def advance(walk: Array, log_odds: float) -> float:
             walk[PRECISION] = 0.0
             return share
         walk[_STEP], index = step / 2.0, 0
-    walk[_INDEX], walk[PRECISION] = index, math.exp(index * step)
+    walk[_INDEX], walk[PRECISION] = index, np.exp(index * step)
     return share
 
 
 @kernel
 def finish(walk: Array) -> tuple[float, float]:
-    """The averaged pivot's log odds, and what turns a running mean into their derivative."""
+    """Return the averaged log odds, and the factor from a running mean to their derivative."""
     above, below, both = walk[_SUMS], walk[_SUMS + 1], walk[_SUMS + 2]
     walk[PRECISION], walk[_INDEX] = 1.0, 0.0
-    gain = 1.0 if math.isnan(both) else math.exp(both - above) + math.exp(both - below)
+    gain = 1.0 if math.isnan(both) else np.exp(both - above) + np.exp(both - below)
     return above - below, gain
 
 
 @kernel
 def tilted(mean: float, precision: float, origin: float, share: float) -> tuple[float, float]:
-    """What becomes of ``exp(mean·x - x²/2)`` at this τ: the factors of x and of ``-x²/2``.
+    """Return the factors of x and of ``-x²/2`` that ``exp(mean·x - x²/2)`` has at this τ.
 
     ``origin`` is the randomization's part of the mean, and ``share`` the data's of the curvature.
     """

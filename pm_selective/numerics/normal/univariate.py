@@ -27,33 +27,33 @@ def _continued_fraction(x: float) -> tuple[float, float]:
 
 @kernel
 def mills_ratio(x: float) -> float:
-    """``Φ(-x)/φ(x)``, for x above -30."""
+    """Return ``Φ(-x)/φ(x)``, for x above -30."""
     if x < _FAR:
-        return 0.5 * math.erfc(x * _ROOT_HALF) * math.exp(0.5 * x * x + LOG_ROOT_TWO_PI)
+        return 0.5 * math.erfc(x * _ROOT_HALF) * np.exp(0.5 * x * x + LOG_ROOT_TWO_PI)
     return 1.0 / (x + _continued_fraction(x)[0])
 
 
 @kernel
 def log_upper_tail(x: float) -> float:
-    """``log Φ(-x)``."""
+    """Return ``log Φ(-x)``."""
     if x < 0.0:
-        return math.log1p(-0.5 * math.erfc(-x * _ROOT_HALF))
+        return np.log1p(-0.5 * math.erfc(-x * _ROOT_HALF))
     if x < 30.0:
-        return math.log(0.5 * math.erfc(x * _ROOT_HALF))
-    return -0.5 * x * x - LOG_ROOT_TWO_PI + math.log(mills_ratio(x))
+        return np.log(0.5 * math.erfc(x * _ROOT_HALF))
+    return -0.5 * x * x - LOG_ROOT_TWO_PI + np.log(mills_ratio(x))
 
 
 @kernel
 def log_add(first: float, second: float) -> float:
-    """``log(exp(first) + exp(second))``."""
+    """Return ``log(exp(first) + exp(second))``."""
     if first == second:
-        return first + math.log(2.0)
-    return max(first, second) + math.log1p(math.exp(-abs(first - second)))
+        return first + np.log(2.0)
+    return max(first, second) + np.log1p(np.exp(-abs(first - second)))
 
 
 @kernel
 def log_interval(lower: float, upper: float) -> float:
-    """``log P(lower < Z < upper)``; minus infinity for an empty interval."""
+    """Return ``log P(lower < Z < upper)``, which is minus infinity for an empty interval."""
     if lower >= upper:
         return -np.inf
     if upper < -lower:
@@ -64,11 +64,11 @@ def log_interval(lower: float, upper: float) -> float:
     if width * max(middle, 1.0) < _NARROW:
         w2, m2 = width * width, middle * middle
         series = w2 * (m2 - 1.0) / 24.0 + w2 * w2 * (m2 * m2 - 6.0 * m2 + 3.0) / 1920.0
-        return math.log(width) - 0.5 * m2 - LOG_ROOT_TWO_PI + math.log1p(series)
+        return np.log(width) - 0.5 * m2 - LOG_ROOT_TWO_PI + np.log1p(series)
     if lower > 0.0:
-        log_ratio = -width * middle + math.log(mills_ratio(upper) / mills_ratio(lower))
-        return log_upper_tail(lower) + math.log(-math.expm1(log_ratio))
-    return math.log1p(-0.5 * (math.erfc(-lower * _ROOT_HALF) + math.erfc(upper * _ROOT_HALF)))
+        log_ratio = -width * middle + np.log(mills_ratio(upper) / mills_ratio(lower))
+        return log_upper_tail(lower) + np.log(-np.expm1(log_ratio))
+    return np.log1p(-0.5 * (math.erfc(-lower * _ROOT_HALF) + math.erfc(upper * _ROOT_HALF)))
 
 
 @kernel
@@ -77,11 +77,11 @@ def edge_densities(lower: float, upper: float, log_probability: float) -> tuple[
     near, far = max(lower, -upper), max(upper, -lower)
     if near > _FAR and (far - near) * near > _NARROW:
         # Dividing in log space would lose near² units in the last place.
-        decay = math.exp(-0.5 * (far - near) * (far + near))
+        decay = np.exp(-0.5 * (far - near) * (far + near))
         density = 1.0 / (mills_ratio(near) - decay * mills_ratio(far))
         return (density, density * decay) if lower > 0.0 else (density * decay, density)
     offset = LOG_ROOT_TWO_PI + log_probability
-    return math.exp(-0.5 * lower * lower - offset), math.exp(-0.5 * upper * upper - offset)
+    return np.exp(-0.5 * lower * lower - offset), np.exp(-0.5 * upper * upper - offset)
 
 
 @kernel
@@ -111,14 +111,14 @@ def truncated_moments(lower: float, upper: float) -> tuple[float, float, float]:
 def truncated_quantile(lower: float, upper: float, share: float) -> float:
     """The point of the interval that has ``share`` of its probability below it."""
     log_probability = log_interval(lower, upper)
-    log_below = log_add(log_upper_tail(-lower), math.log(share) + log_probability)
-    log_above = log_add(log_upper_tail(upper), math.log1p(-share) + log_probability)
+    log_below = log_add(log_upper_tail(-lower), np.log(share) + log_probability)
+    log_above = log_add(log_upper_tail(upper), np.log1p(-share) + log_probability)
     log_tail = min(log_below, log_above)
-    radius = math.sqrt(-2.0 * log_tail)
+    radius = np.sqrt(-2.0 * log_tail)
     if radius < LARGEST_RADIUS:
         point = upper_quantile_of_radius(radius)
     else:
-        point = radius - (math.log(radius) + LOG_ROOT_TWO_PI) / radius
+        point = radius - (np.log(radius) + LOG_ROOT_TWO_PI) / radius
         point += (log_upper_tail(point) - log_tail) * mills_ratio(point)
     point += (log_upper_tail(point) - log_tail) * mills_ratio(point)
     return min(max(point if log_above < log_below else -point, lower), upper)
@@ -126,7 +126,7 @@ def truncated_quantile(lower: float, upper: float, share: float) -> float:
 
 @kernel
 def truncated_moments_of(lower: Array, upper: Array) -> Array:
-    """`truncated_moments` of n intervals, as a (3, n) array."""
+    """Return the `truncated_moments` of n intervals, as a (3, n) array."""
     moments = np.empty((3, len(lower)))
     for i in range(len(lower)):
         moments[0, i], moments[1, i], moments[2, i] = truncated_moments(lower[i], upper[i])
@@ -135,7 +135,7 @@ def truncated_moments_of(lower: Array, upper: Array) -> Array:
 
 @kernel
 def truncated_quantiles_of(lower: Array, upper: Array, shares: Array) -> Array:
-    """`truncated_quantile` of n intervals."""
+    """Return the `truncated_quantile` of each of n intervals."""
     points = np.empty(len(lower))
     for i in range(len(lower)):
         points[i] = truncated_quantile(lower[i], upper[i], shares[i])
@@ -144,7 +144,7 @@ def truncated_quantiles_of(lower: Array, upper: Array, shares: Array) -> Array:
 
 @kernel
 def intervals_with_densities(lower: Array, upper: Array) -> Array:
-    """`log_interval` and `edge_densities` of n intervals, (3, n). Empty ones have densities 0."""
+    """Return `log_interval` and `edge_densities`, (3, n). Empty intervals have densities 0."""
     rows = np.zeros((3, len(lower)))
     for i in range(len(lower)):
         rows[0, i] = log_interval(lower[i], upper[i])

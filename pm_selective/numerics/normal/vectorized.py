@@ -29,12 +29,12 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 def _interpolate(function: Callable[[Any], Any], degree: int) -> tuple[float, ...]:
-    """Coefficients on [-1, 1], highest power first."""
+    """Return the coefficients of the interpolating polynomial on [-1, 1], highest power first."""
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].tolist())
 
 
 def _reciprocal_map(low: float, high: float, pole: float) -> tuple[float, float]:
-    """``(a, b)`` such that ``a / (x + pole) + b`` takes [low, high] to [-1, 1]."""
+    """Return ``(a, b)`` such that ``a / (x + pole) + b`` takes [low, high] to [-1, 1]."""
     factor = 2.0 / (1.0 / (low + pole) - 1.0 / (high + pole))
     return factor, 1.0 - factor / (low + pole)
 
@@ -88,7 +88,7 @@ def _horner(coefficients: tuple[float, ...], x: float) -> float:
 
 @faster_than(_horner)
 def _polynomial(typing_context: Any, coefficients: Any, x: Any) -> Any:
-    """Estrin's scheme, written out: a loop here would keep its caller from vectorizing."""
+    """Evaluate a polynomial by Estrin's scheme. A loop would keep the caller from vectorizing."""
 
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         terms = [builder.extract_value(arguments[0], i) for i in range(coefficients.count)][::-1]
@@ -108,7 +108,7 @@ def _polynomial(typing_context: Any, coefficients: Any, x: Any) -> Any:
 
 @inlined
 def exp(x: float) -> float:
-    """``exp(x)`` for x in [-700, 700], to a relative 1e-13."""
+    """Return ``exp(x)`` for x in [-700, 700], to a relative 1e-13."""
     shifted = x * (1.0 / _LOG_TWO) + _ROUNDER
     whole = shifted - _ROUNDER
     rest = (x - whole * _LOG_TWO_HIGH) - whole * _LOG_TWO_LOW
@@ -117,7 +117,7 @@ def exp(x: float) -> float:
 
 @inlined
 def split_exponent(x: float) -> tuple[float, float]:
-    """``(m, log(x/m))`` with m in [√½, √2), for a positive x that is not subnormal."""
+    """Return ``(m, log(x/m))`` with m in [√½, √2), for a positive x that is not subnormal."""
     exponent = (_bits(x) - _ROOT_HALF_BITS) >> 52
     whole = _from_bits(exponent + _ROUNDER_BITS) - _ROUNDER
     return _from_bits(_bits(x) - (exponent << 52)), whole * _LOG_TWO
@@ -125,7 +125,7 @@ def split_exponent(x: float) -> tuple[float, float]:
 
 @inlined
 def log(x: float) -> float:
-    """``log(x)`` for a positive x that is not subnormal, to 1e-13."""
+    """Return ``log(x)`` for a positive x that is not subnormal, to 1e-13."""
     mantissa, log_rest = split_exponent(x)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return log_rest + ratio * _polynomial(_ARCTANH, ratio * ratio)
@@ -133,7 +133,7 @@ def log(x: float) -> float:
 
 @inlined
 def tail_and_height(distance: float) -> tuple[float, float]:
-    """``Φ(-x)`` and ``exp(-x²/2)`` for x in [0, 30], to a relative 1e-12."""
+    """Return ``Φ(-x)`` and ``exp(-x²/2)`` for x in [0, 30], to a relative 1e-12."""
     height = exp(-0.5 * distance * distance)
     reciprocal = 1.0 / (distance + _TAIL_POLE)
     return height * reciprocal * _polynomial(_TAIL, _TAIL_FACTOR * reciprocal + _TAIL_SHIFT), height
@@ -149,5 +149,5 @@ def upper_quantile_of_radius(radius: float) -> float:
 @inlined
 def quantile(below: float, above: float) -> float:
     """The x that has these two probabilities, which sum to 1, below and above it."""
-    point = upper_quantile_of_radius(math.sqrt(-2.0 * log(min(below, above))))
+    point = upper_quantile_of_radius(np.sqrt(-2.0 * log(min(below, above))))
     return point if above < below else -point

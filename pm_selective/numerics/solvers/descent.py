@@ -10,7 +10,7 @@ from pm_selective.numerics.compile import kernel
 def descend(
     gram: Array, penalties: Array, floors: Array, coefficients: Array, gradient: Array, goal: float
 ) -> None:
-    """Coordinate descent in place, until no step gains more than ``goal``, or 300 sweeps."""
+    """Run coordinate descent in place, until no step gains over ``goal``, or for 300 sweeps."""
     size = len(penalties)
     for _ in range(300):
         largest = 0.0
@@ -40,7 +40,7 @@ def descend_sparse(
     change: Array,
     goal: float,
 ) -> None:
-    """`descend` on the columns of a `SparseColumns`, whose Gram matrix is not formed.
+    """Run `descend` on the columns of a `SparseColumns`, whose Gram matrix is not formed.
 
     ``centring`` holds the means, the overlaps, the curvatures, the constant's squared length and
     the ridge. ``change`` starts at 0, and follows the entries' part of the fitted values.

@@ -98,7 +98,7 @@ def knots(gram: Array, score: Array, least: float, positive: bool) -> tuple[Arra
 
 
 def interpolated(penalties: Array, path: Array, at: Array) -> Array:
-    """The solutions, one a row, at other penalties than the `knots`."""
+    """Interpolate the solutions, one a row, at penalties between the `knots`."""
     if len(penalties) == 1:
         return np.repeat(path, len(at), axis=0)
     after = np.clip(np.searchsorted(-penalties, -at), 1, len(penalties) - 1)

@@ -1,4 +1,4 @@
-"""The information of a likelihood: minus its Hessian ``W`` in the rows' fitted values."""
+"""The Hessian of a loss: ``W`` in the rows' fitted values, and ``X'WX`` in the coefficients."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from pm_selective.numerics import linear
 
 
 def by_row(values: Array, like: Array) -> Array:
-    """One value a row, shaped to multiply a vector or the rows of a matrix."""
+    """Shape one value a row so that it multiplies a vector, or the rows of a matrix."""
     return values if like.ndim == 1 else values[:, None]
 
 
@@ -29,33 +29,36 @@ class Information(ABC):
     constant: Array | None
 
     def times(self, X: Array) -> Array:
-        """``W X``."""
+        """The product ``W X``."""
         return self.colour(self.root_times(X))
 
     @abstractmethod
     def root_times(self, X: Array) -> Array:
-        """``R X``."""
+        """The product ``R X``."""
 
     @abstractmethod
     def root_solve(self, rooted: Array) -> Array:
-        """An ``X`` with ``R X = rooted``."""
+        """Solve ``R X = rooted`` for X."""
 
     def colour(self, draws: Array) -> Array:
-        """``R' draws``: scores of covariance ``W``, from independent draws. For a symmetric R."""
+        """Return ``R' draws``, which turns independent draws into scores of covariance ``W``.
+
+        A subclass whose R is not symmetric must override this method and `whiten`.
+        """
         return self.root_times(draws)
 
     def whiten(self, scores: Array) -> Array:
-        """The draws that `colour` turns into these scores. For a symmetric R."""
+        """Return the draws that `colour` turns into these scores."""
         return self.root_solve(scores)
 
     def intercept_weights(self) -> Array:
-        """What turns the rows' scores into a Newton step of the intercept alone; 0 without one."""
+        """Return the weights that turn the rows' scores into the intercept's step, or zeros."""
         if self.constant is None:
             return np.zeros(len(self.diagonal))
         return self.constant / (self.constant @ self.times(self.constant))
 
     def centred(self, X: Array) -> tuple[Array, Array]:
-        """``X`` less its weighted means, which profiles the intercept out; and those means."""
+        """Return X less its weighted means, which profiles the intercept out, and the means."""
         if self.constant is None:
             return X, np.zeros(X.shape[1:])
         means = self.times(self.intercept_weights()) @ X
@@ -66,7 +69,7 @@ class Information(ABC):
 
 @dataclass(frozen=True, eq=False)
 class DiagonalInformation(Information):
-    """Of independent rows."""
+    """The information of independent rows, which is a diagonal matrix."""
 
     diagonal: Array
     constant: Array | None = None
@@ -82,14 +85,17 @@ class DiagonalInformation(Information):
 
 
 class Gram:
-    """``X'WX`` with the intercept profiled out, never formed; without ``information``, ``X'X``."""
+    """The Hessian ``X'WX``, with the intercept profiled out, formed only in the columns asked for.
+
+    Without ``information`` it is ``X'X``.
+    """
 
     def __init__(self, X: Array, information: Information | None = None) -> None:
         self._X, self._information = X, information
         self._working, self._columns = np.empty(0, dtype=np.intp), np.empty((len(X), 0))
 
     def _taken(self, working: Indices) -> Array:
-        """These columns, centred."""
+        """Return the working columns, centred."""
         if not np.array_equal(working, self._working):
             whole = len(working) == self._X.shape[1]
             columns = self._X if whole else linear.subset(self._X, working)
@@ -99,7 +105,7 @@ class Gram:
         return self._columns
 
     def score(self, rows: Array) -> Array:
-        """The columns' scores from the rows', once the intercept has taken its Newton step."""
+        """Turn the rows' scores into the columns', once the intercept has taken its Newton step."""
         information = self._information
         if information is not None and information.constant is not None:
             shift = information.intercept_weights() @ rows
@@ -118,18 +124,18 @@ class Gram:
         return found
 
     def root(self, working: Indices) -> Array:
-        """Columns whose cross-products are the `block`."""
+        """Return columns whose cross-products are the `block`."""
         columns = self._taken(working)
         return columns if self._information is None else self._information.root_times(columns)
 
     def block(self, working: Indices) -> Array:
-        """These rows and columns."""
+        """The submatrix in the working rows and columns."""
         root = self.root(working)
         return root.T @ root
 
 
 class FormedGram(Gram):
-    """``X'X`` for so many solves that forming all of it pays."""
+    """The matrix ``X'X``, formed in full because many solves will use it."""
 
     def __init__(self, X: Array) -> None:
         super().__init__(X)

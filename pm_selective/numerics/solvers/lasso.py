@@ -20,7 +20,7 @@ from pm_selective.numerics.solvers.ties import earliest
 
 
 class NoUniqueSolution(ArithmeticError):
-    """The active columns are dependent, or the objective is unbounded. Holds their positions."""
+    """The active columns, which it lists, are dependent, or the objective is unbounded."""
 
 
 class LassoSolution(NamedTuple):
@@ -33,9 +33,9 @@ class LassoSolution(NamedTuple):
 def _settle(
     gram: Array, score: Array, penalties: Array, floors: Array, start: Array
 ) -> Array | None:
-    """The exact minimiser with the signs of ``start``, less the columns that reach 0 on the way.
+    """Minimise exactly with the signs of ``start``, and drop the columns that reach 0 on the way.
 
-    None if the support stays dependent.
+    Return None if the support stays dependent.
     """
     point = start.copy()
     signed = (penalties > 0) | (floors == 0)
@@ -78,9 +78,9 @@ def solve_lasso(
     positive: NDArray[np.bool_] | bool = False,
     start: Array | None = None,
 ) -> LassoSolution:
-    """The solution; ``positive`` may be a mask. Raises `NoUniqueSolution`.
+    """Solve the lasso, or raise `NoUniqueSolution`. ``positive`` may be a mask.
 
-    Of columns that tie, the earliest are taken: see `ties`.
+    Among columns that tie, the earliest are taken: see `ties`.
     Only a working set of columns, grown by the worst violators, ever has its Gram matrix formed.
     """
     n_columns, hessian = len(score), X if isinstance(X, Gram) else Gram(X)

@@ -33,7 +33,7 @@ class Pattern(NamedTuple):
 
 
 def require_solver() -> Any:
-    """The estimator of sortedl1, which is an extra."""
+    """Import the estimator of sortedl1, which is an optional dependency."""
     try:
         from sortedl1 import Slope
     except ImportError as error:
@@ -54,7 +54,7 @@ def _steps(point: Array, weights: Array) -> Array:
 def _on_pattern(
     X: Array, score: Array, weights: Array, ridge: float, steps: Array
 ) -> Pattern | None:
-    """The solution, if it has this pattern."""
+    """Return the solution if it has this pattern, and otherwise None."""
     merged, budgets = X @ steps, np.cumsum(weights)
     factor = linear.cholesky(merged.T @ merged + ridge * steps.T @ steps, 1e-12)
     if factor is None:
@@ -86,7 +86,7 @@ def _without_tilt(X: Array, y: Array, tilt: Array | float, ridge: float) -> tupl
 
 
 def solve_slope(X: Array, y: Array, tilt: Array | float, weights: Array, ridge: float) -> Pattern:
-    """The solution, for weights that do not increase. Raises `NoUniquePattern`."""
+    """Solve SLOPE for weights that do not increase, or raise `NoUniquePattern`."""
     score = X.T @ y + tilt
     if (empty := _on_pattern(X, score, weights, ridge, np.empty((len(score), 0)))) is not None:
         return empty

@@ -15,7 +15,7 @@ from pm_selective.numerics import linear
 def earliest(
     gram: Array, coefficients: Array, signs: Array, penalties: Array, positions: Indices
 ) -> Array:
-    """From one minimiser with independent columns, by steps of the simplex method.
+    """Move to the chosen minimiser by simplex steps, from one with independent columns.
 
     The arguments cover its columns, and those at 0 whose subgradient is on its bound. ``signs`` are
     the subgradient's.

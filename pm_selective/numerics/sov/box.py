@@ -1,4 +1,4 @@
-"""A Gaussian truncated to a box: its weighted and exact draws, over the compiled kernels."""
+"""A Gaussian truncated to a box: its weighted draws, their moments, and its exact draws."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ _CHUNK = 4096
 
 
 def by_scramble(lanes: Array) -> Array:
-    """Sums per lane, (..., LANES), as sums per scramble, (..., SCRAMBLES)."""
+    """Turn sums per lane, (..., LANES), into sums per scramble, (..., SCRAMBLES)."""
     return lanes.reshape(*lanes.shape[:-1], LANES // SCRAMBLES, SCRAMBLES).sum(axis=-2)
 
 
@@ -42,7 +42,7 @@ class Box:
 
     @classmethod
     def around(cls, mean: Any, cov: Any, lower: Any, upper: Any) -> "Box":
-        """The box, ordered for means near this one."""
+        """Build the box, with its variables in an order that suits means near this one."""
         mean, cov = plain(mean), plain(cov)
         lower, upper = (plain(np.broadcast_to(bound, mean.shape)) for bound in (lower, upper))
         order, factor = tilting.ordered_cholesky(cov, lower - mean, upper - mean)
@@ -56,7 +56,7 @@ class Box:
         return tilting.unit_form(self.factor)
 
     def scaled(self, values: Array) -> Array:
-        """A displacement of the variables, in the order and the scale of the unit form."""
+        """Put a displacement of the variables in the order and the scale of the unit form."""
         return values[self.order] / self.factor.diagonal()
 
     def _tilted(self, mean: Array) -> tuple[tuple[Array, Array, Array, Array], float]:
@@ -99,7 +99,10 @@ class Box:
 
 
 class RunningMoments:
-    """Moments of z, where ``x[order] = mean[order] + factor @ z`` is truncated to the box."""
+    """Running moments of weighted draws of z, kept per scramble for an estimate of error.
+
+    Here ``x[order] = mean[order] + factor @ z`` is truncated to the box.
+    """
 
     def __init__(self, box: Box, mean: Array, seed: int) -> None:
         self._box, self._mean, self._seed = box, mean, seed

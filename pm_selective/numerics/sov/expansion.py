@@ -7,7 +7,6 @@ in the variables' correlations (Opper, Paquet and Winther 2013), whose terms in 
 exact. Those in pairs are added up to the third power, and their size gauges what is left.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ _UNFELT = 6.5
 
 @kernel
 def _moments(centres: Array, spreads: Array, lower: Array, upper: Array, skew: bool) -> Array:
-    """Of normals truncated to the bounds: (4, rows, d) log masses, means, variances, skews."""
+    """Return the log masses, means, variances and skews of truncated normals, as (4, rows, d)."""
     found = np.zeros((4, len(centres), len(spreads)))
     for row in range(len(centres)):
         for i in range(len(spreads)):
@@ -34,7 +33,7 @@ def _moments(centres: Array, spreads: Array, lower: Array, upper: Array, skew: b
                 log_mass, mean, variance = truncated_moments(low, high)
                 if skew:
                     at_low, at_high = edge_densities(low, high, log_mass)
-                    third, most = -mean * variance, 2.0 * variance * math.sqrt(variance)
+                    third, most = -mean * variance, 2.0 * variance * np.sqrt(variance)
                     third += (low - mean) ** 2 * at_low if at_low > 0.0 else 0.0
                     third -= (high - mean) ** 2 * at_high if at_high > 0.0 else 0.0
                     found[3, row, i] = min(max(third, -most), most) * spread**3
@@ -44,8 +43,12 @@ def _moments(centres: Array, spreads: Array, lower: Array, upper: Array, skew: b
 
 
 class Terms(NamedTuple):
-    """Per node: the log probability up to a constant, and its slope, with the terms in one
-    variable; the terms in pairs, (2, nodes), by power; and the `Expansion.sites`."""
+    """The expansion's results at each node.
+
+    ``values`` and ``slopes`` are the log probability, up to a constant, and its slope, with the
+    terms in one variable. ``pairs``, (2, nodes), holds the terms in pairs by power, and ``sites``
+    the `Expansion.sites`.
+    """
 
     values: Array
     slopes: Array
@@ -54,7 +57,7 @@ class Terms(NamedTuple):
 
 
 class Expansion:
-    """For ``N(0, cov)`` in a box. Raises `FloatingPointError` if the fit does not converge.
+    """The expansion for ``N(0, cov)`` in a box. A fit that fails raises `FloatingPointError`.
 
     ``sites`` is (2, d): their linear terms, and the product of those with the fit's covariance.
     """
@@ -88,9 +91,9 @@ class Expansion:
         return centres, _moments(centres, np.sqrt(self.cavity), self.lower, self.upper, skew)
 
     def along(self, pull: Array, sharpness: float, nodes: Array, sites: Array) -> Terms:
-        """At the means ``node·slope``, for ``pull = precision @ slope``, from a guess at the sites.
+        """Expand at the means ``node·slope``, from a guess at the sites.
 
-        The values are NaN where the sites do not settle.
+        ``pull`` is ``precision @ slope``. The values are NaN where the sites do not settle.
         """
         scale, moved = np.sqrt(self.variance), np.outer(nodes, self.cov @ pull)
         sites, fitted = sites[:, 0].copy(), sites[:, 1] + moved

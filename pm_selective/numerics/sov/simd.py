@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 
 from pm_selective.numerics.compile import faster_than
 
 LANES = 64
-"""Points in a block. A point's lane is its position modulo this."""
+"""The number of points in a block. A point's lane is its position modulo this."""
 
 
 def _combine_rows(
@@ -39,16 +40,15 @@ def combine_rows(
     first: Any,
     last: Any,
 ) -> Any:
-    """``target[target_slot:][:LANES] = constant + weights[first:last] @ rows[first:last, slot:]``.
+    """Write ``constant + weights[first:last] @ rows[first:last, slot:][:, :LANES]`` to the target.
 
-    For C-ordered float64 arrays. This is the part of the work that grows with the square of the
-    dimension. Written as one wide vector, the sum stays in registers while the rows stream past;
-    from a Python loop the compiler stores it after every row.
+    The arrays must be C-ordered float64. This is the part of the work that grows with the square of
+    the dimension. Written as one wide vector, the sum stays in registers while the rows stream
+    past; from a Python loop the compiler stores it after every row.
     """
     index = types.intp
 
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        from llvmlite import ir
         from numba.core import cgutils
 
         target, weights, rows = (

@@ -10,7 +10,7 @@ from pm_selective.numerics.compile import inlined, kernel
 from pm_selective.numerics.sov.simd import LANES
 
 SCRAMBLES = 8
-"""Independent scrambles behind an error estimate. A point's is its position modulo this."""
+"""An error estimate has this many scrambles. A point's scramble is its position modulo this."""
 
 _MASK = 0xFFFFFFFF
 # Student's 97.5% point at seven degrees of freedom, halved.
@@ -28,7 +28,7 @@ def _reverse_bits(x: int) -> int:
 
 @kernel
 def _scramble(digits: NDArray[np.uint32], keys: NDArray[np.int64]) -> Array:
-    """Nested (Owen) scrambling by a hash, after Laine and Karras (2011).
+    """Apply nested (Owen) scrambling by a hash, after Laine and Karras (2011).
 
     With the bits reversed, adding a key, multiplying by an odd one, and xor with an even
     multiple each change a digit by a function of the more significant digits alone. That keeps
@@ -55,11 +55,13 @@ def _sobol_digits(n_dimensions: int, n_points: int) -> NDArray[np.uint32]:
     from scipy.stats import qmc
 
     net = qmc.Sobol(n_dimensions, scramble=False).random(n_points)
-    return np.ascontiguousarray((net.T * 2.0**32).astype(np.uint32))
+    digits = np.ascontiguousarray((net.T * 2.0**32).astype(np.uint32))
+    digits.flags.writeable = False
+    return digits
 
 
 def round_up(n_points: int) -> int:
-    """The next power of two, and at least one point a lane."""
+    """Round up to a power of two, with at least one point for each lane."""
     return max(LANES, 1 << (int(n_points) - 1).bit_length())
 
 
@@ -73,12 +75,12 @@ def sobol_points(
     each = round_up(n_points) // n_scrambles
     # Few distinct tables, so that boxes of different sizes share them.
     digits = _sobol_digits(-(-max(n_dimensions, 1) // 32) * 32, each)
-    digits = np.ascontiguousarray(digits[:n_dimensions, skip // n_scrambles :])
+    digits = digits[:n_dimensions, skip // n_scrambles :].copy()
     keys = np.random.default_rng(seed).integers(2**31, size=(n_dimensions, n_scrambles, 5))
     keys[:, :, 0] = np.random.default_rng([seed, 1]).integers(2**32, size=keys.shape[:2])
     return _scramble(digits, keys)
 
 
 def scramble_error(estimates: Array) -> Array:
-    """The error of the mean of (..., SCRAMBLES) estimates: the truth is within twice it 95%."""
+    """Return half the 95% margin of error of the mean of (..., SCRAMBLES) estimates."""
     return _STUDENT_FACTOR * estimates.std(axis=-1, ddof=1) / np.sqrt(SCRAMBLES)

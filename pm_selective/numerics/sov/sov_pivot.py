@@ -27,10 +27,11 @@ _NONE = np.empty(0)
 
 
 class SampledProfile:
-    """By separation of variables, which given x are ``N(centre + slope·x, cov)``.
+    """Estimates of ``log h`` at nodes, by separation of variables.
 
-    All nodes share their points and their order of variables. Their errors therefore move together,
-    and mostly cancel in the pivot, which is a ratio.
+    Given x, the variables are ``N(centre + slope·x, cov)``. All nodes share their points and their
+    order of variables. Their errors therefore move together, and mostly cancel in the pivot, which
+    is a ratio.
     """
 
     first_nodes: tuple[int, ...] = (0, -1, 1, -2, 2)
@@ -56,7 +57,7 @@ class SampledProfile:
         self.rows: dict[float, tuple[float, float, Array]] = {}
 
     def add(self, nodes: list[float]) -> None:
-        """Estimate at these too."""
+        """Estimate ``log h`` and its slope at these nodes too."""
         for node in nodes:
             lower, upper = self.lower - node * self.slope, self.upper - node * self.slope
             if node not in self.tilts:
@@ -72,25 +73,25 @@ class SampledProfile:
             self.rows[node] = log_scale + np.log(total / self.n_points), rise, lanes / total
 
     def table(self) -> tuple[Array, Array, Array]:
-        """Sorted nodes, and the values and slopes there."""
+        """Return the sorted nodes, and the values and slopes there."""
         nodes = sorted(self.rows)
         values, slopes, _ = zip(*(self.rows[node] for node in nodes), strict=True)
         return np.array(nodes), np.array(values), np.array(slopes)
 
     def errors(self, by_node: Array) -> Array:
-        """Of sums of the values with these weights, one sum a row."""
+        """Return the errors of weighted sums of the values, one for each row of weights."""
         shares = by_scramble(np.array([self.rows[node][2] for node in sorted(self.rows)]))
         return scramble_error(by_node @ shares * shares.shape[1])
 
     def refine(self, excess: float) -> bool:
-        """Plan for errors that many times smaller, if there are points left."""
+        """Plan for errors ``excess`` times smaller. Return whether there are points left."""
         before, wanted = self.n_points, self.n_points * np.clip(excess**1.5, 2, 16)
         self.n_points = max(before, min(round_up(int(wanted)), self.most_points))
         return self.n_points > before
 
 
 class ExpandedProfile:
-    """As `SampledProfile`, from an `Expansion`. It cannot be refined."""
+    """Values of ``log h`` at nodes, from an `Expansion`. They cannot be refined."""
 
     first_nodes: tuple[int, ...] = (0, -1, 1, -2, 2, -3, 3, -4, 4)
 
@@ -101,7 +102,7 @@ class ExpandedProfile:
         self.sites = np.empty((0, 2, len(slope)))
 
     def add(self, nodes: list[float]) -> None:
-        """Raises `FloatingPointError` where the expansion fails."""
+        """Expand at these nodes too, or raise `FloatingPointError` if that fails."""
         new = np.array(nodes)
         if len(self.nodes):
             starts = self.sites[np.abs(self.nodes - new[:, None]).argmin(axis=1)]
@@ -144,7 +145,7 @@ def _missing_nodes(
     sharpness: float,
     degrees_of_freedom: float,
 ) -> list[float]:
-    """Nodes that halve the doubtful pieces, and extend the range to where the mass is."""
+    """Return nodes that halve the doubtful pieces, and extend the range to where the mass is."""
     weight = masses.by_piece / budget[:, None]
     widths = np.diff(nodes)
     # log h changes on the scale of the noise, 1/√sharpness; finer pieces would only chase noise.

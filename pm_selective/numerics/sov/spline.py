@@ -1,6 +1,5 @@
 """Tail masses of ``exp(mean·x - x²/2) h(x)``, for a concave ``log h`` known at a few nodes."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ _START, _WIDTH, _BEND, _DOUBT = 6, 7, 8, 9
 
 
 class Scale(NamedTuple):
-    """How well the variance is known, and the arguments of `scale_average.tilted`."""
+    """The degrees of freedom of the variance, and the arguments of `scale_average.tilted`."""
 
     degrees_of_freedom: float = np.inf
     origin: float = 0.0
@@ -25,7 +24,7 @@ class Scale(NamedTuple):
 
 
 class Masses(NamedTuple):
-    """Results for each of several means; one row each.
+    """The tails' masses at each of several means, with one row for each.
 
     ``by_piece`` is the share of each tail that lies on each piece. ``by_node`` is the derivative
     of the log odds in ``log h`` at each node. ``mode`` is where the integrand peaks.
@@ -41,10 +40,11 @@ class Masses(NamedTuple):
 
 @kernel
 def interpolate(nodes: Array, values: Array, slopes: Array, order: int) -> Array:
-    """Pieces before, between and after the nodes; (nodes + 1, 10).
+    """Return the pieces before, between and after the nodes, as (nodes + 1, 10).
 
-    Between two nodes: Hermite's cubic, which with ``order`` 5 is corrected to pass through the
-    neighbouring nodes too. The last column estimates the cubic's error. Outside: a parabola.
+    Between two nodes a piece is Hermite's cubic, which with ``order`` 5 is corrected to pass
+    through the neighbouring nodes too. Outside the nodes it is a parabola. The last column
+    estimates the cubic's error.
     """
     count = len(nodes)
     pieces = np.zeros((count + 1, 10))
@@ -136,7 +136,7 @@ def _odds(
                 value, rise = _log_integrand(x, mean, curvature, pieces, i)
                 if value < log_top - 14.0:
                     break
-                width = min(1.5 / math.sqrt(curvature + pieces[i, _BEND]), 3.5 / abs(rise))
+                width = min(1.5 / np.sqrt(curvature + pieces[i, _BEND]), 3.5 / abs(rise))
                 edge = i if direction > 0 else i - 1
                 ends = 0 <= edge < count and abs(nodes[edge] - x) <= width
                 step = nodes[edge] - x if ends else direction * width
@@ -145,7 +145,7 @@ def _odds(
                     log_term = min(
                         _log_integrand(point, mean, curvature, pieces, i)[0] - log_top, 300.0
                     )
-                    term = abs(step) * _WEIGHTS[q] * math.exp(log_term)
+                    term = abs(step) * _WEIGHTS[q] * np.exp(log_term)
                     mass, moment = mass + term, moment + term * point
                     u = (point - pieces[i, _START]) / pieces[i, _WIDTH] if 0 < i < count else 0.0
                     shares[tail, 0, i] += term
@@ -153,7 +153,7 @@ def _odds(
                     shares[tail, 1, i] += term * u
                 x, i = x + step, i + direction * ends
         sign = 2.0 * tail - 1.0
-        log_odds += sign * (log_top + math.log(mass))
+        log_odds += sign * (log_top + np.log(mass))
         derivative += sign * moment / mass
         for i in range(count + 1):
             shares[tail, 0, i] /= mass
@@ -165,7 +165,7 @@ def _odds(
 def _averaged_odds(
     mean: float, nodes: Array, pieces: Array, shares: Array, scale: Scale, walk: Array
 ) -> tuple[float, float, float]:
-    """`_odds`, averaged over the variance. Each node counts by its part in the derivative."""
+    """Average `_odds` over the variance. Each node counts by its part in the derivative."""
     derivative = mode = 0.0
     own = np.empty(shares.shape)
     flat, own_flat = shares.reshape(-1), own.reshape(-1)
@@ -220,7 +220,7 @@ def _analyse(
 def analyse(
     nodes: Array, pieces: Array, targets: Array, means: Array, scale: Scale, starts: Array
 ) -> Masses:
-    """Rows for the means at which the log odds meet each target, then for the given means.
+    """Return `Masses` at the means whose log odds meet each target, then at the given means.
 
     ``starts`` has a guess for each target, or is empty.
     """

@@ -36,11 +36,11 @@ _CLIP = vectorized.LARGEST_DISTANCE
 
 @kernel
 def _draw_from_tails(row: Array) -> None:
-    """The quantiles of the smaller tails; a tail is negative if it lies below the draw."""
+    """Turn the smaller tails into quantiles. A tail is negative if it lies below the draw."""
     for lane in range(LANES):
         row[_DRAW + lane] = -2.0 * vectorized.log(abs(row[_TAIL + lane]))
     for lane in range(LANES):
-        point = vectorized.upper_quantile_of_radius(math.sqrt(row[_DRAW + lane]))
+        point = vectorized.upper_quantile_of_radius(np.sqrt(row[_DRAW + lane]))
         row[_DRAW + lane] = point if row[_TAIL + lane] > 0.0 else -point
 
 
@@ -101,7 +101,7 @@ def _cut_nothing(row: Array) -> None:
 
 @kernel
 def _cut_carefully(row: Array, lower: float, upper: float, log_weights: Array) -> None:
-    """The same in log space, one lane at a time, at any depth."""
+    """Do the work of `_cut` in log space, one lane at a time, for bounds at any depth."""
     for lane in range(LANES):
         share = row[_UNIFORM + lane]
         low, high = lower - row[_CENTRE + lane], upper - row[_CENTRE + lane]
@@ -112,8 +112,8 @@ def _cut_carefully(row: Array, lower: float, upper: float, log_weights: Array) -
         row[_DRAW + lane] = draw
         row[_PROBABILITY + lane] = 1.0
         row[_BY_LOWER + lane], row[_BY_UPPER + lane] = -at_low, at_high
-        row[_DRAW_BY_LOWER + lane] = (1.0 - share) * math.exp(0.5 * (draw - low) * (draw + low))
-        row[_DRAW_BY_UPPER + lane] = share * math.exp(0.5 * (draw - high) * (draw + high))
+        row[_DRAW_BY_LOWER + lane] = (1.0 - share) * np.exp(0.5 * (draw - low) * (draw + low))
+        row[_DRAW_BY_UPPER + lane] = share * np.exp(0.5 * (draw - high) * (draw + high))
 
 
 @kernel
@@ -159,7 +159,7 @@ def _forward(
 def sweep(
     unit: Array, lower: Array, upper: Array, tilt: Array, points: Array, with_unit: bool
 ) -> tuple[float, Array, Array, Array, Array]:
-    """Sums of the weights, and of their derivatives with the tilt held fixed.
+    """Sum the weights, and their derivatives with the tilt held fixed.
 
     Returns a log scale, and in units of it the sums per lane of the weights (LANES,) and of their
     derivatives in ``lower`` and in ``upper`` (d, LANES); then, if asked, the sum over all points
@@ -227,7 +227,7 @@ def weighted_draws(
 def log_probability_and_gradient(
     mean: Array, factor: Array, lower: Array, upper: Array, points: Array, with_factor: bool
 ) -> tuple[float, Array, Array, Array]:
-    """``log P(lower < mean + factor @ z < upper)``, and its gradient in both bounds and the factor.
+    """Return ``log P(lower < mean + factor @ z < upper)`` and its gradient in bounds and factor.
 
     The gradient in the mean is minus the sum of those in the bounds. That in the lower-triangular
     factor is zero unless asked for. The tilt is solved anew from a fixed start, so the result is a
@@ -258,4 +258,4 @@ def log_probability_and_gradient(
                 by_factor[k, k] -= by_factor[k, j] * unit[k, j]
             by_factor[k, k] -= by_lower[k] * low[k] if low[k] > -np.inf else 0.0
             by_factor[k, k] -= by_upper[k] * high[k] if high[k] < np.inf else 0.0
-    return log_scale + math.log(weight / points.shape[1]), by_lower, by_upper, by_factor
+    return log_scale + np.log(weight / points.shape[1]), by_lower, by_upper, by_factor

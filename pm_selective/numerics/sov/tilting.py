@@ -4,8 +4,6 @@ A box problem in *unit form* is ``lower < z + unit @ z < upper`` for standard no
 ``unit`` is the Cholesky factor with each row divided by its diagonal entry, less the identity.
 """
 
-import math
-
 import numpy as np
 
 from pm_selective._typing import Array, Indices
@@ -41,14 +39,14 @@ def ordered_cholesky(cov: Array, lower: Array, upper: Array) -> tuple[Indices, A
             if used[i] == 0.0:
                 if not variance[i] > 1e-14 * cov[i, i]:
                     return order, factor
-                spread = math.sqrt(variance[i])
+                spread = np.sqrt(variance[i])
                 score = log_interval(
                     (lower[i] - centre[i]) / spread, (upper[i] - centre[i]) / spread
                 )
                 if not score >= least:
                     best, least = i, score
         order[k], used[best] = best, 1.0
-        pivot = rows[best, k] = math.sqrt(variance[best])
+        pivot = rows[best, k] = np.sqrt(variance[best])
         _, expected, _ = truncated_moments(
             (lower[best] - centre[best]) / pivot, (upper[best] - centre[best]) / pivot
         )
@@ -64,7 +62,7 @@ def ordered_cholesky(cov: Array, lower: Array, upper: Array) -> tuple[Indices, A
 
 @kernel
 def unit_form(factor: Array) -> tuple[Array, Array]:
-    """``unit``, and the coupling ``(I + unit)(I + unit)' - I``."""
+    """Return the matrix ``unit``, and the coupling ``(I + unit)(I + unit)' - I``."""
     size = len(factor)
     unit, coupling = np.zeros((size, size)), np.empty((size, size))
     for k in range(size):
@@ -104,7 +102,8 @@ def _objective(coupling: Array, lower: Array, upper: Array, state: Array) -> tup
 def _newton_step(coupling: Array, state: Array, work: Array, step: Array) -> None:
     """Solve ``(I + coupling·W) step = pull - shift``, with W one minus the variances.
 
-    In symmetric form, and only among the constraints that bind: the others have W = 0.
+    The system is solved in symmetric form, and only among the constraints that bind: the others
+    have W = 0.
     """
     size = len(step)
     binding, root = np.empty(size, np.intp), np.empty(size)
@@ -112,7 +111,7 @@ def _newton_step(coupling: Array, state: Array, work: Array, step: Array) -> Non
     for k in range(size):
         step[k] = state[_PULL, k] - state[_SHIFT, k]
         if state[_VARIANCE, k] < 1.0 - 1e-8:
-            binding[count], root[count] = k, math.sqrt(1.0 - state[_VARIANCE, k])
+            binding[count], root[count] = k, np.sqrt(1.0 - state[_VARIANCE, k])
             count += 1
     # Cholesky row by row. The diagonal holds reciprocals, and row ``size`` the solution.
     for a in range(count):
@@ -120,7 +119,7 @@ def _newton_step(coupling: Array, state: Array, work: Array, step: Array) -> Non
             entry = root[a] * root[b] * coupling[binding[a], binding[b]]
             work[a, b] = (entry - dot(work, a, work, b, b)) * work[b, b]
         entry = 1.0 + root[a] ** 2 * coupling[binding[a], binding[a]] - dot(work, a, work, a, a)
-        work[a, a] = 1.0 / math.sqrt(max(entry, state[_VARIANCE, binding[a]]))
+        work[a, a] = 1.0 / np.sqrt(max(entry, state[_VARIANCE, binding[a]]))
         work[size, a] = (root[a] * step[binding[a]] - dot(work, a, work, size, a)) * work[a, a]
     for a in range(count - 1, -1, -1):
         solution = work[size, a] * work[a, a]
