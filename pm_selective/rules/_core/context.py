@@ -16,14 +16,8 @@ from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
-from pm_selective.fitting.doubts import (
-    check_dispersion,
-    check_errors,
-    check_offset,
-    check_split,
-    check_weights,
-)
 from pm_selective.fitting.pilot import with_dispersion
+from pm_selective.fitting.quadratic import Scores, noise_level
 from pm_selective.fitting.sigma import check_sigma
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import (
@@ -33,7 +27,13 @@ from pm_selective.randomization.choice import (
     checked,
     resolve,
 )
-from pm_selective.rules._core.scores import Scores, noise_level
+from pm_selective.rules._core.doubts import (
+    check_dispersion,
+    check_errors,
+    check_offset,
+    check_split,
+    check_weights,
+)
 from pm_selective.rules._core.stages import (
     Model,
     check_same_data,
