@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.events.held_out import rests_on_unseen_rows
+from pm_selective.events.conditioning import UnseenRows
 from pm_selective.events.record import Call, Record
 from pm_selective.events.targets import debiased
 from pm_selective.inference.result import Method
@@ -20,11 +20,6 @@ _MOST_NAMES = 40
 _SOURCES = ("estimator", "selector")
 
 
-def has_sigma(record: Record) -> bool:
-    """Whether the data have a noise level of their own."""
-    return isinstance(record.data, Design) and record.data.family.is_linear
-
-
 def guarantee(record: Record, method: Method | None = None, further: Sequence[str] = ()) -> str:
     """The word "exact", "asymptotic" or "approximate", with what it rests on.
 
@@ -32,11 +27,11 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
     """
     if method is not None and not method.adjusts:
         return "none: these intervals ignore the selection"
-    reasons, unseen_only = [*record.caveats, *further], rests_on_unseen_rows(record)
+    reasons, unseen_only = [*record.caveats, *further], isinstance(record.conditioning, UnseenRows)
     unseen_only |= method is not None and method.is_held_out and record.unseen_rows is not None
-    estimated = has_sigma(record) and record.sigma_source != "given"
-    if isinstance(record.data, Design) and not record.data.family.is_linear:
-        reasons.append(f"the {record.data.family} fit is only approximately normal")
+    estimated = record.has_estimated_sigma
+    if isinstance(record.data, Design) and (caveat := record.data.family.caveat):
+        reasons.append(caveat)
     if record.covariance != "parametric":
         reasons.append(f"the covariance is a {record.covariance} estimate")
     elif estimated and not unseen_only:
@@ -54,12 +49,12 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
         words = f"{kind}, because " + " and ".join(reasons)
     elif estimated:
         words = "exact t intervals, for independent normal errors around the fitted model"
-    elif has_sigma(record):
+    elif record.sigma:
         words = "exact, for independent normal errors with the given sigma"
     else:
         words = "exact, for normal estimates with the given covariance"
-    if record.rests_on_grid and record.reruns and not record.reruns.is_exact:
-        words += "; the truncation is from reruns on a grid, which can miss narrow pieces"
+    if limitation := record.conditioning.limitation:
+        words += f"; {limitation}"
     if method is not None and method.scope:
         words += f"; {method.scope}"
     return f"{words}; the target is the projection on the held-out rows" if unseen_only else words
@@ -112,8 +107,8 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         if groups := record.details.get("groups"):
             labels = [*map(str, groups.labels[:_MOST_NAMES]), "..."][: len(groups.labels)]
             rows.append(("groups", ", ".join(labels)))
-    if isinstance(record.data, Design) and not record.data.family.is_linear:
-        success = f", success is {record.data.success!r}" if record.data.family.has_classes else ""
+    if isinstance(record.data, Design) and record.sigma is None:
+        success = "" if record.data.success is None else f", success is {record.data.success!r}"
         rows.append(("family", f"{record.data.family.description}{success}"))
     if isinstance(record.data, Design) and (extras := row_extras(record.data)):
         rows.append(("rows", f"{record.data.n}, with {', '.join(extras)}"))
@@ -135,14 +130,9 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         )
     if record.ridge:
         rows.append(("ridge", _number(record.ridge)))
-    if has_sigma(record):
-        source = record.sigma_source
-        rows.append(
-            (
-                "sigma",
-                f"{_number(record.sigma)} ({source if source == 'given' else 'from ' + source})",
-            )
-        )
+    if sigma := record.sigma:
+        source = sigma.source if sigma.fit is None else f"from {sigma.source}"
+        rows.append(("sigma", f"{_number(sigma.value)} ({source})"))
     if not record.call.parts:
         rows.append(("randomization", _randomization(record)))
         rows.append(("random_seed", str(record.seed)))

@@ -16,8 +16,9 @@ from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Seed
 from pm_selective.data.containers import container_of, read_table, read_vector
 from pm_selective.data.prepare import prepare
+from pm_selective.data.response import form_of
 from pm_selective.data.rows import FEWEST_ROWS, check_index
-from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.errors import quoted, warn
 from pm_selective.events.targets.aliased import identified
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
@@ -68,8 +69,8 @@ def _select(X: pd.DataFrame, y: ArrayLike, settings: dict[str, Any]) -> Selectio
     try:
         return lasso(X, y, **settings)
     except ValueError:
-        linear, intercept = family_of(settings["family"]).is_linear, settings["intercept"]
-        if not (linear and _has_no_noise(X, values := np.asarray(y, dtype=float), intercept)):
+        normal, intercept = "Normal" in family_of(settings["family"]).pymc, settings["intercept"]
+        if not (normal and _has_no_noise(X, values := np.asarray(y, dtype=float), intercept)):
             raise
     warn(
         "The features fit y exactly, so there is no noise, and the intervals mean nothing. Remove "
@@ -155,15 +156,14 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Select among the columns of ``X``, all numbers, and estimate their coefficients."""
         family = family_of(self.family)
-        if family.has_times:
-            raise UnsupportedError(
-                "SelectiveLasso predicts a mean, which a model of hazards does not have. Use "
-                "pms.lasso, and the predict of its selection."
-            )
+        family.require_row_distribution(
+            "SelectiveLasso predicts a mean, which a model of hazards does not have. Use "
+            "pms.lasso, and the predict of its selection."
+        )
         if isinstance(X, pd.DataFrame):
             _refuse_text(X)
         index, declared = _labels(X, y)
-        checks = {"y_numeric": not family.has_classes, "ensure_min_samples": FEWEST_ROWS}
+        checks = {"y_numeric": not form_of(family).takes_labels, "ensure_min_samples": FEWEST_ROWS}
         values, response = validate_data(self, X, y, **checks, **_MATRICES)
         features = pd.DataFrame(
             values.toarray() if sparse.issparse(values) else values,
@@ -196,7 +196,7 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
         """The R² of `predict`. Of two classes, the success counts as 1 and the other as 0."""
         check_is_fitted(self)
         design = self.selection_._record.data
-        if design.family.has_classes:
+        if design.success is not None:
             y = np.asarray(y) == design.success
         return float(super().score(X, y, sample_weight))
 

@@ -55,12 +55,12 @@ class Selection:
     @property
     def sigma(self) -> float | None:
         """The noise level, given or estimated; None where the data have none."""
-        return self._record.sigma if display.has_sigma(self._record) else None
+        return self._record.sigma.value if self._record.sigma else None
 
     @property
     def sigma_source(self) -> str | None:
-        """ "given", or how `sigma` was estimated."""
-        return self._record.sigma_source if display.has_sigma(self._record) else None
+        """The word "given", or how `sigma` was estimated."""
+        return self._record.sigma.source if self._record.sigma else None
 
     @property
     def penalty(self) -> float | Array | None:
@@ -328,7 +328,7 @@ class Selection:
     @explains_keywords
     def event(self, target: Any = "selected") -> SelectionEvent:
         """The event for `SelectiveMvNormal`; ``target`` is as in `summary`."""
-        return SelectionEvent(self._event(target))
+        return SelectionEvent._of(self._event(target))
 
     def _event(self, target: Any, intercept: bool = False) -> Event:
         return build_event(self._record, including_intercept(self._record, target, intercept))

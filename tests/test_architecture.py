@@ -14,7 +14,8 @@ from tests.support import ROOT
 PACKAGE = ROOT / "pm_selective"
 LAYERS = [
     {"numerics"},
-    {"errors", "seeds", "_work", "_typing", "_compat", "_keywords"},
+    {"errors", "seeds", "_work", "_typing", "_keywords"},
+    {"adapters"},
     {"ops"},
     {"families"},
     {"data"},

@@ -108,6 +108,11 @@ class Design:
         return self.family.bind(self.response, self.intercept, self.weights, self.offset)
 
     @property
+    def has_intercept(self) -> bool:
+        """Whether the model has an intercept to report. A partial likelihood absorbs it."""
+        return bool(self.family.intercept(self.intercept))
+
+    @property
     def observed(self) -> Array:
         """The response as the user gave it: with trials, the number of successes."""
         return self.response if self.trials is None else np.round(self.response * self.trials)

@@ -19,6 +19,7 @@ from pm_selective.data.response import (
     TWO_COLUMNS,
     check_successes,
     encode_response,
+    form_of,
     read_response,
     refuse_response_as_feature,
     warn_of_censoring,
@@ -62,7 +63,8 @@ def _split_response(
     table: Table, y: Any, family: Family, intercept: bool, reserved: list[Hashable]
 ) -> tuple[Table, Column, Hashable, "TableFormula | None"]:
     """The features, the response's values and name, and the formula if ``y`` is one."""
-    pair = family.has_times and isinstance(y, tuple | list) and len(y) == 2
+    is_two = isinstance(y, tuple | list) and len(y) == 2
+    pair = is_two and form_of(family).columns == 2
     named = [
         position for each in (y if pair else [y]) if (position := table.position(each)) is not None
     ]
@@ -78,11 +80,10 @@ def _split_response(
     if is_formula(y, table):
         from pm_selective.data.formula.table import TableFormula
 
-        wanted = intercept if family.has_intercept else None
-        formula = TableFormula(y, table, intercept=wanted, reserved=reserved)
+        formula = TableFormula(y, table, intercept=family.intercept(intercept), reserved=reserved)
         values, name = formula.response()
         return table, read_response(values, family)[0], name, formula
-    if isinstance(y, tuple | list) and len(y) == 2 and not family.has_times:
+    if is_two and not pair:
         raise ValueError(f'y is a pair, and family="{family}" needs one column. {TWO_COLUMNS}')
     if pd.api.types.is_scalar(y[0] if pair else y):
         raise ValueError(
@@ -143,8 +144,7 @@ def _from_table(
     )
     if formula is not None and (offset := formula.offset()) is not None:
         per_row["offset"] = offset + per_row.get("offset", 0.0)
-    if family.has_times:
-        warn_of_censoring(response_name)
+    warn_of_censoring(response_name)
     if "trials" in per_row:
         check_successes(column, per_row["trials"], family)
     warn_of_totals(table)
@@ -275,7 +275,7 @@ def prepare(
     if isinstance(X, str) and "~" in X:
         X, y = y, X
     # Where the likelihood absorbs any constant, centring changes nothing but the rounding.
-    settings = bool(intercept) or not family.has_intercept, bool(standardize), missing
+    settings = family.intercept(bool(intercept)) is not False, bool(standardize), missing
     return _from_table(
         sparse_table(X) or read_table(X, y), y, family, *settings, any_response, row_arguments
     )

@@ -1,8 +1,8 @@
 """The response: read as its family needs it, and checked against the features."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,24 +69,42 @@ def warn_of_censoring(name: Hashable) -> None:
 
 def read_response(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | None]:
     """The values with the missing ones kept, their name, and their row labels."""
-    if family.has_times:
-        return read_times(y, family)
+    return form_of(family).read(y, family)
+
+
+def _read_column(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | None]:
     values, name, index = read_vector(y, "y", TWO_COLUMNS)
     if (
         isinstance(values.dtype, pd.CategoricalDtype)
         and values.dtype.categories.name == BY_APPEARANCE
     ):
         values = pd.Series(values).astype(object).astype("category")
-    return read_column(values, "y", declared=family.has_classes), name, index
+    return read_column(values, "y", declared=form_of(family).takes_labels), name, index
+
+
+class Form(NamedTuple):
+    """A form that responses take: how it is read, its columns, and whether it may hold labels."""
+
+    read: Callable[[Any, Family], tuple[Column, Hashable, pd.Index | None]]
+    columns: int = 1
+    takes_labels: bool = False
+
+
+_FORMS = {
+    "numbers": Form(_read_column),
+    "classes": Form(_read_column, takes_labels=True),
+    "times": Form(read_times, columns=2),
+}
+
+
+def form_of(family: Family) -> Form:
+    """Return the form of response that this family reads."""
+    return _FORMS[family.reads]
 
 
 def check_successes(column: Column, trials: Array, family: Family) -> None:
     """The response must be a count among the trials. Missing values pass."""
-    if not family.has_classes:
-        raise ValueError(
-            f'trials needs family="binomial", and this is {family}. For counts with an exposure, '
-            "pass its logarithm as offset."
-        )
+    family.check_trials()
     if isinstance(column, pd.Categorical) or np.any((column < 0) | (column % 1 > 0)):
         raise ValueError(
             "With trials, y must count the successes: whole numbers from 0 on. If it holds their "

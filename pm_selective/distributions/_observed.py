@@ -51,7 +51,7 @@ def refusing(name: str) -> Iterator[None]:
 
 def response_of(record: Record) -> Array:
     """Return one number a row: with trials the successes, and for survival the time."""
-    observed = rows_of(record).observed
+    observed = rows_of(record.data).observed
     return observed if observed.ndim == 1 else observed[:, 0]
 
 

@@ -28,15 +28,12 @@ from pm_selective.distributions._response_laws import (
     SigmaPerRow,
 )
 from pm_selective.errors import UnsupportedError, check_positive, warn
-from pm_selective.events.held_out import rests_on_unseen_rows
 from pm_selective.events.record import Record
 from pm_selective.events.response import (
     NoisyRows,
     noisy_rows,
-    response_event,
     rows_of,
     selected_fit,
-    unseen_rows,
 )
 from pm_selective.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
 from pm_selective.ops.graph import as_double, constant_value
@@ -67,37 +64,22 @@ def _rows(values: Any, length: int, argument: str) -> TensorVariable:
     return as_vectors(values, length, argument, "row of the response", declare=False)
 
 
-def _require_family(record: Record, name: str, fits: bool) -> None:
-    if fits:
-        return
+def _require_family(record: Record, name: str) -> None:
+    """Refuse a PyMC distribution that does not model the family's response."""
     family = record.data.family
-    if family.has_times:
+    if not family.pymc:
         raise UnsupportedError(f"{name} does not model a {family} response. {_OTHERWISE}")
-    fitting = (
-        "pm.Bernoulli or pm.Binomial" if family.has_classes else "pm.Poisson or pm.NegativeBinomial"
-    )
-    fitting = "pm.Normal or pm.MvNormal" if family.is_linear else fitting
-    raise UnsupportedError(
-        f"its family is {family}, so pms.Selective takes {fitting}, and not {name}. {_OTHERWISE}"
-    )
-
-
-def _without_carving(record: Record, what: str) -> Indices:
-    """The unseen rows, with a warning if other distributions would use the seen ones too."""
-    unseen = unseen_rows(record)
-    if not rests_on_unseen_rows(record):
-        warn(
-            f"After a Split, the likelihood of {what} is that of the {len(unseen)} unseen rows "
-            f"given the others, which is exact but leaves out what remains in the seen rows. Noise "
-            "in place of the Split would use all rows, for a normal or a count response."
+    if name not in family.pymc:
+        fitting = " or ".join(f"pm.{each}" for each in family.pymc)
+        raise UnsupportedError(
+            f"its family is {family}, so pms.Selective takes {fitting}, and not {name}. "
+            f"{_OTHERWISE}"
         )
-    return unseen
 
 
 def _normal_outcome(record: Record, n_points: int) -> OutcomeDensity:
-    event = response_event(record)
-    assert record.sigma is not None
-    return OutcomeDensity(event, response_of(record), (record.sigma / event.unit) ** 2, n_points)
+    event = record.response_event()
+    return OutcomeDensity(event, response_of(record), record.dispersion / event.unit**2, n_points)
 
 
 def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
@@ -112,19 +94,19 @@ def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
 
 def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted: bool) -> Case:
     """With ``weighted``, sigma is that of a row of weight 1."""
-    design, observed = rows_of(record), response_of(record)
+    design, observed = rows_of(record.data), response_of(record)
     n, sigma = design.n, as_double(sigma)
     mu, each, one = _rows(mu, n, "mu"), _rows(sigma, n, "sigma"), _one_sigma(sigma)
     if design.weights is not None:
         each, one = (each / design.likelihood.unit, one) if weighted else (each, None)
+    what, can_carve = "a normal with a sigma for each row", len(record.queries) == 1
+    rows = record.conditioning.modelled_rows(what, can_carve=can_carve or one is not None)
+    if rows is None:
+        _require_family(record, "Normal")
     law: Law
-    if not rests_on_unseen_rows(record):
-        _require_family(record, "a normal", design.family.is_linear)
-    splits = record.unseen_rows is not None and len(record.queries) > 1
-    if rests_on_unseen_rows(record) or (splits and one is None):
-        unseen = _without_carving(record, "a normal with a sigma for each row")
-        law = HeldOutNormal(observed, NoisyRows(np.zeros(n), np.zeros(n)), unseen)
-    elif (seen := noisy_rows(record)) is not None:
+    if rows is not None:
+        law = HeldOutNormal(observed, NoisyRows(np.zeros(n), np.zeros(n)), rows)
+    elif (seen := noisy_rows(record.queries, design)) is not None:
         law = HeldOutNormal(observed, seen, np.arange(n))
     elif one is not None:
         return OneSigma(_normal_outcome(record, n_points)), guarded([mu, one], n)
@@ -134,22 +116,19 @@ def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted:
 
 
 def _mv_normal_case(record: Record, mu: Any, cov: Any, n_points: int) -> Case:
-    design = rows_of(record)
+    design = rows_of(record.data)
     parameters = guarded([_rows(mu, design.n, "mu"), as_double(cov)], design.n)
     if cov.type.shape[-1] not in (None, design.n):
         raise ValueError(f"cov has shape {cov.type.shape}, but the response has {design.n} rows.")
-    if not rests_on_unseen_rows(record):
-        _require_family(record, "MvNormal", design.family.is_linear)
-    if record.unseen_rows is not None:
-        unseen = _without_carving(record, "dependent rows")
-        return HeldOutMvNormal(response_of(record), unseen), parameters
+    if (rows := record.conditioning.modelled_rows("dependent rows", can_carve=False)) is not None:
+        return HeldOutMvNormal(response_of(record), rows), parameters
+    _require_family(record, "MvNormal")
     return AnyCovariance(_normal_outcome(record, n_points)), parameters
 
 
 def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) -> Case:
-    design, observed, family = record.data, response_of(record), record.data.family
-    counted = not (family.is_linear or family.has_classes or family.has_times)
-    _require_family(record, name_of(dist), family.has_classes if kind == BINOMIAL else counted)
+    design, observed = record.data, response_of(record)
+    _require_family(record, name_of(dist))
     if np.any(observed % 1):
         raise UnsupportedError(f"its response does not hold whole numbers. {_OTHERWISE}")
     *size, level = dist.owner.op.dist_params(dist.owner)
@@ -161,8 +140,8 @@ def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) 
             f"{name_of(dist)} has other numbers of trials than the selection. Use pm.Binomial with "
             "the selection's trials as n, or pm.Bernoulli if it had none."
         )
-    event, likelihood, fitted = response_event(record), design.likelihood, selected_fit(record)
-    mean = likelihood.mean(fitted)
+    event = record.response_event()
+    mean = design.likelihood.mean(selected_fit(design, record.selected))
     # A mean of 0 or 1 would leave a row without variance.
     mean = np.clip(mean, 1e-8, 1 - 1e-8 if kind == BINOMIAL else np.inf)
     variance = trials * mean * (1 - mean) if kind == BINOMIAL else mean
@@ -182,7 +161,7 @@ def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) 
 
 def case_of(record: Record, dist: TensorVariable, n_points: int) -> Case | Indices:
     """The distribution and its parameters; or else the rows on which ``dist`` holds as it is."""
-    node, _ = dist.owner, rows_of(record)
+    node, _ = dist.owner, rows_of(record.data)
     if isinstance(node.op, NormalRV):
         mu, sigma = node.op.dist_params(node)
         return normal_case(record, mu, sigma, n_points, weighted=False)
@@ -190,16 +169,17 @@ def case_of(record: Record, dist: TensorVariable, n_points: int) -> Case | Indic
         mu, cov = node.op.dist_params(node)
         return _mv_normal_case(record, mu, cov, n_points)
     kind = next((kind for cls, kind in _KINDS.items() if isinstance(node.op, cls)), None)
-    if kind is not None and not rests_on_unseen_rows(record):
-        return _count_case(record, dist, kind, n_points)
     if node.op.ndim_supp:
         raise UnsupportedError(
             f"the rows of {name_of(dist)} depend on each other. Write normal ones, such as AR "
             "errors, as pm.MvNormal with their covariance"
         )
-    if record.unseen_rows is not None:
-        return _without_carving(record, name_of(dist))
-    if name_of(dist) == "StudentT" and record.data.family.is_linear:
+    rows = record.conditioning.modelled_rows(name_of(dist), can_carve=kind is not None)
+    if rows is not None:
+        return rows
+    if kind is not None:
+        return _count_case(record, dist, kind, n_points)
+    if name_of(dist) == "StudentT" and "Normal" in record.data.family.pymc:
         raise UnsupportedError(f"{_MIXTURE}. {_OTHERWISE}")
-    _require_family(record, f"{name_of(dist)}, which has no normaliser here", False)
+    _require_family(record, f"{name_of(dist)}, which has no normaliser here")
     raise AssertionError

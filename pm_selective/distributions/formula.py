@@ -44,7 +44,7 @@ def formula_and_data(record: Record) -> tuple[str, pd.DataFrame]:
     terms = [_identifier(name, taken) for name in data.columns]
     data.columns = pd.Index(terms)
     data[response] = design.observed
-    if design.family.has_classes:
+    if design.success is not None:
         data[response] = data[response].astype(int)
     if design.trials is not None:
         trials = _identifier("trials", taken)

@@ -76,7 +76,7 @@ def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
     with pm.Model(coords={"feature": event.labels}, model=None) as model:
         beta = started_flat(estimate)
         likelihood = SelectiveMvNormal.dist(
-            beta, SelectionEvent(event), normalizer=normalizer, _in_model=True
+            beta, SelectionEvent._of(event), normalizer=normalizer, _in_model=True
         )
         transform = None if _suits_defaults(std_error) else _Standardized(estimate, std_error)
         model.register_rv(beta, "beta", dims=("feature",), default_transform=transform)

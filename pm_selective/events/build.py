@@ -5,19 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pm_selective._typing import Array, Indices
+from pm_selective._typing import Indices
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_choice, warn
+from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events import estimates
-from pm_selective.events.candidates import candidates_of
+from pm_selective.events.candidates import Candidates
+from pm_selective.events.conditioning import Estimand
 from pm_selective.events.event import Event
-from pm_selective.events.held_out import (
-    UnseenRowsEvent,
-    rests_on_unseen_rows,
-)
-from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.record import Record, SelectionRegions
-from pm_selective.events.rerun_event import RerunEvent
+from pm_selective.events.record import Record
 from pm_selective.events.sequential import Coefficients, sequential_event
 from pm_selective.events.targets import debiased
 from pm_selective.events.targets.aliased import identified
@@ -26,40 +21,22 @@ from pm_selective.events.targets.intercept import Combinations
 from pm_selective.events.targets.loco import loco_target
 from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
-from pm_selective.events.univariate import UnivariateLaws, selected_by_region
-
-
-class _OwnRegionEvent(Event):
-    """Dependent estimates, each given only that it was selected itself."""
-
-    def __init__(self, target: Target, regions: SelectionRegions) -> None:
-        super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))
-        self._cov, self.regions = target.cov, regions
-
-    @property
-    def cov(self) -> Array:
-        return self._cov
-
-    def univariate_laws(self) -> UnivariateLaws:
-        regions = self.regions
-        return selected_by_region(
-            self.estimate, self.std_error, regions.lower, regions.upper, regions.outside
-        )
 
 
 def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
         event = estimates.build_event(record, target)
-        event.candidates = candidates_of(record, target)
+        event.candidates = _candidates(record, target)
         return event
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
     if name != "full" and not is_column_list(target):
         record = identified(record, announce=not isinstance(target, Combinations))
-    event = _regression_event(record, target)
-    event.candidates = candidates_of(record, target)
+    event = record.conditioning.event(Estimand(name, partial(_regression_target, record, target)))
+    event.promised_length = _promised_length(record)
+    event.candidates = _candidates(record, target)
     if _is_debiased(record, target) and debiased.CAVEAT not in record.caveats:
         event.caveats = (*event.caveats, debiased.CAVEAT)
     # The covariance of the LOCO estimates is a sandwich, whatever the record's.
@@ -72,42 +49,8 @@ def _is_debiased(record: Record, target: Any) -> bool:
     return isinstance(target, str) and target == "full" and debiased.needs_debiasing(record.data)
 
 
-def _regression_event(record: Record, target: Any) -> Event:
-    if record.regions is not None:
-        if isinstance(target, Combinations):
-            raise UnsupportedError(
-                "A selection that conditions on each variable alone has no event for the "
-                'intercept. Leave it out, and pass target="full".'
-            )
-        if not (isinstance(target, str) and target == "full"):
-            raise UnsupportedError(
-                "A selection that conditions on each variable alone supports only the full target. "
-                'Pass target="full".'
-            )
-        return _OwnRegionEvent(_regression_target(record, target), record.regions)
-    if record.reruns is not None:
-        is_kept = isinstance(target, str) and target == "selected"
-        fitted = _regression_target(record, target)
-        reruns, groups = record.reruns, record.details.get("groups")
-        if reruns.search is None and groups is not None:  # a file keeps a rule of groups
-            reruns = reruns.with_search(groups.rule.search())
-        return RerunEvent(fitted, record.queries[0], reruns, is_kept=is_kept)
-    unseen = record.unseen_rows
-    on_unseen_rows = None if unseen is None else partial(_regression_target, record, target, unseen)
-    if (problem := record.carving_problem) and unseen is None:
-        warn(f"The intervals may be too short: {problem}. Use another split beside other noise.")
-    parts = _regression_target(record, target), record.queries, on_unseen_rows
-    if rests_on_unseen_rows(record):
-        held_out = UnseenRowsEvent(*parts)
-        held_out.carving_problem = problem
-        return held_out
-    event = QueryEvent(*parts)
-    event.promised_length = _promised_length(record)
-    return event
-
-
 def _promised_length(record: Record) -> float:
-    """Under a sandwich, the bound on lengths that noise of one variance may fail to keep."""
+    """Return the bound on lengths that noise of one variance may fail to keep under a sandwich."""
     used = record.randomization
     if record.covariance == "parametric" or used is None or len(record.queries) > 1:
         return np.inf
@@ -116,7 +59,7 @@ def _promised_length(record: Record) -> float:
     return float((1.0 - used.fraction) ** -0.5)
 
 
-def _regression_target(record: Record, target: Any, rows: Indices | None = None) -> Target:
+def _regression_target(record: Record, target: Any, rows: Indices | None) -> Target:
     if rows is not None and len(rows) < 2:
         raise UnsupportedError("the stages together saw the rows that it would need")
     design = record.data if rows is None else record.data.on(rows)
@@ -150,9 +93,7 @@ def _regression_target(record: Record, target: Any, rows: Indices | None = None)
     contrasts = as_contrasts(target)
     named = set(contrasts.columns or ())
     with_intercept = INTERCEPT in named and INTERCEPT not in design.names
-    if with_intercept and not (
-        design.intercept and design.has_rows and design.family.has_intercept
-    ):
+    if with_intercept and not (design.has_intercept and design.has_rows):
         raise ValueError(
             f"The contrasts in target name {INTERCEPT!r}, which needs intercept=True, the rows "
             "of the data, and a family that has one."
@@ -162,3 +103,27 @@ def _regression_target(record: Record, target: Any, rows: Indices | None = None)
     columns = everything if spans_all else selected
     base = fit(record, design, columns, np.arange(len(columns)), with_intercept=with_intercept)
     return base.combined(contrasts.over(base.names), contrasts.rows)
+
+
+def _candidates(record: Record, target: object) -> Candidates | str:
+    """Return all that could have been reported for this target, or say why that is of no use."""
+    data, count = record.data, len(record.data.names)
+    name = target if isinstance(target, str) else None
+    if not isinstance(data, Design):
+        if name == "selected" and record.penalty is not None and data.root is not None:
+            return Candidates(count, count, len(record.selected))
+        return Candidates(count, count if name or is_column_list(target) else None)
+    if all(query.noise is not None for query in record.queries):
+        return "it is for selections without noise, and this one was randomized"
+    if name == "loco":
+        return "it needs estimates that are linear in the response, and LOCO's are not"
+    if record.details.get("built_columns"):
+        return Candidates(data.n)
+    dimension = min(count, data.n - data.intercept)
+    if name == "full":
+        return Candidates(dimension, count)
+    if name is not None or isinstance(target, Coefficients):
+        return Candidates(dimension, count, len(record.selected))
+    if is_column_list(target):
+        return Candidates(dimension, count, len(target))  # type: ignore[arg-type]
+    return Candidates(dimension + data.intercept)

@@ -6,10 +6,6 @@ import numpy as np
 from scipy import special
 
 from pm_selective._typing import Array
-from pm_selective.data.design import Design
-from pm_selective.events.record import Record
-from pm_selective.events.sequential import Coefficients
-from pm_selective.events.targets.contrasts import is_column_list
 
 
 def _radius(chances: Array, dimension: int, degrees_of_freedom: float) -> Array:
@@ -52,27 +48,3 @@ class Candidates:
             _radius(chances / 2, self.dimension, degrees_of_freedom),
             _radius(chances / 2 * share, 1, degrees_of_freedom),
         )
-
-
-def candidates_of(record: Record, target: object) -> Candidates | str:
-    """For the user's ``target``; or the reason, as a refusal, why they are of no use."""
-    data, count = record.data, len(record.data.names)
-    name = target if isinstance(target, str) else None
-    if not isinstance(data, Design):
-        if name == "selected" and record.penalty is not None and data.root is not None:
-            return Candidates(count, count, len(record.selected))
-        return Candidates(count, count if name or is_column_list(target) else None)
-    if all(query.noise is not None for query in record.queries) and record.regions is None:
-        return "it is for selections without noise, and this one was randomized"
-    if name == "loco":
-        return "it needs estimates that are linear in the response, and LOCO's are not"
-    if record.details.get("built_columns"):
-        return Candidates(data.n)
-    dimension = min(count, data.n - data.intercept)
-    if name == "full":
-        return Candidates(dimension, count)
-    if name is not None or isinstance(target, Coefficients):
-        return Candidates(dimension, count, len(record.selected))
-    if is_column_list(target):
-        return Candidates(dimension, count, len(target))  # type: ignore[arg-type]
-    return Candidates(dimension + data.intercept)

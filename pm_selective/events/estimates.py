@@ -7,10 +7,11 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.estimates import Estimates
 from pm_selective.errors import UnsupportedError, check_choice, quoted
+from pm_selective.events.conditioning import OwnRegions, SelectionRegions
 from pm_selective.events.event import Event, HeldOutEstimates
 from pm_selective.events.query import Bounded, Query, Slack, no_variables
 from pm_selective.events.query_event import QueryEvent
-from pm_selective.events.record import Record, SelectionRegions
+from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import as_contrasts, is_column_list
 from pm_selective.events.targets.target import Target
 from pm_selective.events.univariate import UnivariateLaws, selected_by_region
@@ -99,9 +100,11 @@ def _places(record: Record, positions: Indices) -> Indices:
     return np.searchsorted(record.selected, positions)
 
 
-def _separable(record: Record, positions: Indices) -> SeparableEvent:
-    regions, places = record.regions, _places(record, positions)
-    assert regions is not None
+def _separable(record: Record, positions: Indices) -> SeparableEvent | None:
+    """Return the event of these winners, if each of them has a region of its own."""
+    if not isinstance(record.conditioning, OwnRegions):
+        return None
+    regions, places = record.conditioning.regions, _places(record, positions)
     noise = [
         np.take(v, places) if np.ndim(v) else v for v in (regions.noise_scale, regions.noise_draw)
     ]
@@ -150,8 +153,7 @@ def _contrast_event(record: Record, target: Any) -> QueryEvent:
         matrix, positions = matrix[:, used], positions[used]
 
     queries = record.queries
-    if record.regions is not None:
-        event = _separable(record, positions)
+    if event := _separable(record, positions):
         queries = (event.query(),)
         base = _target(data, positions, event.estimate, np.diag(event.std_error))
     else:
@@ -177,8 +179,8 @@ def build_event(record: Record, target: Any) -> Event:
         positions = record.data.positions(target, "target")
     else:
         return _contrast_event(record, target)
-    if record.regions is not None:
-        return _separable(record, positions)
+    if event := _separable(record, positions):
+        return event
     if isinstance(target, str) and target == "selected":
         return QueryEvent(_selected(record), record.queries)
     return QueryEvent(_as_given(record, positions), record.queries)

@@ -1,18 +1,16 @@
 """The event: all that an inference method or a distribution may know of a selection."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.candidates import Candidates
+from pm_selective.events.density import SelectiveDensity
 from pm_selective.events.truncated_gaussian import Block, TruncatedGaussian
 from pm_selective.events.univariate import Standardization, UnivariateLaws
-
-if TYPE_CHECKING:
-    from pm_selective.events.candidates import Candidates
-    from pm_selective.events.density import SelectiveDensity
 
 
 def coordinates(names: list[Hashable]) -> list[Hashable]:
@@ -45,7 +43,7 @@ class Event:
     degrees_of_freedom: float = np.inf
     """Of the common scale of the variances. Where it is an estimate, tables average over it."""
 
-    candidates: "Candidates | str" = "it needs to know what else could have been reported"
+    candidates: Candidates | str = "it needs to know what else could have been reported"
     """All the estimates that could have been reported; or why "hybrid" cannot use them."""
 
     promised_length: float = np.inf
@@ -86,7 +84,7 @@ class Event:
         """The event of the coefficients whose contrasts these estimates are, and the contrasts."""
         return self, None
 
-    def density(self) -> "SelectiveDensity":
+    def density(self) -> SelectiveDensity:
         """The joint density with the optimization variables, for noise of any distribution."""
         raise UnsupportedError(
             "it needs one joint event for all estimates, and this selection has an event for "
@@ -116,8 +114,14 @@ class SelectionEvent:
         Their covariance, likewise not adjusted.
     """
 
-    def __init__(self, event: Event) -> None:
-        self._event = event
+    def __init__(self, names: Sequence[Hashable], estimate: Array, std_error: Array) -> None:
+        self._event = Event(tuple(names), np.array(estimate, float), np.array(std_error, float))
+
+    @classmethod
+    def _of(cls, event: Event) -> "SelectionEvent":
+        public = cls(event.names, event.estimate, event.std_error)
+        public._event = event
+        return public
 
     @property
     def names(self) -> list[Hashable]:

@@ -1,4 +1,4 @@
-"""What selection did not see: as data, and as the event that follows from unseen rows."""
+"""What selection did not see, as data for a model of the user's own."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,7 @@ import pandas as pd
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.record import Record
-from pm_selective.events.truncated_gaussian import Constraints, TruncatedGaussian
-from pm_selective.numerics import linear
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +74,7 @@ def held_out_data(record: Record) -> HeldOut:
     design = record.data
     if not (isinstance(design, Design) and design.has_rows):
         raise _refusal("it was not made from the rows of a regression")
-    sigma = record.sigma if design.family.is_linear else None
+    sigma = record.sigma.value if record.sigma else None
     rows, response, inflation = record.unseen_rows, design.observed, 1.0
     if rows is None:
         pull, precision = _noise_on_response(record)
@@ -96,38 +93,3 @@ def held_out_data(record: Record) -> HeldOut:
         None if sigma is None else sigma * inflation,
         inflation,
     )
-
-
-def rests_on_unseen_rows(record: Record) -> bool:
-    """Whether there is no carving, so that all inference comes from the rows that were not seen."""
-    if record.unseen_rows is None:
-        return False
-    return bool(record.carving_problem) or all(query.is_opaque for query in record.queries)
-
-
-class UnseenRowsEvent(QueryEvent):
-    """After arbitrary selectors or DUPLEX, the likelihood is that of the rows that were not seen.
-
-    The estimates stay those on all rows. Given the seen rows they move with the unseen rows' by
-    the ratio of the two covariances, which is their distribution here: no split is taken for normal
-    noise.
-    """
-
-    carving_problem: str | None = None
-
-    def _require_known_outcome(self) -> None:
-        super()._require_known_outcome()
-        raise UnsupportedError(self.carving_problem)
-
-    def truncated_gaussian(self) -> TruncatedGaussian:
-        assert self._on_unseen_rows is not None
-        target, unseen = self._target, self._on_unseen_rows()
-        if linear.cholesky(unseen.cov) is None:
-            raise UnsupportedError("it needs estimates that are not linearly dependent")
-        none = np.empty(0)
-        uncut = Constraints(
-            none, np.empty((0, len(target.names))), np.empty((0, 0)), none, none, ()
-        )
-        return TruncatedGaussian.of(
-            target, uncut, unseen.cov - target.cov, target.estimate - unseen.estimate
-        )

@@ -18,7 +18,7 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.targets.target import Target
-from pm_selective.numerics.linear import Span, column_norms
+from pm_selective.numerics.linear import Span, cholesky, column_norms
 from pm_selective.numerics.sov.box import MOST_CONSTRAINTS
 from pm_selective.randomization.noise import Noise
 
@@ -160,6 +160,13 @@ class Query:
         if preimage is None or not noise.is_isotropic:
             return preimage
         return preimage / noise.scale
+
+    def box_directions(self, tolerance: float = 1e-13) -> Array | None:
+        """Return the `whitened_directions` if they are independent, so that there is a box."""
+        directions = self.whitened_directions()
+        if directions is None or cholesky(directions.T @ directions, tolerance) is None:
+            return None
+        return directions
 
     def whitened_covariance(self, target: Target) -> Array:
         """``Cov(S, t)`` in the draw's coordinates: how it would have to move to mimic the score.

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.events.conditioning import Conditioning
 from pm_selective.events.query import Query
-from pm_selective.events.reruns import Reruns
-from pm_selective.fitting.sigma import sigma_freedom
+from pm_selective.events.response import ResponseEvent, rows_of
+from pm_selective.families.base import Sigma
 from pm_selective.randomization.base import Randomization
 
 Part = Randomization | str | None
@@ -47,23 +48,19 @@ class Call:
             if other is not None:
                 yield from other.stages()
 
+    def carving_problem(self, design: Design, covariance: str) -> str | None:
+        """Say why a stage's split of the rows cannot be taken for normal noise, or return None."""
+        used = (stage.arguments.get("randomization") for stage in self.stages())
+        found = (
+            each._carving_problem(design, covariance)
+            for each in used
+            if isinstance(each, Randomization)
+        )
+        return next(filter(None, found), None)
+
 
 def _unpickle(rule: str, arguments: bytes, *rest: Any) -> Call:
     return Call(rule, cloudpickle.loads(arguments), *rest)
-
-
-@dataclass(frozen=True, eq=False)
-class SelectionRegions:
-    """Each selected estimate was kept because it, plus noise, lay within or outside bounds.
-
-    All in the data's own units, one entry per selected feature. ``noise_scale`` is 0 without noise.
-    """
-
-    lower: Array
-    upper: Array
-    outside: bool
-    noise_scale: Array | float = 0.0
-    noise_draw: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +75,10 @@ class Record:
         Ascending positions in ``data.names``, and the sign with which each was selected.
     signed
         For each, whether inference conditions on its sign; None if that is not known.
-    regions
-        Replaces the queries where each estimate has an event of its own.
-    reruns
-        What running the rule again showed, beside one query that holds all that it saw.
-    sigma_source
-        "given", or how sigma was estimated, which ends in its degrees of freedom.
+    conditioning
+        What inference holds fixed.
+    sigma
+        The errors' standard deviation; None where the data have none of their own.
     caveats
         Why the guarantee is asymptotic, if the rule makes it so: phrases that follow "because".
     details
@@ -92,21 +87,18 @@ class Record:
 
     call: Call
     data: Any
-    queries: tuple[Query, ...]
+    conditioning: Conditioning
     selected: Indices
     signs: Array
     seed: int
-    sigma: float | None = None
-    sigma_source: str = "given"
+    sigma: Sigma | None = None
     penalty: float | Array | None = None
     ridge: float | None = None
     randomization: Randomization | None = None
     covariance: str = "parametric"
-    regions: SelectionRegions | None = None
     caveats: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     signed: NDArray[np.bool_] | None = None
-    reruns: Reruns | None = None
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -122,13 +114,17 @@ class Record:
             return float(self.data.n_units - 1)
         if self.covariance != "parametric":
             return np.inf
-        family = self.data.family
-        return sigma_freedom(self.sigma_source) if family.is_linear else family.dispersion_freedom
+        return self.sigma.degrees_of_freedom if self.sigma else self.data.family.dispersion_freedom
 
     @property
-    def rests_on_grid(self) -> bool:
-        """Whether all that is known of the event comes from reruns without noise."""
-        return self.reruns is not None and self.queries[0].noise is None
+    def dispersion(self) -> float:
+        """The factor that turns a regression's information into the covariance of its scores."""
+        return self.sigma.value**2 if self.sigma else float(self.data.family.dispersion)
+
+    @property
+    def has_estimated_sigma(self) -> bool:
+        """Whether the data have a sigma, and it was not given."""
+        return self.sigma is not None and self.sigma.fit is not None
 
     @property
     def fixed_signs(self) -> Array:
@@ -136,29 +132,20 @@ class Record:
         return self.signs * (False if self.signed is None else self.signed)
 
     @property
-    def carving_problem(self) -> str | None:
-        """Why a stage's split of the rows cannot be taken for normal noise; None if it can."""
-        used = (stage.arguments.get("randomization") for stage in self.call.stages())
-        found = (
-            each._carving_problem(self.data, self.covariance)
-            for each in used
-            if isinstance(each, Randomization)
-        )
-        return next(filter(None, found), None)
-
-    @property
-    def noise_residuals(self) -> Array | None:
-        """The residuals that shaped any stage's noise."""
-        found = (query.noise.residuals for query in self.queries if query.noise is not None)
-        return next((each for each in found if each is not None), None)
+    def queries(self) -> tuple[Query, ...]:
+        """Each use that the rules made of the data."""
+        return self.conditioning.queries
 
     @property
     def unseen_rows(self) -> Indices | None:
         """The rows that no query saw, if every query was made on a split."""
-        seen = [None if query.noise is None else query.noise.seen_rows for query in self.queries]
-        if not seen or any(rows is None for rows in seen):
-            return None
-        return np.setdiff1d(np.arange(self.data.n), np.concatenate(seen))  # type: ignore[arg-type]
+        return self.conditioning.unseen_rows
+
+    def response_event(self) -> ResponseEvent:
+        """Return what the selection says of the response, or raise an `UnsupportedError`."""
+        # The noise of a split grows with the errors, unless residuals have set its size.
+        follows_sigma = self.sigma is not None and self.covariance == "parametric"
+        return self.conditioning.response_event(rows_of(self.data), self.selected, follows_sigma)
 
 
 class Randomizations(tuple[Part, ...]):

@@ -6,22 +6,31 @@ is run at each point: that is exact, however rough the rule. Without noise, δ i
 change, and lies in a union of intervals.
 """
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.conditioning import Conditioning, Estimand
+from pm_selective.events.event import Event
+from pm_selective.events.groups import GroupRule
 from pm_selective.events.line_search import Search, grid, lattice
+from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.targets.target import Target
+from pm_selective.events.truncated_gaussian import TruncatedGaussian
 from pm_selective.events.univariate import Standardization, UnivariateLaws
 from pm_selective.numerics.linear import column_norms
 from pm_selective.randomization.noise import Noise
 
+Pieces = tuple[Array, Indices]
+"""The ``pieces`` and ``first`` of `UnivariateLaws`, as values of δ."""
+
 
 class _Lines(NamedTuple):
-    """Per estimate: the response's direction; its noise's standard deviation, and the draw."""
+    """Each estimate has a direction in the response, and noise with a scale and a draw."""
 
     std_error: Array
     directions: Array
@@ -39,82 +48,101 @@ class _Lines(NamedTuple):
         return cls(np.sqrt(variance), directions, scale, scale * (noise.draw @ whitened))
 
 
-@dataclass(frozen=True, eq=False)
-class Reruns:
-    """Where a rule repeats its outcome along the lines of the selected target.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reruns(Conditioning):
+    """A rule's outcome is held, and running the rule again shows where that outcome repeats.
+
+    Its one query is opaque, and holds all that the rule saw.
 
     Attributes
     ----------
+    search
+        Runs the rule along lines. It is code, so a file does not keep it.
+    rule
+        A rule that is no code of the user's. A file keeps it, and it takes the place of ``search``.
+    is_exact
+        Whether the rule solves for the sets, and needs no grid.
     budget
         The points on each line; None for the default.
-    pieces, first
-        As in `UnivariateLaws`, but values of δ. None until they are made.
-    is_exact
-        Whether the rule solved for the sets, and needed no grid.
-    search
-        Runs the rule along other lines. It is code, and so is no field: a file does not keep it.
+    found
+        A cache of the selected target's `Pieces`, under that name, which a file keeps too.
     """
 
-    budget: int | None = None
-    pieces: Array | None = None
-    first: Indices | None = None
+    search: Search | None = field(default=None, metadata={"stored": False})
+    rule: GroupRule | None = None
     is_exact: bool = False
+    budget: int | None = None
+    found: dict[str | None, Pieces] = field(default_factory=dict)
 
-    search: ClassVar[Search | None] = None
+    def event(self, estimand: Estimand) -> Event:
+        return _RerunEvent(estimand.fit(None), self, estimand.name)
 
-    @classmethod
-    def of(
-        cls,
-        search: Search,
-        budget: int | None,
-        target: Target | None,
-        noise: Noise | None,
-        degrees_of_freedom: float,
-    ) -> "Reruns":
-        """Run the rule along the lines of ``target``."""
-        found = cls(budget)
-        if target is not None:
-            lines = _Lines.of(target, noise)
-            pieces = (
-                _intervals(search, budget, lines)
-                if noise is None
-                else _points(search, budget, lines, degrees_of_freedom)
+    def require_joinable(self, joiner: str) -> None:
+        if self.queries[0].noise is None:
+            raise UnsupportedError(
+                f"{joiner} cannot take a selection without noise that rests on reruns. Put all the "
+                "steps in one function for pms.select, or randomize this one."
             )
-            first = np.cumsum([0, *map(len, pieces)])
-            found = cls(budget, np.vstack([np.empty((0, 2)), *pieces]), first)
-        return found.with_search(search)
 
-    def with_search(self, search: Search) -> "Reruns":
-        """These, able to run the rule along other lines."""
-        found = replace(self, is_exact=search.is_exact)
-        object.__setattr__(found, "search", search)
-        return found
+    @property
+    def limitation(self) -> str | None:
+        if self.is_exact or self.queries[0].noise is not None:
+            return None
+        return "the truncation is from reruns on a grid, which can miss narrow pieces"
 
-    def keep(self, made: "Reruns") -> None:
-        """Hold on to the selected target's, where they were left until a table needed them."""
-        vars(self).update(pieces=made.pieces, first=made.first)
-
-    def along(self, target: Target, noise: Noise | None, degrees_of_freedom: float) -> "Reruns":
-        """Those for another target."""
-        if self.search is None:
+    def pieces(self, name: str | None, target: Target, degrees_of_freedom: float) -> Pieces:
+        """Run the rule along the lines of the target of this name, unless that was done."""
+        if name in self.found:
+            return self.found[name]
+        search = self.search if self.rule is None else self.rule.search()
+        if search is None:
             raise UnsupportedError(
                 'a file keeps the reruns for target="selected" alone, and no code for more. Call '
                 "the rule again with the same arguments and random_seed"
             )
-        return self.of(self.search, self.budget, target, noise, degrees_of_freedom)
+        lines = _Lines.of(target, noise := self.queries[0].noise)
+        each = (
+            _intervals(search, self.budget, lines)
+            if noise is None
+            else _points(search, self.budget, lines, degrees_of_freedom)
+        )
+        pieces = np.vstack([np.empty((0, 2)), *each]), np.cumsum([0, *map(len, each)])
+        return self.found.setdefault(name, pieces) if name == "selected" else pieces
 
-    def laws(self, target: Target, noise: Noise | None) -> UnivariateLaws:
-        """For the target that the lines are of."""
-        assert self.pieces is not None and self.first is not None
-        lines, counts = _Lines.of(target, noise), np.diff(self.first)
+
+class _RerunEvent(QueryEvent):
+    """Each estimate has a distribution of its own. Jointly, all that the rule saw is held fixed."""
+
+    def __init__(self, target: Target, reruns: Reruns, name: str | None) -> None:
+        super().__init__(target, reruns.queries)
+        self._reruns, self._name, self._noise = reruns, name, reruns.queries[0].noise
+
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return self._reruns.pieces(self._name, self._target, self.degrees_of_freedom)
+
+    def univariate_laws(self) -> UnivariateLaws:
+        (pieces, first), noise = self._pieces, self._noise
+        lines, counts = _Lines.of(self._target, noise), np.diff(first)
         endless = np.full(len(counts), np.inf)
         unit = lines.std_error if noise is None else lines.noise_scale
         slope = endless if noise is None else lines.std_error / unit
-        pieces = self.pieces / unit.repeat(counts)[:, None] + lines.draw.repeat(counts)[:, None]
+        pieces = pieces / unit.repeat(counts)[:, None] + lines.draw.repeat(counts)[:, None]
         axes = Standardization(
-            target.estimate, lines.std_error, lines.std_error, np.zeros(len(counts))
+            self.estimate, lines.std_error, lines.std_error, np.zeros(len(counts))
         )
-        return UnivariateLaws(axes, np.column_stack([-endless, endless, slope]), pieces, self.first)
+        return UnivariateLaws(axes, np.column_stack([-endless, endless, slope]), pieces, first)
+
+    def _require_known_outcome(self) -> None:
+        raise UnsupportedError(
+            "it needs the whole selection event, and reruns give it only along each "
+            "coefficient's line"
+        )
+
+    def truncated_gaussian(self) -> TruncatedGaussian:
+        if self._noise is None:
+            self._require_known_outcome()
+        return super().truncated_gaussian()
 
 
 def _intervals(search: Search, budget: int | None, lines: _Lines) -> list[Array]:

@@ -6,6 +6,7 @@ noise and the response are both independent entry by entry, so no matrix depends
 d×d precision of the variables.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,20 +18,19 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.query import Query, require_few_constraints
-from pm_selective.events.record import Record
-from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Likelihood
+from pm_selective.fitting.refit import Refit
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.information import DiagonalInformation
 from pm_selective.randomization.noise import Noise, noise_ratio
 
 _USE_ESTIMATES = "Use SelectiveMvNormal with selection.event(), or selection.model()"
-_USE_EXACT = 'Use selection.summary("exact")'
+USE_EXACT = 'Use selection.summary("exact")'
 
 
 class NoisyRows(NamedTuple):
-    """Per row: what was seen tilts the density of ``δy`` by ``exp(pull·δy - precision·δy²/2)``."""
+    """What was seen tilts the density of a row's ``δy`` by ``exp(pull·δy - precision·δy²/2)``."""
 
     precision: Array
     pull: Array
@@ -91,44 +91,32 @@ class ResponseEvent:
         return -cov @ self.pull, -cov @ weighted, cov
 
 
-def rows_of(record: Record) -> Design:
-    """The selection's data, if they are the rows of a regression."""
-    data = record.data
+def rows_of(data: object) -> Design:
+    """Return a selection's data, or refuse if they are not the rows of a regression."""
     if not (isinstance(data, Design) and data.has_rows):
         raise UnsupportedError(f"it needs the rows of a regression. {_USE_ESTIMATES}")
     return data
 
 
-def unseen_rows(record: Record) -> Indices:
-    """The rows that no stage saw, for a selection made on splits alone."""
-    unseen = record.unseen_rows
-    assert unseen is not None
-    if len(unseen) == 0:
-        raise UnsupportedError("its stages together saw every row, and none is left")
-    return unseen
-
-
-def selected_fit(record: Record) -> Array:
-    """The unpenalized fit on the selected columns; where there is none, that without columns."""
+def selected_fit(design: Design, selected: Indices) -> Array:
+    """Return the unpenalized fit on the selected columns; if there is none, the null fit."""
     with suppress(ValueError):
-        return Refit.of(record.data, record.selected).fitted
-    return record.data.likelihood.null_fitted
+        return Refit.of(design, selected).fitted
+    return design.likelihood.null_fitted
 
 
-def _check(record: Record) -> None:
-    noises = [query.noise for query in record.queries]
+def _check(queries: Sequence[Query]) -> None:
+    noises = [query.noise for query in queries]
     for noise in noises:
         if noise is not None and noise.distribution != "normal":
             raise UnsupportedError(
                 f"it needs normal noise, and the noise was {noise.distribution}. Use "
                 'selection.summary("mcmc")'
             )
-    if record.regions is not None:
-        raise UnsupportedError(f"each estimate has an event of its own. {_USE_EXACT}")
     if any(noise is None for noise in noises):
         if len(noises) > 1:
-            raise UnsupportedError(f"each of several stages must be randomized. {_USE_EXACT}")
-        if record.queries[0].is_opaque:
+            raise UnsupportedError(f"each of several stages must be randomized. {USE_EXACT}")
+        if queries[0].is_opaque:
             raise UnsupportedError(
                 "an arbitrary selector saw all the data, and none is left. Use "
                 "selection.summary(), or select anew with noise: by pms.select, or for a tuned "
@@ -143,46 +131,39 @@ def _sees_rows(query: Query) -> bool:
     return query.is_opaque and query.noise is not None and query.noise.on_rows
 
 
-def noisy_rows(record: Record) -> NoisyRows | None:
+def noisy_rows(queries: Sequence[Query], design: Design) -> NoisyRows | None:
     """What was seen, if it was each row with independent noise, and by arbitrary selectors."""
-    precision, pull = np.zeros((2, record.data.n))
-    for query in record.queries:
+    precision, pull = np.zeros((2, design.n))
+    for query in queries:
         noise = query.noise
         if noise is None or not _sees_rows(query):
             return None
         if noise.seen_rows is not None or noise.correlation is not None:
             return None
-        scale = noise.scale / record.data.likelihood.unit
+        scale = noise.scale / design.likelihood.unit
         precision, pull = precision + 1.0 / scale**2, pull + noise.draw / scale
     return NoisyRows(precision, pull)
 
 
-def _follows_sigma(record: Record) -> bool:
-    """Whether the noise of a split grows with the errors. Otherwise it stays as estimated."""
-    return record.data.family.is_linear and record.covariance == "parametric"
-
-
-def _whitened(query: Query, record: Record) -> tuple[Array, Array, Array]:
+def _whitened(query: Query, n: int, follows_sigma: bool) -> tuple[Array, Array, Array]:
     """The query's ``K``, ``z`` and ``Q``, less what neither response nor variables can move."""
-    n = record.data.n
     noise = query.noise or Noise(np.zeros(n), 1.0, on_rows=True)
     if noise.seen_rows is not None:
         if query.is_opaque:
             raise UnsupportedError(
                 'it cannot join a rule with an arbitrary selector on a split. Use "holdout"'
             )
-        if _follows_sigma(record):
+        if follows_sigma:
             # The scale at sigma = 1, so that the draw has the standard deviation sigma.
             scale = noise_ratio(len(noise.seen_rows) / n)
             noise = replace(noise, draw=noise.draw * noise.scale / scale, scale=scale)
     if _sees_rows(query):
         return noise.standardize(np.eye(n)).T, noise.draw, np.empty((n, 0))
     query = replace(query, noise=noise)
-    directions = query.whitened_directions()
-    if directions is None or linear.cholesky(directions.T @ directions, 1e-13) is None:
+    if (directions := query.box_directions()) is None:
         raise UnsupportedError(
             "it needs an event in the form of a box, and on these dependent columns there is "
-            f"none. {_USE_EXACT}, or select with GradientNoise"
+            f"none. {USE_EXACT}, or select with GradientNoise"
         )
     matrix = query.loadings.matrix
     if not noise.on_rows:
@@ -196,23 +177,23 @@ def _whitened(query: Query, record: Record) -> tuple[Array, Array, Array]:
 
 
 def _score_slopes(likelihood: Likelihood, fitted: Array) -> Array:
-    """Of each row's score in its response: 1 under a canonical link."""
+    """Return the slope of each row's score in its response, which is 1 under a canonical link."""
     raised = replace(likelihood, response=likelihood.response + 1.0)
     return (raised.score(fitted) - likelihood.score(fitted)) / likelihood.unit
 
 
-def _on_response(loadings: Array, query: Query, record: Record) -> Array:
+def _on_response(loadings: Array, query: Query, design: Design, selected: Indices) -> Array:
     """Loadings on the response, from the query's on the rows' scores."""
-    design, likelihood = record.data, record.data.likelihood
+    likelihood = design.likelihood
     if query.influence is not None:
         # A score that is not linear, such as a cross-validation curve, is expanded along the
         # selected columns alone, as for the tables. Along the residual it is quadratic.
-        columns = design.X[:, record.selected]
+        columns = design.X[:, selected]
         columns = np.column_stack([columns, likelihood.unit]) if design.intercept else columns
-        information = likelihood.information(selected_fit(record))
+        information = likelihood.information(selected_fit(design, selected))
         span = Span(information.root_times(columns))
         loadings = information.root_solve(span.project(information.root_times(loadings)))
-    if likelihood.is_linear:
+    if likelihood.is_quadratic:
         return loadings
     null = likelihood.null_fitted
     slopes = _score_slopes(likelihood, null if query.fitted is None else query.fitted)
@@ -224,17 +205,26 @@ def _on_response(loadings: Array, query: Query, record: Record) -> Array:
     return slopes[:, None] * loadings
 
 
-def response_event(record: Record) -> ResponseEvent:
-    """The event of the response. An `UnsupportedError` gives the reason, and then the cure."""
-    design, queries = rows_of(record), record.queries
-    _check(record)
+def response_event(
+    queries: tuple[Query, ...], design: Design, selected: Indices, follows_sigma: bool
+) -> ResponseEvent:
+    """Stack the queries, each in the coordinates of its draw, and diagonalize their loadings.
+
+    ``follows_sigma`` says that the noise of a split grows with the errors. An `UnsupportedError`
+    gives the reason, and then the cure.
+    """
+    _check(queries)
     require_few_constraints(queries)
-    on_scores, draws, blocks = zip(*(_whitened(q, record) for q in queries), strict=True)
-    loadings = [_on_response(*pair, record) for pair in zip(on_scores, queries, strict=True)]
+    on_scores, draws, blocks = zip(
+        *(_whitened(q, design.n, follows_sigma) for q in queries), strict=True
+    )
+    loadings = [
+        _on_response(*pair, design, selected) for pair in zip(on_scores, queries, strict=True)
+    ]
     draw, directions = np.concatenate(draws), block_diag(*blocks)
     size, first = directions.shape[1], queries[0].noise
     rest, pull = np.zeros((size, size)), np.zeros(size)
-    orthogonal = design.family.is_linear and len(queries) == 1
+    orthogonal = design.likelihood.is_quadratic and len(queries) == 1
     if orthogonal and (first is None or (first.on_rows and first.is_isotropic)):
         gains = linear.column_norms(loadings[0])
         basis = loadings[0] / gains
@@ -248,7 +238,7 @@ def response_event(record: Record) -> ResponseEvent:
         draw, directions = right @ draw, right @ directions
     value, lower, upper = map(np.concatenate, zip(*(q.box for q in queries), strict=True))
     level = "none" if first is None else "fixed"
-    if first is not None and first.seen_rows is not None and _follows_sigma(record):
+    if first is not None and first.seen_rows is not None and follows_sigma:
         level = "sigma"
     unit = design.likelihood.unit / (1.0 if design.trials is None else design.trials)
     return ResponseEvent(

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.conditioning import conditioning_on
 from pm_selective.events.event import Event, HeldOutEstimates
 from pm_selective.events.line_search import Search
 from pm_selective.events.query import Query
@@ -61,16 +62,16 @@ class Entries:
     def first(self, record: Record, steps: int) -> Record:
         """The record, had the rule stopped after this many steps."""
         kept = np.isin(record.selected, np.concatenate(self.columns[:steps]))
-        reruns = None
-        if record.reruns is not None and isinstance(self.path, SearchedPath):
-            reruns = Reruns().with_search(self.path.search(steps))
+        queries, whole = (*self.earlier, *self.path.queries(steps)), record.conditioning
+        conditioning = conditioning_on(queries, record.data.n, whole.carving_problem)
+        if isinstance(whole, Reruns) and isinstance(self.path, SearchedPath):
+            conditioning = Reruns(queries, search=self.path.search(steps))
         return replace(
             record,
-            queries=(*self.earlier, *self.path.queries(steps)),
+            conditioning=conditioning,
             selected=record.selected[kept],
             signs=record.signs[kept],
             signed=None if record.signed is None else record.signed[kept],
-            reruns=reruns,
         )
 
 

@@ -34,12 +34,9 @@ class Block(NamedTuple):
 def block_of(query: Query, target: Target) -> Block | None:
     """The query's block, or None if its noise is too singular for a box."""
     assert query.noise is not None
-    directions = query.whitened_directions()
-    if directions is None:
+    if (directions := query.box_directions()) is None:
         return None
     precision = directions.T @ directions
-    if linear.cholesky(precision, 1e-13) is None:
-        return None
     cov = linear.inverse(precision)
     covariance = query.whitened_covariance(target)
     slope = cov @ (directions.T @ covariance)

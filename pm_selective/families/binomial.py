@@ -10,6 +10,7 @@ from scipy import special
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.families.base import SANDWICH_CURE
 from pm_selective.families.exponential import ExponentialFamily
 
 _DENIAL = re.compile(
@@ -42,7 +43,9 @@ class Binomial(ExponentialFamily):
     """The response is a share of successes. Each function is accurate in both tails."""
 
     name = "binomial"
-    has_classes = True
+    reads = "classes"
+    pymc = ("Bernoulli", "Binomial")
+    ratio_of = "odds"
     separated = "the two classes"
 
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
@@ -71,6 +74,12 @@ class Binomial(ExponentialFamily):
             )
         storable = isinstance(success, str | int | float)
         return np.asarray(column == success, dtype=float), success if storable else str(success)
+
+    def check_trials(self) -> None:
+        """With trials, the response counts the successes."""
+
+    def overdispersion_cure(self, trials: Array | None) -> str | None:
+        return None if trials is None or trials.max() == 1 else SANDWICH_CURE
 
     def link(self, mean: float) -> float:
         return float(special.logit(mean))

@@ -12,6 +12,8 @@ from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families.base import Family, Likelihood, RowScores
+from pm_selective.numerics.clusters import jackknife_gains
+from pm_selective.numerics.linear import Span
 from pm_selective.numerics.risk_sets import RiskSets
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information, by_row
@@ -39,8 +41,8 @@ class Cox(Family):
     ties: str = "efron"
 
     name = "cox"
-    has_times = True
-    has_intercept = False
+    reads = "times"
+    ratio_of = "hazard"
     separated = "the earlier events from the rows at risk then"
 
     def __post_init__(self) -> None:
@@ -50,9 +52,25 @@ class Cox(Family):
     def description(self) -> str:
         return f"{self.name} with {self.ties.title()}'s ties"
 
-    @property
-    def ratio_of(self) -> str:
-        return "hazard"
+    def intercept(self, asked: bool) -> None:
+        return None
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def decode(self, response: Array) -> np.ndarray:
+        """Return the structured array that scikit-survival takes."""
+        times = np.empty(len(response), dtype=[("event", bool), ("time", float)])
+        times["time"], times["event"] = response.T
+        return times
+
+    def require_row_distribution(self, refusal: str) -> None:
+        raise UnsupportedError(refusal)
+
+    def carving_problem(self, covariance: str) -> str | None:
+        if covariance == "parametric":
+            return None
+        return "carving a survival study needs the parametric covariance (ResidualNoise does not)"
 
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
         response = np.array(column)
@@ -119,12 +137,14 @@ class _Hazards(RowScores):
     totals: Array
     weights: Array
 
+    is_diagonal = False
+
     def means(self, plain: Array) -> Array:
-        """For each term, over its risk set."""
+        """Return, for each term of the likelihood, the columns' means over its risk set."""
         return self.sets.totals(self.risk[:, None] * plain) / self.totals[:, None]
 
     def spread(self, terms: Array) -> Array:
-        """The transpose of `means`."""
+        """Apply the transpose of `means`."""
         return self.risk[:, None] * self.sets.accumulated(terms / self.totals[:, None])
 
     def influence(self, X: Array) -> Array:
@@ -140,6 +160,22 @@ class _Hazards(RowScores):
         own = self.sets.among_ties(self.unit[events, None] ** 2 * influence[events])
         through_means = self.spread(self.weights[:, None] * self.means(influence) - own)
         return (self.residual[:, None] * influence + through_means) / self.unit[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretched(RowScores):
+    """These are other scores, with each row's part multiplied by its gain."""
+
+    unscaled: RowScores
+    gains: Array
+
+    is_diagonal = False
+
+    def influence(self, X: Array) -> Array:
+        return self.gains[:, None] * self.unscaled.influence(X)
+
+    def covariation(self, influence: Array) -> Array:
+        return self.unscaled.covariation(self.gains[:, None] * influence)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +212,7 @@ class PartialLikelihood(Likelihood):
 
     @cached_property
     def _level(self) -> Array:
-        """What makes the rows' deviances at the null fit their squared deviance residuals."""
+        """This shift makes each row's deviance at the null fit its squared deviance residual."""
         event, residual = self.response[:, 1], self.null_score / self.unit
         wanted = -(self.unit**2) * (residual + special.xlogy(event, event - residual))
         return wanted - self._losses(self.null_fitted)
@@ -190,12 +226,41 @@ class PartialLikelihood(Likelihood):
     def information(self, fitted: Array) -> Information:
         return self._sets.information(self._terms(fitted)[1], self._term_weights, self.unit)
 
-    def row_scores(self, fitted: Array, residual: Array) -> _Hazards:
+    def _hazards(self, fitted: Array) -> _Hazards:
         _, risk, totals, martingale = self._terms(fitted)
         return _Hazards(martingale, self._sets, self.unit, risk, totals, self._term_weights)
 
+    def left_out(
+        self, residual: Array, bread: Information, span: Span, clusters: Indices | None
+    ) -> Array:
+        """Risk sets leave no residuals to correct: see `row_scores`."""
+        return residual
+
+    def row_scores(
+        self, fitted: Array, residual: Array, span: Span, clusters: Indices | None
+    ) -> RowScores:
+        """Each cluster's score is stretched as a whole, by its leverage."""
+        scores = self._hazards(fitted)
+        if clusters is None or not span.matrix.size:
+            return scores
+        parts = scores.influence(self.bread(fitted).root_solve(span.basis))
+        return _Stretched(residual, scores, jackknife_gains(parts, span.basis, clusters))
+
+    def scores_on(self, rows: Indices, scores: Array, fitted: Array | None) -> Array:
+        """The rows form risk sets of their own. Without ``fitted``, they take their null fit."""
+        part = self.on(rows)
+        return part.score(part.null_fitted if fitted is None else fitted[rows])
+
+    def rough_score(self, explained: Array) -> Array:
+        """A row's score depends on the others' fits, so least squares is no guide to it."""
+        return self.null_score
+
+    @property
+    def has_equal_variances(self) -> bool:
+        return False
+
     def information_slope(self, fitted: Array, X: Array) -> Array:
-        hazards, plain = self.row_scores(fitted, fitted), X / self.unit[:, None]
+        hazards, plain = self._hazards(fitted), X / self.unit[:, None]
         squares, weights = np.sum(plain**2, axis=1, keepdims=True), hazards.weights[:, None]
         means = hazards.means(plain)
         shared = 2 * np.sum(means**2, axis=1, keepdims=True) - hazards.means(squares)

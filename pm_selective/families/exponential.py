@@ -17,15 +17,14 @@ _MODERATE = 12.0
 
 
 class ExponentialFamily(Family):
-    """A generalized linear model. Each function is of a row of weight 1."""
+    """A generalized linear model, or any other loss that is a sum over the rows.
 
-    @abstractmethod
+    Each function is that of a row of weight 1. The link is the identity unless it is overridden.
+    """
+
     def link(self, mean: float) -> float:
-        """The η that has this mean."""
-
-    @abstractmethod
-    def mean(self, eta: Array) -> Array:
-        """The inverse of `link`."""
+        """Return the η that has this `mean`."""
+        return mean
 
     @abstractmethod
     def score(self, y: Array, eta: Array) -> Array:
@@ -43,9 +42,13 @@ class ExponentialFamily(Family):
     def deviance(self, y: Array, eta: Array) -> Array:
         """Twice the loss."""
 
-    @abstractmethod
     def edge(self, y: Array) -> Array:
-        """1 where a row is fitted best by η = ∞, -1 where by η = -∞, and 0 elsewhere."""
+        """Return 1 where a row is fitted best by η = ∞, -1 where by η = -∞, and 0 elsewhere."""
+        return np.zeros(len(y))
+
+    def bread(self, y: Array, eta: Array) -> Array:
+        """Return the rows' part in `Likelihood.bread`."""
+        return self.curvature(y, eta)
 
     def bind(
         self,
@@ -76,8 +79,16 @@ class IndependentRows(Likelihood):
         return DiagonalInformation(np.maximum(variance, 1e-100), self.constant)
 
     def curvature(self, fitted: Array) -> Information:
-        slope = self.family.curvature(self.response, self.predictor(fitted))
-        return DiagonalInformation(np.maximum(slope, 1e-100), self.constant)
+        return self._definite(self.family.curvature(self.response, self.predictor(fitted)))
+
+    def bread(self, fitted: Array) -> Information:
+        return self._definite(self.family.bread(self.response, self.predictor(fitted)))
+
+    def _definite(self, slopes: Array) -> Information:
+        """Give a little curvature to the rows whose loss is linear, as Huber's is in its tails."""
+        if not slopes.all():
+            slopes = np.where(slopes == 0, 1e-10 * slopes.mean(), slopes)
+        return DiagonalInformation(np.maximum(slopes, 1e-100), self.constant)
 
     def information_slope(self, fitted: Array, X: Array) -> Array:
         eta, information = self.predictor(fitted), self.family.information
@@ -92,13 +103,18 @@ class IndependentRows(Likelihood):
         if not self.intercept:
             return 0.0
         level = self.family.link(float(np.average(self.response, weights=self.weights)))
-        if self.offset is None or not np.isfinite(level):
+        if not np.isfinite(level):
             return level
+        # Without an offset, the mean response solves the score equation of a likelihood.
+        scores = self.unit * self.score(level * self.unit)
+        if self.offset is None and abs(scores.sum()) <= 1e-9 * np.abs(scores).sum():
+            return level
+        offset = np.zeros(1) if self.offset is None else self.offset
 
         def total_score(intercept: float) -> float:
             return float(self.unit @ self.score(intercept * self.unit))
 
-        low, high = level - self.offset.max() - 1.0, level - self.offset.min() + 1.0
+        low, high = level - offset.max() - 1.0, level - offset.min() + 1.0
         while total_score(low) < 0 or total_score(high) > 0:
             low, high = 2 * low - high, 2 * high - low
         return float(optimize.brentq(total_score, low, high, xtol=1e-14))

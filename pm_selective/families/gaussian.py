@@ -1,15 +1,15 @@
 """Least squares."""
 
-from collections.abc import Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array
-from pm_selective.families.base import Family, Likelihood
+from pm_selective.errors import check_positive
+from pm_selective.families.base import Family, Likelihood, Sigma
 from pm_selective.numerics.solvers.information import DiagonalInformation, Information, by_row
 
 
@@ -17,10 +17,29 @@ class Gaussian(Family):
     """Normal errors around the linear predictor."""
 
     name = "gaussian"
-    is_linear = True
+    pymc = ("Normal", "MvNormal")
+    loss_name = "squared error"
 
-    def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
-        return self._numbers(column), None
+    @property
+    def caveat(self) -> None:
+        return None
+
+    def decode(self, response: Array) -> np.ndarray:
+        return response
+
+    def without_offset(self, response: Array, offset: Array | None) -> tuple[Array, None]:
+        return response if offset is None else response - offset, None
+
+    def noise_level(self, given: float | None, estimate: Callable[[], Sigma]) -> Sigma:
+        if given is None:
+            return estimate()
+        return Sigma(check_positive("sigma", given, cure="Leave it out to have it estimated."))
+
+    def counted(self, weights: Array | None) -> None:
+        return None
+
+    def require_least_squares(self, rule: str) -> None:
+        """This family is least squares."""
 
     def bind(
         self,
@@ -40,7 +59,13 @@ class Gaussian(Family):
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(Likelihood):
-    """Half the weighted sum of squares."""
+    """The loss is half the weighted sum of squares."""
+
+    is_quadratic = True
+
+    @property
+    def has_equal_variances(self) -> bool:
+        return True
 
     @cached_property
     def _target(self) -> Array:

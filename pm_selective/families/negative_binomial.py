@@ -21,7 +21,6 @@ class NegativeBinomial(Poisson):
     alpha: float = 1.0
 
     name = "negative_binomial"
-    has_dispersion = True
 
     @property
     def description(self) -> str:
@@ -38,10 +37,20 @@ class NegativeBinomial(Poisson):
     def curvature(self, y: Array, eta: Array) -> Array:
         return self.information(eta) * (1.0 + self.alpha * y) / (1.0 + self.alpha * self.mean(eta))
 
+    def bread(self, y: Array, eta: Array) -> Array:
+        """This is a likelihood, so the curvature's mean is known, and is the steadier."""
+        return self.information(eta)
+
     def deviance(self, y: Array, eta: Array) -> Array:
         size = 1.0 / self.alpha
         gap = np.logaddexp(0.0, eta + np.log(self.alpha)) - np.log1p(self.alpha * y)
         return 2 * (special.xlogy(y, y) - y * eta + (y + size) * gap)
+
+    def unfitted(self) -> Self:
+        return type(self)()
+
+    def overdispersion_cure(self, trials: Array | None) -> None:
+        return None
 
     def estimated(self, likelihood: Likelihood, X: Array, fitted: Array) -> Self:
         """Maximum likelihood at these means, with Cox and Reid's (1987) term for their fit."""

@@ -1,6 +1,7 @@
 """Counts, with the log link."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array, Indices
+from pm_selective.families.base import SANDWICH_CURE, Likelihood
 from pm_selective.families.exponential import ExponentialFamily
 
 
@@ -15,12 +17,10 @@ class Poisson(ExponentialFamily):
     """The variance equals the mean."""
 
     name = "poisson"
+    pymc = ("Poisson", "NegativeBinomial")
+    ratio_of = "rate"
     separated = "zero counts from the others"
     _needs_whole_numbers: ClassVar[bool] = True
-
-    @property
-    def ratio_of(self) -> str:
-        return "rate"
 
     def encode(self, column: Array | pd.Categorical) -> tuple[Array, Hashable]:
         if not isinstance(column, pd.Categorical):
@@ -32,13 +32,34 @@ class Poisson(ExponentialFamily):
                         f'family="{self}" needs counts: whole numbers from 0 on. Give the counts, '
                         "with offset=np.log(exposure) if y holds rates; or choose another family."
                     )
-        return self._numbers(column), None
+        return super().encode(column)
+
+    def offset_doubt(self, likelihood: Likelihood) -> str | None:
+        """Notice an exposure whose logarithm was not taken: the logarithm then fits far better."""
+        offset = likelihood.offset
+        if offset is None or offset.min() <= 0 or not likelihood.intercept:
+            return None
+        with np.errstate(over="ignore"):
+            given, logged = (
+                each.deviance(each.null_fitted).sum()
+                for each in (likelihood, replace(likelihood, offset=np.log(offset)))
+            )
+        if not given > 2 * logged:
+            return None
+        return (
+            f"offset runs from {offset.min():.3g} to {offset.max():.3g}, and its logarithm fits y "
+            "far better. It is added to the log of the mean: if it holds exposures, pass "
+            "np.log of them."
+        )
+
+    def overdispersion_cure(self, trials: Array | None) -> str | None:
+        return f'{SANDWICH_CURE}; or family="quasipoisson" or "negative_binomial"'
 
     def link(self, mean: float) -> float:
         return float(np.log(mean)) if mean > 0 else -np.inf
 
     def mean(self, eta: Array) -> Array:
-        """Capped, so that a wild trial step has a huge loss and does not overflow."""
+        """The mean is capped, so that a wild trial step has a huge loss and does not overflow."""
         return np.exp(np.minimum(eta, 300.0))
 
     def score(self, y: Array, eta: Array) -> Array:

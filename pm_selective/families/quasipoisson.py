@@ -18,7 +18,6 @@ class QuasiPoisson(Poisson):
     freedom: float = np.inf
 
     name = "quasipoisson"
-    has_dispersion = True
     _needs_whole_numbers = False
 
     @property
@@ -32,6 +31,15 @@ class QuasiPoisson(Poisson):
     @property
     def description(self) -> str:
         return f"{self.name} with a dispersion of {self.ratio:.3g}"
+
+    def unfitted(self) -> Self:
+        return type(self)()
+
+    def counted(self, weights: Array | None) -> None:
+        return None
+
+    def overdispersion_cure(self, trials: Array | None) -> None:
+        return None
 
     def estimated(self, likelihood: Likelihood, X: Array, fitted: Array) -> Self:
         """Pearson's statistic over its degrees of freedom."""

@@ -4,11 +4,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
-from pm_selective.events.targets.refit import Refit
+from pm_selective.fitting.refit import Refit, independent_columns, span_of
 from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import glm
@@ -17,13 +16,13 @@ _NO_COLUMNS = np.empty(0, dtype=np.intp)
 
 
 def score_root(model: Refit, X: Array) -> Span:
-    """The columns' scores, one row a cluster: its cross-products are the sandwich's middle."""
-    parts = model.row_scores(model.left_out).influence(model.information.centred(X)[0])
+    """Return the columns' scores, one row a cluster. Their cross-products are a sandwich's meat."""
+    parts = model.row_scores(model.left_out).influence(model.bread.centred(X)[0])
     return Span(cluster_sums(parts, model.design.clusters))
 
 
 def pilot_fit(design: Design) -> tuple[Indices, Refit]:
-    """Unpenalized: on all columns, or where they are too many, on those that a lasso selects."""
+    """Fit all columns without a penalty, or where they are too many, those that a lasso selects."""
     if len(design.names) + design.intercept <= design.n_units / 2:
         columns = _independent(design, np.arange(len(design.names)))
         with suppress(ValueError):  # they separate the response
@@ -46,20 +45,18 @@ def pilot_fit(design: Design) -> tuple[Indices, Refit]:
 
 
 def _independent(design: Design, columns: Indices) -> Indices:
-    """As many of these columns as are linearly independent."""
-    span = design.span if len(columns) == len(design.names) else Span(design.X[:, columns])
-    if len(columns) == 0 or span.has_full_rank:
-        return columns
-    order = linalg.qr(span.matrix / span.norms, mode="r", pivoting=True)[1]
-    return np.sort(columns[order[: span.rank]])
+    return columns[independent_columns(span_of(design, columns))]
 
 
 def with_dispersion(design: Design) -> Design:
-    """The design, with its family's parameter of spread estimated from the pilot fit."""
+    """Return the design with any parameter of spread in its family estimated from the pilot fit."""
+    unfitted = design.family.unfitted()
+    null = (design if unfitted is design.family else replace(design, family=unfitted)).likelihood
+    family = unfitted.estimated(null, np.empty((len(null.unit), 0)), null.null_fitted)
+    if family is unfitted:
+        return design
     # The pilot's residuals need not be independent for this, so it may have more columns.
-    rows = replace(design, family=type(design.family)(), clusters=None)
-    null = rows.likelihood
-    rows = replace(rows, family=rows.family.estimated(null, rows.X[:, :0], null.null_fitted))
+    rows = replace(design, family=family, clusters=None)
     columns, model = pilot_fit(rows)
     for _ in range(20):  # the fit hardly depends on the parameter, so a few rounds settle both
         family = rows.family.estimated(rows.likelihood, rows.X[:, columns], model.fitted)

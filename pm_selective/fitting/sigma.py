@@ -1,13 +1,11 @@
 """The noise level of Gaussian data, when it is not given."""
 
-import re
-
 import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
-from pm_selective.errors import warn
 from pm_selective.families import GAUSSIAN
+from pm_selective.families.base import Sigma
 from pm_selective.numerics.linear import NotConverged, Span, subset
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.numerics.solvers.path import LassoPath
@@ -15,9 +13,6 @@ from pm_selective.numerics.solvers.path import LassoPath
 # The classical estimate is unbiased and independent of the score, so it is used down to this many
 # residual degrees of freedom, or a third of the rows.
 _ENOUGH = 20
-# With fewer degrees of freedom, or fewer rows for a lasso's residuals, averaging over sigma is a
-# rough correction (tests/simulations/validity.py).
-_STEADY, _STEADY_ROWS = 10, 25
 # Exact fits on more sparse columns would take long. Stopping early errs on the large side.
 _MOST_SPARSE = 2000
 # Shares of the penalty at which the first column enters.
@@ -39,52 +34,18 @@ def _spare(design: Design) -> int:
     return spare if spare >= min(_ENOUGH, design.n / 3) else 0
 
 
-def estimate_sigma(design: Design) -> tuple[float, str]:
-    """The estimate, and a phrase that says how it was made."""
-    y, spare = design.y, _spare(design)
+def estimate_sigma(design: Design) -> Sigma:
+    """Estimate it from least squares on all columns, or from a lasso where they are too many."""
+    y, spare, fit = design.y, _spare(design), "full"
     try:
         residual = y - design.span.project(y) if spare else y
     except NotConverged:
         spare = 0
-    if spare:
-        source = f"the residuals of least squares on all columns, {spare} degrees of freedom"
-    else:
-        residual, spare = _cross_validated_residual(design)
-        source = f"the residuals of a cross-validated lasso, {spare} degrees of freedom"
+    if not spare:
+        (residual, spare), fit = _cross_validated_residual(design), "lasso"
     if not residual @ residual > 1e-20 * (y @ y):
         raise ValueError(_EXACT_FIT)
-    return float(np.sqrt(residual @ residual / spare)), source
-
-
-def is_least_squares(source: str) -> bool:
-    """Whether such a phrase is that of the fit on all columns."""
-    return "least squares on all columns" in source
-
-
-def sigma_freedom(source: str) -> float:
-    """The degrees of freedom in which such a phrase ends; infinite for a given sigma.
-
-    Files have held them in this form from the start.
-    """
-    found = re.search(r"(\d+) degrees of freedom$", source)
-    return np.inf if found is None else float(found[1])
-
-
-def check_sigma(design: Design) -> None:
-    """Warn if `estimate_sigma` has too little to go on."""
-    spare = _spare(design)
-    if spare >= _STEADY if spare else design.n >= _STEADY_ROWS:
-        return
-    basis = (
-        f"{spare} residual degrees of freedom"
-        if spare
-        else f"{design.n} rows with {len(design.names)} columns"
-    )
-    warn(
-        f"sigma is estimated from only {basis}. The tables allow for that, but roughly, so their "
-        "intervals are long and may be off their level. Pass sigma if you know it, or use "
-        'summary("holdout"), which depends on it least.'
-    )
+    return Sigma(float(np.sqrt(residual @ residual / spare)), fit, float(spare))
 
 
 def _lasso_fits(X: Array, y: Array, most: float) -> tuple[Array, Array, Array]:

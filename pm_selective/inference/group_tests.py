@@ -19,11 +19,11 @@ from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events.groups import Arc, GroupRule, SelectedGroups
 from pm_selective.events.line_search import Search, grid
 from pm_selective.events.record import Record
-from pm_selective.events.targets.refit import Refit, fit
+from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
+from pm_selective.fitting.refit import Refit, independent_columns, span_of
 from pm_selective.inference.table import labels
 from pm_selective.numerics import radial
-from pm_selective.numerics.groups import independent
 from pm_selective.randomization.noise import Noise
 
 # The lattice reaches this many standard deviations beyond the statistic. It has at most this many
@@ -68,8 +68,7 @@ def group_tests(record: Record, method: str) -> pd.DataFrame:
     if method == "holdout" and unseen is not None:
         design = design.on(unseen)
     # Without noise an F test needs no sigma. Noise has a variance of its own, and so breaks that.
-    estimated = design.family.is_linear and record.sigma_source != "given"
-    is_f = estimated and record.covariance == "parametric" and method != "holdout"
+    is_f = record.has_estimated_sigma and record.covariance == "parametric" and method != "holdout"
     is_f &= method == "naive" or noises[-1] is None
 
     rows = []
@@ -92,12 +91,13 @@ def group_tests(record: Record, method: str) -> pd.DataFrame:
 def _groups(record: Record, design: Design, groups: SelectedGroups) -> Iterator[_Group | None]:
     """Each by the rank that it adds to the others; None if that is 0."""
     selected, whole = record.selected, None
-    if len(selected) and len(independent(design.X, selected)) == len(selected):
+    if len(selected) and span_of(design, selected).has_full_rank:
         whole = fit(record, design, selected, np.arange(len(selected)))
     for members in groups.members:
         model = selected
         if whole is None:
-            model = independent(design.X, np.append(np.setdiff1d(selected, members), members))
+            model = np.append(np.setdiff1d(selected, members), members)
+            model = model[independent_columns(span_of(design, model))]
         own = np.flatnonzero(np.isin(model, members))
         if not len(own):
             yield None

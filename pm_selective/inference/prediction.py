@@ -11,9 +11,11 @@ from pm_selective.data.design import Design
 from pm_selective.data.new_rows import NewRows
 from pm_selective.errors import UnsupportedError, check_share, quoted, warn
 from pm_selective.events.build import build_event
+from pm_selective.events.conditioning import OwnRegions
 from pm_selective.events.record import Record
+from pm_selective.events.reruns import Reruns
 from pm_selective.events.targets.contrasts import INTERCEPT
-from pm_selective.events.targets.intercept import Combinations, has_intercept
+from pm_selective.events.targets.intercept import Combinations
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Result
 from pm_selective.inference.table import make_request, run
@@ -35,12 +37,12 @@ def transform(record: Record, X_new: object) -> pd.DataFrame:
 
 def _check(record: Record) -> Design:
     design = _design(record)
-    if record.regions is not None:
+    if isinstance(record.conditioning, OwnRegions):
         raise UnsupportedError(
             'condition_on="variable" gives estimates in the full model, which do not form a model '
             "of the selected features. To predict, select without it."
         )
-    if has_intercept(design) and not design.has_rows:
+    if design.has_intercept and not design.has_rows:
         raise UnsupportedError(
             "predict needs the intercept, which a selection from sufficient statistics does not "
             "keep. For statistics s, use s.y_mean + (selection.transform(X_new) - means) @ "
@@ -75,9 +77,9 @@ def coefficients(record: Record, method: str = "auto", seed: Seed = None) -> tup
             'points alone, method="naive" gives the refit; in a new analysis, select with noise.'
         )
     centre, height = design.center[record.selected], 0.0
-    if has_intercept(design):
+    if design.has_intercept:
         at_centre = np.append(centre, 1.0)[None]
-        if record.reruns is not None and method != "holdout":
+        if isinstance(record.conditioning, Reruns) and method != "holdout":
             method = "naive"  # selectors hardly see this height, and a file has no reruns for it
         height = _infer(record, method, seed, 0.95, at_centre, [INTERCEPT]).estimate[0]
     return result.estimate, float(height - centre @ result.estimate)
@@ -106,7 +108,7 @@ def predict(
     slopes, constant = coefficients(record, method, seed)
     predictors = [values @ slopes + constant]
     if level is not None:
-        if has_intercept(design):
+        if design.has_intercept:
             matrix = np.column_stack([values, np.ones(len(values))])
         else:  # the centre is 0, but for a hazard, which is relative to the mean row's
             matrix = values - design.center[record.selected]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pm_selective._typing import Array, Indices
-from pm_selective.numerics.linear import Span, column_norms
+from pm_selective.numerics.linear import Span
 
 # A direction with less than this share of its square left lies in the span of others.
 _SPENT = 1e-11
@@ -78,15 +78,3 @@ class Blocks:
             entries[slots], indices[slots] = vectors, places[:, None, :]
             ranks[groups] = live.sum(axis=1)
         return sparse.csr_array((entries, indices, pointers), shape=(size, size)), ranks
-
-
-def independent(X: Array, order: Indices) -> Indices:
-    """Return the columns in ``order`` that are not in the span of the ones before them."""
-    left = X[:, order]
-    least, kept = 1e-6 * column_norms(left), []
-    for index, column in enumerate(order):
-        if (norm := np.linalg.norm(left[:, index])) > least[index]:
-            direction = left[:, index] / norm
-            left -= np.outer(direction, direction @ left)
-            kept.append(column)
-    return np.array(kept, dtype=np.intp)

@@ -19,8 +19,7 @@ def _score_name(record: Record, curve: pd.DataFrame) -> str:
         return str(criterion).upper()
     if curve.index.name != "penalty":
         return "penalty at entry"
-    loss = "squared error" if record.data.family.is_linear else "deviance"
-    return f"cross-validated mean {loss}"
+    return f"cross-validated mean {record.data.family.loss_name}"
 
 
 def _name_the_places(ax: Axes, curve: pd.DataFrame) -> None:

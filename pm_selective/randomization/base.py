@@ -3,45 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pm_selective._typing import Array, Indices
+from pm_selective._typing import Array
 from pm_selective.data.containers import container_of
 from pm_selective.data.design import Design
 from pm_selective.errors import check_share
-from pm_selective.numerics.linear import Span
+from pm_selective.fitting.quadratic import DesignQuadratic, Quadratic
 from pm_selective.randomization.noise import Noise, noise_ratio, standard_draw
 from pm_selective.seeds import Streams
 
-
-class Stage(Protocol):
-    """What a randomization needs of a rule's `Context`, which explains each member."""
-
-    @property
-    def design(self) -> Design: ...
-    @property
-    def columns(self) -> Indices: ...
-    @property
-    def span(self) -> Span: ...
-    @property
-    def spread(self) -> float: ...
-    @property
-    def residuals(self) -> Array: ...
-    @property
-    def streams(self) -> Streams: ...
-
-
-class Seen(NamedTuple):
-    """A rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or queries the score."""
-
-    X: Array
-    y: Array
-    linear_term: Array | float
-    noise: Noise | None
+Seen = tuple[Quadratic, Noise | None]
+"""The problem that a rule gets to see, and the noise that makes it differ from the true one."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +50,7 @@ class Randomization(ABC):
         object.__setattr__(self, "fraction", check_share("fraction", self.fraction, 0.8))
 
     @abstractmethod
-    def _apply(self, stage: Stage) -> Seen:
+    def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
         """Draw it, or replay the draw that it was given."""
 
     def _keep(self, name: str, values: np.ndarray) -> None:
@@ -148,8 +125,8 @@ class Unrandomized(Randomization):
     def __repr__(self) -> str:
         return "None"
 
-    def _apply(self, stage: Stage) -> Seen:
-        return Seen(stage.span.matrix, stage.design.y, 0.0, None)
+    def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
+        return problem, None
 
 
 def _checked_draw(draw: ArrayLike) -> Array:
@@ -190,6 +167,10 @@ class AddedNoise(Randomization):
     def _fresh(self, design: Design | None) -> Self:
         changes: dict[str, Any] = {"draw": None}
         return replace(self, **changes)
+
+    def _by_row(self, design: Design) -> Array | None:
+        """Return any given draw, with one entry for each of the design's rows."""
+        return None if self.draw is None else design.per_row(self._as_given("draw", design), "draw")
 
     def _noise(self, size: int, spread: float, streams: Streams, given: Array | None) -> Noise:
         draw, source = given, ""

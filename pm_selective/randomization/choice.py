@@ -1,9 +1,11 @@
 """From the user's argument ``randomization`` to the one that a rule applies."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
+from pm_selective.numerics.linear import Span
 from pm_selective.randomization.base import Randomization, Unrandomized
 from pm_selective.randomization.gradient import GradientNoise
 from pm_selective.randomization.residual import ResidualNoise
@@ -12,9 +14,23 @@ from pm_selective.randomization.response import ResponseNoise
 RandomizationArgument = Randomization | str | None
 
 UNRANDOMIZED = Unrandomized()
-ANY_SCORE = (ResponseNoise(), GradientNoise())
-"""What "auto" tries, in this order, unless a rule has another list."""
-_BY_CLUSTER: dict[type, Randomization] = {ResponseNoise: ResidualNoise()}
+
+
+@dataclass(frozen=True)
+class Auto:
+    """What ``randomization="auto"`` means for a rule: the first option that suits the data.
+
+    Attributes
+    ----------
+    for_clusters
+        What takes the place of `ResponseNoise` when the rows come in clusters.
+    needs_full_rank
+        Whether noise on the rows gives the rule a box only if the columns are independent.
+    """
+
+    options: Sequence[Randomization] = (ResponseNoise(), GradientNoise())
+    for_clusters: Randomization = field(default_factory=ResidualNoise)
+    needs_full_rank: bool = False
 
 
 def checked(given: object) -> Randomization | None:
@@ -29,13 +45,13 @@ def checked(given: object) -> Randomization | None:
     )
 
 
-def resolve(
-    asked: Randomization | None, design: Design, preferred: Sequence[Randomization]
-) -> Randomization:
-    """What was asked for; for "auto", the first of ``preferred`` that suits the data."""
-    options = preferred if asked is None else [asked]
+def resolve(asked: Randomization | None, auto: Auto, design: Design, span: Span) -> Randomization:
+    """Return what was asked for, or what "auto" means for these candidate columns."""
+    options = auto.options if asked is None else [asked]
+    if asked is None and auto.needs_full_rank and not span.has_full_rank:
+        options = [option for option in options if option._on_score]
     if asked is None and design.clusters is not None:
-        options = [_BY_CLUSTER.get(type(option), option) for option in options]
+        options = [auto.for_clusters if type(each) is ResponseNoise else each for each in options]
     for option in options:
         if option._refusal(design) is None:
             return option

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from pm_selective._keywords import explains_fields
 from pm_selective.errors import check_choice
-from pm_selective.randomization.base import AddedNoise, Seen, Stage
+from pm_selective.fitting.quadratic import DesignQuadratic
+from pm_selective.randomization.base import AddedNoise, Seen
 from pm_selective.randomization.noise import DISTRIBUTIONS
+from pm_selective.seeds import Streams
 
 
 @explains_fields
@@ -48,10 +50,10 @@ class GradientNoise(AddedNoise):
     def _distribution(self) -> str:
         return self.distribution
 
-    def _apply(self, stage: Stage) -> Seen:
-        design, span, size = stage.design, stage.span, len(stage.columns)
+    def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
         draw = self._as_given("draw")
-        given = None if draw is None else design.per_column(draw, "draw")[stage.columns]
-        length = float(np.sqrt(np.mean(span.norms**2))) if size else 1.0
-        noise = self._noise(size, stage.spread * length, stage.streams, given)
-        return Seen(span.matrix, design.y, noise.scale * noise.draw, noise)
+        given = None if draw is None else problem.design.per_column(draw, "draw")[problem.columns]
+        lengths = problem.span.norms
+        length = float(np.sqrt(np.mean(lengths**2))) if len(lengths) else 1.0
+        noise = self._noise(len(lengths), problem.spread * length, streams, given)
+        return noise.added_to(problem), noise

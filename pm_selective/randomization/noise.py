@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pm_selective._typing import Array, Indices
+from pm_selective.fitting.quadratic import Quadratic
 from pm_selective.numerics.clusters import SharedWithinClusters
-from pm_selective.numerics.solvers.information import Information
+from pm_selective.numerics.solvers.information import DiagonalInformation, Information
 
 DISTRIBUTIONS = ("normal", "laplace", "logistic")
 
@@ -66,6 +67,12 @@ class Noise:
         draw = self.draw if self.correlation is None else self.correlation.colour(self.draw)
         return self.scale * draw
 
+    def added_to(self, problem: Quadratic) -> Quadratic:
+        """Return the problem with this noise on its rows, or on its score."""
+        if self.on_rows:
+            return Quadratic(problem.span, problem.y + self.values, problem.sigma)
+        return Quadratic(problem.span, problem.y, problem.sigma, self.values)
+
     def standardize(self, values: Array) -> Array:
         """Columns of changes to the noise, as changes to the draw."""
         values = values / np.reshape(self.scale, (-1, 1))
@@ -79,6 +86,12 @@ class Noise:
     def with_values(self, values: Array) -> "Noise":
         """With the draw that gives these `values`."""
         return replace(self, draw=self.standardize(values[:, None])[:, 0])
+
+    def shaped_by(self, information: Information, dispersion: float) -> "Noise":
+        """Give the noise the covariance that the likelihood gives the rows' scores."""
+        if isinstance(information, DiagonalInformation):
+            return replace(self, scale=self.scale * np.sqrt(dispersion * information.diagonal))
+        return replace(self, scale=self.scale * dispersion**0.5, correlation=information)
 
     def shaped_like(
         self, residuals: Array, clusters: Indices | None, floor: Array | float

@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from pm_selective._keywords import explains_fields
 from pm_selective.data.design import Design
-from pm_selective.randomization.base import AddedNoise, Seen, Stage
+from pm_selective.fitting.quadratic import DesignQuadratic
+from pm_selective.randomization.base import AddedNoise, Seen
+from pm_selective.seeds import Streams
 
 
 @explains_fields
@@ -46,17 +48,14 @@ class ResidualNoise(AddedNoise):
             return None
         return "ResidualNoise needs the rows of the data, and these are sufficient statistics."
 
-    def _apply(self, stage: Stage) -> Seen:
-        design, residuals = stage.design, stage.residuals
-        given = (
-            None if self.draw is None else design.per_row(self._as_given("draw", design), "draw")
-        )
+    def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
+        design, residuals = problem.design, problem.residuals
         # The rows' own share grows as the clusters become too few to span the columns' scores.
         size = len(design.names)
         share = 1e-4 if design.clusters is None else size / (size + design.n_units) / 2
         variances = design.likelihood.information(design.likelihood.null_fitted).diagonal
         variances = np.maximum(variances / variances.mean(), 1e-4)
         floor = np.sqrt(share * np.mean(residuals**2) * variances)
-        noise = self._noise(design.n, 1.0, stage.streams, given)
+        noise = self._noise(design.n, 1.0, streams, self._by_row(design))
         noise = replace(noise.shaped_like(residuals, design.clusters, floor), residuals=residuals)
-        return Seen(stage.span.matrix, design.y + noise.values, 0.0, noise)
+        return noise.added_to(problem), noise

@@ -6,7 +6,9 @@ from numpy.typing import ArrayLike
 
 from pm_selective._keywords import explains_fields
 from pm_selective.data.design import Design
-from pm_selective.randomization.base import AddedNoise, Seen, Stage
+from pm_selective.fitting.quadratic import DesignQuadratic
+from pm_selective.randomization.base import AddedNoise, Seen
+from pm_selective.seeds import Streams
 
 
 @explains_fields
@@ -33,17 +35,13 @@ class ResponseNoise(AddedNoise):
         return f"ResponseNoise({self.fraction:g}{'' if self.draw is None else ', draw=...'})"
 
     def _refusal(self, design: Design) -> str | None:
-        if design.family.is_linear:
+        if design.likelihood.is_quadratic:
             return None
         return (
             f"ResponseNoise adds normal noise to y, which a {design.family} response cannot take. "
             "Use GradientNoise or Split."
         )
 
-    def _apply(self, stage: Stage) -> Seen:
-        design, X = stage.design, stage.span.matrix
-        given = (
-            None if self.draw is None else design.per_row(self._as_given("draw", design), "draw")
-        )
-        noise = self._noise(len(X), stage.spread, stage.streams, given)
-        return Seen(X, design.y + noise.values, 0.0, noise)
+    def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
+        noise = self._noise(len(problem.y), problem.spread, streams, self._by_row(problem.design))
+        return noise.added_to(problem), noise

@@ -10,9 +10,12 @@ from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.text import warn_of_spellings
+from pm_selective.fitting.quadratic import DesignQuadratic, Quadratic
 from pm_selective.numerics.duplex import duplex
-from pm_selective.randomization.base import Randomization, Seen, Stage
+from pm_selective.numerics.linear import Span
+from pm_selective.randomization.base import Randomization, Seen
 from pm_selective.randomization.noise import Noise, noise_ratio
+from pm_selective.seeds import Streams
 
 _UNITS_A_COLUMN = 4
 
@@ -91,10 +94,8 @@ class Split(Randomization):
             return (
                 "carving needs a random split, and DUPLEX gives the smaller part the extreme rows"
             )
-        if design.family.has_times and covariance != "parametric":
-            return (
-                "carving a survival study needs the parametric covariance (ResidualNoise does not)"
-            )
+        if problem := design.family.carving_problem(covariance):
+            return problem
         if design.clusters is not None and design.n_units < _UNITS_A_COLUMN * len(design.names):
             return (
                 f"carving needs {_UNITS_A_COLUMN} clusters for each column, to estimate how the "
@@ -130,13 +131,13 @@ class Split(Randomization):
         assert noise is not None and noise.seen_rows is not None
         return f"{self}: selection saw {len(noise.seen_rows)} of {design.n} rows"
 
-    def _apply(self, stage: Stage) -> Seen:
+    def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
         """The rows are centred anew and scaled up, so that their sums stand for all rows.
 
         The noise is yet without its draw and the rows' spread, which depend on the rule's fit.
         """
-        design = stage.design
-        rows = self._seen_rows(design, stage.streams.rng())
+        design = problem.design
+        rows = self._seen_rows(design, streams.rng())
         if not 2 <= len(rows) < design.n:
             raise ValueError(
                 f"The split gives selection {len(rows)} of the {design.n} rows. It needs at least "
@@ -145,10 +146,11 @@ class Split(Randomization):
         if design.clusters is not None:
             _require_whole_clusters(design.clusters, rows)
         seen, root = design.likelihood.on(rows), np.sqrt(seen_share(design, rows))
-        X, y = seen.centred(stage.span.matrix[rows])[0] / root, seen.null_score / root
+        X, y = seen.centred(problem.X[rows])[0] / root, seen.null_score / root
         scale = noise_ratio(len(rows) / design.n)
-        source = "" if self._replays else stage.streams.name()
-        return Seen(X, y, 0.0, Noise(np.empty(0), scale, True, seen_rows=rows, source=source))
+        source = "" if self._replays else streams.name()
+        noise = Noise(np.empty(0), scale, True, seen_rows=rows, source=source)
+        return Quadratic(Span(X), y, problem.sigma), noise
 
     def _seen_rows(self, design: Design, rng: np.random.Generator) -> Indices:
         """The sorted positions of the rows that selection sees."""
@@ -222,10 +224,8 @@ def split_gap(
     ``scores`` are the rows' at the fit ``fitted``, which only a likelihood with dependent rows
     needs; None is the null fit. With ``own_intercept`` the seen rows fit theirs anew.
     """
-    likelihood, seen = design.likelihood.on(rows), scores[rows]
-    if design.family.has_times:
-        seen = likelihood.score(likelihood.null_fitted if fitted is None else fitted[rows])
-    seen = likelihood.centred(seen)[0] if own_intercept else seen
+    seen = design.likelihood.scores_on(rows, scores, fitted)
+    seen = design.likelihood.on(rows).centred(seen)[0] if own_intercept else seen
     gap = -scores
     gap[rows] += seen / seen_share(design, rows)
     return gap

@@ -24,7 +24,7 @@ from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto, RandomizationArgument
 from pm_selective.randomization.gradient import GradientNoise
 from pm_selective.randomization.noise import Noise
 from pm_selective.randomization.response import ResponseNoise
@@ -117,14 +117,14 @@ def best_model(
     X, y = with_data(X, y, data)
     check_choice("criterion", criterion, CRITERIA)
     top = check_count("top", top)
-    if reruns := check_choice("condition_on", condition_on, ("ranking", "selected")) == "selected":
-        require_rerunnable(family, randomization, after)
-    family_of(family).require_linear("best_model")
+    reruns = check_choice("condition_on", condition_on, ("ranking", "selected")) == "selected"
+    family_of(family).require_least_squares("best_model")
     if candidates is None and isinstance(X, SufficientStatistics):
         y, candidates = None, y
     context = begin(
         X,
         y,
+        Auto([ResponseNoise() if reruns else GradientNoise(_AUTO_FRACTION)]),
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -139,11 +139,13 @@ def best_model(
         after=after,
         random_seed=random_seed,
     )
+    if reruns:
+        require_rerunnable(context)
     design = context.design
     given = read_candidates(design, candidates)
     if top > len(given):
         raise ValueError(f"top={top} is more than the {len(given)} candidates. Pass a smaller top.")
-    chosen = context.randomization([ResponseNoise() if reruns else GradientNoise(_AUTO_FRACTION)])
+    chosen = context.randomization
     on_curve, models = chosen._on_score, within(context, given)
     randomized = randomize(context, UNRANDOMIZED if on_curve else chosen)
     seen = Criterion.seen(criterion, randomized, 1.0 if on_curve else chosen.fraction)
@@ -160,9 +162,11 @@ def best_model(
 
     best = np.argsort(noisy, kind="stable")[:top]
     selected = np.unique(np.concatenate([fits.models[index] for index in best]))
-    union = independent_span(context, randomized.X, selected, f"the best {top} candidates together")
+    union = independent_span(
+        context, randomized.seen.X, selected, f"the best {top} candidates together"
+    )
     coefficients = np.zeros(len(context.columns))
-    coefficients[selected] = randomized.y @ _dual(union)
+    coefficients[selected] = randomized.seen.y @ _dual(union)
     query = _query(fits, noisy, best, selected, seen, noise or randomized.noise(coefficients))
     names = [[design.names[position] for position in model] for model in given]
     scores = {
@@ -181,7 +185,6 @@ def best_model(
         [query],
         selected,
         np.where(coefficients[selected] < 0, -1.0, 1.0),
-        chosen,
         shown=("top", "criterion", *["condition_on"] * reruns),
         caveats=() if reruns else (_CAVEAT,),
         details={"curve": scores},
@@ -210,17 +213,19 @@ class _Fits:
 
     @classmethod
     def of(cls, randomized: RandomizedData, models: dict[int, Indices]) -> "_Fits":
-        coefficients, inverse_grams = np.zeros((randomized.X.shape[1], len(models))), []
+        coefficients, inverse_grams = np.zeros((randomized.seen.X.shape[1], len(models))), []
         for place, (index, model) in enumerate(models.items()):
             weights = _dual(
-                independent_span(randomized.context, randomized.X, model, f"candidates[{index}]")
+                independent_span(
+                    randomized.context, randomized.seen.X, model, f"candidates[{index}]"
+                )
             )
-            coefficients[model, place] = randomized.y @ weights
+            coefficients[model, place] = randomized.seen.y @ weights
             inverse_grams.append(weights.T @ weights)
         return cls(randomized, list(models.values()), inverse_grams, coefficients)
 
     def scores(self, criterion: Criterion) -> Array:
-        residuals = self.randomized.y[:, None] - self.randomized.X @ self.coefficients
+        residuals = self.randomized.seen.y[:, None] - self.randomized.seen.X @ self.coefficients
         rows, likelihood = self.randomized.rows, self.randomized.context.design.likelihood
         if rows is None:
             residuals = likelihood.centred(residuals)[0]  # noise on the response has its own mean
@@ -229,7 +234,7 @@ class _Fits:
 
     def best_after(self, criterion: Criterion, top: int, change: Array) -> bytes:
         """The union of the best models, once the response has changed."""
-        seen, sizes = self.randomized, np.array([len(model) for model in self.models])
+        seen, sizes = self.randomized.seen, np.array([len(model) for model in self.models])
         explained = self.explained((seen.X.T @ (seen.y + change))[:, None])[:, 0]
         best = np.argsort(criterion.score(-explained, sizes), kind="stable")[:top]
         return np.unique(np.concatenate([self.models[index] for index in best])).tobytes()
@@ -274,7 +279,7 @@ def _query(
     randomized, last = fits.randomized, best[-1]
     sides = np.where(np.isin(np.arange(len(noisy)), best), -1.0, 1.0)
     # How the score X'y moves along each line, and the gaps' gradients in that score.
-    lines = randomized.X.T @ _dual(Span(randomized.X[:, selected]))
+    lines = randomized.seen.X.T @ _dual(Span(randomized.seen.X[:, selected]))
     gradients = 2 * (fits.coefficients[:, [last]] - fits.coefficients) / criterion.variance
     explained = fits.explained(lines)
     slopes, curvatures = gradients.T @ lines, (explained[last] - explained) / criterion.variance
@@ -282,7 +287,7 @@ def _query(
     size = explained.max(axis=0) / criterion.variance
     flat = np.abs(curvatures) < 1e-10 * size
     flat &= np.abs(slopes) < 1e-8 * np.sqrt(
-        size * (randomized.y @ randomized.y) / criterion.variance
+        size * (randomized.seen.y @ randomized.seen.y) / criterion.variance
     )
     slopes[flat] = curvatures[flat] = 0.0
     gaps = np.abs(noisy - noisy[last])

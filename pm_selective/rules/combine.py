@@ -1,16 +1,17 @@
 """Several independent queries of one data set."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from pm_selective.data.design import Design
+from pm_selective.events.conditioning import conditioning_on
 from pm_selective.events.record import Call, Record, parts_of
 from pm_selective.rules._core.stages import (
     Model,
     check_same_data,
     require_independent,
-    require_known_event,
     warn_of_other_model,
 )
 from pm_selective.selection import Selection
@@ -36,13 +37,12 @@ def combine(*selections: Selection) -> Selection:
     if not selections or not all(isinstance(each, Selection) for each in selections):
         raise TypeError("combine takes selections, each as an argument: combine(first, second).")
     records = [selection._record for selection in selections]
-    if any(not isinstance(each.data, Design) or each.regions is not None for each in records):
+    if any(not isinstance(each.data, Design) for each in records):
         raise ValueError(
-            "combine joins selections among the columns of X. It takes neither those of winners "
-            'nor those with condition_on="variable".'
+            "combine joins selections among the columns of X. It does not take those of winners."
         )
     for each in records:
-        require_known_event(each, "combine")
+        each.conditioning.require_joinable("combine")
     first = records[0]
     # If any stage doubted the parametric covariance, inference does.
     robust = (each.covariance for each in records if each.covariance != "parametric")
@@ -54,17 +54,24 @@ def combine(*selections: Selection) -> Selection:
     for one, other in combinations(records, 2):
         require_independent(one.queries, other.queries)
     selected, where = np.unique(np.concatenate([o.selected for o in records]), return_index=True)
-    sources = [each.sigma_source for each in records if each.sigma_source != "given"]
+    # The first selection's sigma is used, and counts as estimated if any of theirs was.
+    estimated = next((each.sigma for each in records if each.has_estimated_sigma), None)
+    sigma = (
+        replace(estimated, value=first.sigma.value) if estimated and first.sigma else first.sigma
+    )
+    call = Call("combine", {}, parts=tuple(each.call for each in records))
+    queries = [query for each in records for query in each.queries]
     return Selection(
         Record(
-            Call("combine", {}, parts=tuple(each.call for each in records)),
+            call,
             first.data,
-            tuple(query for each in records for query in each.queries),
+            conditioning_on(
+                queries, first.data.n, call.carving_problem(first.data, used.covariance)
+            ),
             selected,
             np.concatenate([each.signs for each in records])[where],
             first.seed,
-            sigma=first.sigma,
-            sigma_source=sources[0] if sources else "given",
+            sigma=sigma,
             covariance=used.covariance,
             details={"randomizations": tuple(part for each in records for part in parts_of(each))},
             signed=np.concatenate([each.fixed_signs for each in records])[where] != 0,

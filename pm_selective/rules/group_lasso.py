@@ -15,13 +15,12 @@ from pm_selective.errors import check_choice, check_positive, quoted
 from pm_selective.events.groups import Arc
 from pm_selective.events.line_search import LineSearch
 from pm_selective.families.base import Family
-from pm_selective.fitting.sigma import is_least_squares
 from pm_selective.numerics.groups import Blocks
 from pm_selective.numerics.solvers import group_lasso as solver
 from pm_selective.numerics.solvers.glm import NoMinimum
 from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.rules._core.context import begin
-from pm_selective.rules._core.grouped import GroupedData, GroupStage
+from pm_selective.rules._core.grouped import ON_ROWS, GroupedData, GroupStage
 from pm_selective.rules._core.lasso_problem import fit_details
 from pm_selective.selection import Selection
 
@@ -50,7 +49,7 @@ class GroupProblem:
         Every run starts from 0, so that where solutions tie, the data alone choose one.
         """
         data, blocks, penalties = self.data, self.data.blocks, factor * self.penalties
-        if data.likelihood.is_linear and blocks.starts[-1] <= _MOST_IN_GRAM:
+        if data.likelihood.is_quadratic and blocks.starts[-1] <= _MOST_IN_GRAM:
             score, likelihood = (data.y + change) @ blocks.basis, data.likelihood
             shift = np.sum(likelihood.unit * (data.noise + change)) / likelihood.total_weight
             point = solver.solve(self._gram, score, np.zeros(len(score)), blocks.starts, penalties)
@@ -166,30 +165,30 @@ def group_lasso(
         check_choice("penalty", penalty, ("theory",))
     else:
         check_positive("penalty", penalty, zero=True, cure='Pass a number, or "theory".')
-    stage = GroupStage.of(
-        begin(
-            X,
-            y,
-            family=family,
-            sample_weight=sample_weight,
-            offset=offset,
-            trials=trials,
-            clusters=clusters,
-            randomization=randomization,
-            sigma=sigma,
-            covariance=covariance,
-            intercept=intercept,
-            standardize=standardize,
-            missing=missing,
-            after=after,
-            random_seed=random_seed,
-        ),
-        "terms" if groups is None else groups,
+    context = begin(
+        X,
+        y,
+        ON_ROWS,
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        standardize=standardize,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
     )
-    context, data, weights = stage.context, stage.data, _weights(stage, penalty_weights)
+    stage = GroupStage.of(context, "terms" if groups is None else groups)
+    data, weights = stage.data, _weights(stage, penalty_weights)
     named = None if penalty_weights is None else dict(penalty_weights.items())
     arguments = {"penalty": penalty, "penalty_weights": named}
-    follows = isinstance(penalty, str) and is_least_squares(context.sigma_source)
+    estimated = context.noise_level
+    follows = isinstance(penalty, str) and estimated is not None and estimated.fit == "full"
     level = _theory(stage) if isinstance(penalty, str) else float(penalty)
     penalties = level * weights * np.sqrt(data.blocks.ranks * data.likelihood.total_weight)
     problem = GroupProblem(data, penalties, follows)
@@ -229,7 +228,7 @@ def _theory(stage: GroupStage) -> float:
     context, members = stage.context, stage.data.members
     if not members:
         return 0.0
-    X, (factor, root) = context.design.X, context._score_root
+    X, (factor, root) = context.design.X, context.quadratic.covariance_root
     blocks = stage.data.blocks if stage.data.rows is None else Blocks.of(X, members)
     loadings = blocks.basis
     if root is not context.span:

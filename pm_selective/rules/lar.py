@@ -249,7 +249,7 @@ def lar(
     """
     X, y = with_data(X, y, data)
     steps = check_count("steps", steps)
-    family_of(family).require_linear("lar")
+    family_of(family).require_least_squares("lar")
     context = begin(
         X,
         y,
@@ -267,9 +267,8 @@ def lar(
         after=after,
         random_seed=random_seed,
     )
-    chosen, span = context.randomization(), context.span
-    randomized = randomize(context, chosen)
-    path = walk(randomized.X, randomized.score, steps)
+    span, randomized = context.span, randomize(context)
+    path = walk(randomized.seen.X, randomized.seen.score, steps)
     # What an earlier stage kept is not known in advance, so too few columns are no mistake then.
     if after is None:
         kind = "independent columns that add to the fit"
@@ -283,7 +282,6 @@ def lar(
         event.queries(steps),
         path.order,
         path.signs,
-        chosen,
         signed=True,
         shown=("steps",),
         details={"curve": _curve(context, path, randomized.drawn is not None), "entries": entries},

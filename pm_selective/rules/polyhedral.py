@@ -15,11 +15,12 @@ from pm_selective.data.estimates import read_estimates
 from pm_selective.data.prepare import with_data
 from pm_selective.data.spreads import axis_labels, refuse_other_order
 from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.events.conditioning import Conditioning
 from pm_selective.events.query import Query, Slack, no_variables
 from pm_selective.events.record import Call, Record
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument, checked
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto, RandomizationArgument, checked
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.randomized_data import randomize
@@ -155,7 +156,8 @@ def polyhedral(
     context = begin(
         X,
         y,
-        sigma is not None,
+        Auto([UNRANDOMIZED if past else ResponseNoise()]),
+        any_response=sigma is not None,
         sample_weight=sample_weight,
         offset=offset,
         clusters=clusters,
@@ -166,15 +168,19 @@ def polyhedral(
         after=after,
         random_seed=random_seed,
     )
-    chosen = context.randomization([UNRANDOMIZED if past else ResponseNoise()])
+    chosen = context.randomization
     _check_noise(chosen, past, sigma is not None)
-    if past and chosen._on_response and (chosen._needs_sandwich or context.spread != context.sigma):
+    if (
+        past
+        and chosen._on_response
+        and (chosen._needs_sandwich or context.quadratic.spread != context.sigma)
+    ):
         raise ValueError(
             "Under ResidualNoise, with clusters, or with weights under a sandwich, the noise is "
             "scaled by residuals and not by sigma, so noise that you added cannot be replayed. "
             "Pass a rule instead of A and b, to have the noise drawn."
         )
-    design, randomized = context.design, randomize(context, chosen)
+    design, randomized = context.design, randomize(context)
     offered, noise = design.frame(context.columns), randomized.noise()
     response = design.response + (0.0 if noise is None else noise.values / design.likelihood.unit)
     if rule is not None:
@@ -185,7 +191,9 @@ def polyhedral(
     if not np.all(np.isin(positions, context.columns)):
         raise ValueError("selected names columns that the selection in after= did not keep.")
     active = np.searchsorted(context.columns, np.unique(positions))
-    signs = np.where(np.linalg.lstsq(randomized.X[:, active], randomized.y)[0] < 0, -1.0, 1.0)
+    signs = np.where(
+        np.linalg.lstsq(randomized.seen.X[:, active], randomized.seen.y)[0] < 0, -1.0, 1.0
+    )
     query = Query(
         Span((matrix / design.likelihood.unit).T),
         np.empty((len(matrix), 0)),
@@ -193,7 +201,7 @@ def polyhedral(
         noise,
         slack,
     )
-    return context.finish("polyhedral", arguments, [query], active, signs, chosen)
+    return context.finish("polyhedral", arguments, [query], active, signs)
 
 
 def _refuse_regression_arguments(covariance: str, **given: object) -> None:
@@ -229,7 +237,7 @@ def _of_vector(
         Record(
             Call("polyhedral", arguments | {"cov": cov, "randomization": randomization}, shown=()),
             replace(data, root=root),
-            (query,),
+            Conditioning((query,)),
             positions,
             np.where(seen[positions] < 0, -1.0, 1.0),
             seed,

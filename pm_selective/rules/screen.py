@@ -8,12 +8,11 @@ import numpy as np
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.prepare import with_data
-from pm_selective.events.targets.aliased import independent
-from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Family
+from pm_selective.fitting.refit import Refit, unaliased
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.solvers.lasso import solve_lasso
-from pm_selective.randomization.choice import RandomizationArgument
+from pm_selective.randomization.choice import Auto, RandomizationArgument
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import begin
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
@@ -85,6 +84,7 @@ def screen(
     context = begin(
         X,
         y,
+        Auto(needs_full_rank=True),
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -100,11 +100,10 @@ def screen(
         random_seed=random_seed,
     )
     cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
-    chosen = context.randomization(needs_full_rank=True)
-    randomized = randomize(context, chosen)
+    randomized = randomize(context)
     noise, names = randomized.drawn, [context.design.names[j] for j in context.columns]
-    errors = context.score_errors if top is None else _untied(randomized, top)
-    ranking = cutoff.apply(randomized.score, errors, _noise_errors(randomized), names)
+    errors = context.quadratic.score_errors if top is None else _untied(randomized, top)
+    ranking = cutoff.apply(randomized.seen.score, errors, _noise_errors(randomized), names)
     if randomized.rows is not None:
         noise = _split_noise(randomized, context.columns[ranking.selected])
     query = ranking.query(context.span, noise)
@@ -114,7 +113,6 @@ def screen(
         [query],
         ranking.selected,
         ranking.signs,
-        chosen,
         signed=True,
         shown=(kind,),
     )
@@ -122,9 +120,9 @@ def screen(
 
 def _untied(randomized: RandomizedData, top: int) -> Array:
     """The scores' errors; if one column has several names at the last place, the first wins."""
-    context, errors = randomized.context, randomized.context.score_errors.copy()
+    context, errors = randomized.context, randomized.context.quadratic.score_errors.copy()
     if top < len(errors):
-        sizes = np.abs(randomized.score) / errors
+        sizes = np.abs(randomized.seen.score) / errors
         tied = np.flatnonzero(np.isclose(sizes, np.partition(sizes, -top)[-top], 1e-11, 0))
         if len(tied) > 1 and Span(context.span.matrix[:, tied]).rank == 1:
             errors[tied] *= 1 + 1e-9 * np.arange(len(tied))
@@ -137,7 +135,7 @@ def _noise_errors(randomized: RandomizedData) -> Array | float:
     if noise is None or not noise.on_rows:
         return 0.0 if noise is None else noise.scale
     if noise.seen_rows is not None:
-        return noise.scale * context.score_errors
+        return noise.scale * context.quadratic.score_errors
     if noise.is_isotropic:
         return noise.scale * context.span.norms
     return column_norms(noise.reach(context.span.matrix))
@@ -152,11 +150,10 @@ def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     context, information, fitted = randomized.context, None, None
     design, residual = context.design, context.design.y
     unit = Span(design.X / design.span.norms)
-    penalties = np.full(len(design.names), context.spread * unit.expected_max_score)
+    penalties = np.full(len(design.names), context.quadratic.spread * unit.expected_max_score)
     coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
-    if not design.family.has_times:
-        residual = residual - unit.matrix @ coefficients
+    residual = design.likelihood.rough_score(unit.matrix @ coefficients)
     with suppress(ValueError):  # where those columns have no unpenalized fit, use the lasso's
-        model = Refit.of(design, independent(design, np.flatnonzero(coefficients)))
+        model = Refit.of(design, unaliased(design, np.flatnonzero(coefficients)))
         residual, information, fitted = model.residual, model.information, model.fitted
     return randomized.split_noise(residual, selected, information, fitted=fitted)

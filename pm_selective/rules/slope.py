@@ -13,8 +13,7 @@ from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.numerics.solvers.sorted_l1 import NoUniquePattern, require_solver, solve_slope
-from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto, RandomizationArgument
 from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
@@ -85,12 +84,13 @@ def slope(
     """
     X, y = with_data(X, y, data)
     require_solver()
-    family_of(family).require_linear("slope")
+    family_of(family).require_least_squares("slope")
     if ridge is not None:
         check_positive("ridge", ridge, zero=True, cure="Leave it out for none.")
     context = begin(
         X,
         y,
+        Auto(needs_full_rank=bool(ridge)),
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -108,17 +108,14 @@ def slope(
     if not (isinstance(penalty, str) or np.isscalar(penalty)):
         penalty = _checked_sequence(context, penalty)
     arguments, weights = {"penalty": penalty, "ridge": ridge}, _weights(context, penalty)
-    chosen, n = (
-        context.randomization(needs_full_rank=bool(ridge)),
-        context.design.total_weight,
-    )
+    n = context.design.total_weight
     if ridge is None:
-        ridge = default_ridge(context, chosen)
-    randomized = randomize(context, chosen)
+        ridge = default_ridge(context)
+    randomized = randomize(context)
     if np.all(weights == weights[:1]):
         query, coefficients = _as_lasso(randomized, n * weights, n * ridge)
     else:
-        _require_held_subgradient(context, chosen, ridge)
+        _require_held_subgradient(context, ridge)
         query, coefficients = _as_slope(randomized, n * weights, n * ridge)
     active = np.flatnonzero(coefficients)
     return context.finish(
@@ -127,7 +124,6 @@ def slope(
         [query],
         active,
         np.sign(coefficients[active]),
-        chosen,
         signed=True,
         penalty=weights,
         ridge=float(ridge),
@@ -166,11 +162,12 @@ def _weights(context: Context, penalty: Any) -> Array:
         return largest * (shape / shape[:1])
     check_choice("penalty", penalty, ("theory",))
     length = np.sqrt(np.sum(context.span.norms**2) / max(size, 1))
-    return context.spread * length * shape / context.design.total_weight
+    return context.quadratic.spread * length * shape / context.design.total_weight
 
 
-def _require_held_subgradient(context: Context, randomization: Randomization, ridge: float) -> None:
+def _require_held_subgradient(context: Context, ridge: float) -> None:
     """A subgradient that moves must stay in a set with exponentially many faces, not in a box."""
+    randomization = context.randomization
     if randomization is UNRANDOMIZED:
         raise UnsupportedError(
             "slope needs a randomization: without noise, its event has too many constraints to "
@@ -186,16 +183,15 @@ def _require_held_subgradient(context: Context, randomization: Randomization, ri
 def _as_lasso(randomized: RandomizedData, weights: Array, ridge: float) -> tuple[Query, Array]:
     """With equal weights there are no clusters, and the order need not be conditioned on."""
     problem = LassoProblem(weights, ridge, np.zeros(len(weights), dtype=bool))
-    solution = problem.solve(randomized.context, randomized.X, randomized.score)
-    noise = randomized.noise(solution.coefficients)
-    return problem.query(randomized.context.span, solution, noise, held=True), solution.coefficients
+    solution, _, query = problem.select(randomized, held=True)
+    return query, solution.coefficients
 
 
 def _as_slope(randomized: RandomizedData, weights: Array, ridge: float) -> tuple[Query, Array]:
     """The optimality conditions; the variables are the gaps between the clusters' sizes."""
     try:
         steps, gaps, subgradient = solve_slope(
-            randomized.X, randomized.y, randomized.linear_term, weights, ridge
+            randomized.seen.X, randomized.seen.y, randomized.seen.linear_term, weights, ridge
         )
     except NoUniquePattern:
         raise ValueError(

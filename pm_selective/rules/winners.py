@@ -10,12 +10,13 @@ from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, Seed
 from pm_selective.data.estimates import Estimates, read_estimates
 from pm_selective.errors import UnsupportedError, check_choice, check_positive, warn
+from pm_selective.events.conditioning import Conditioning, OwnRegions, SelectionRegions
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.query import Query
-from pm_selective.events.record import Call, Record, SelectionRegions
+from pm_selective.events.record import Call, Record
+from pm_selective.fitting.quadratic import Quadratic
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
-from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED
 from pm_selective.randomization.gradient import GradientNoise
@@ -158,13 +159,12 @@ def winners(
         Record(
             Call("winners", spreads | rules | settings, shown=("threshold", "top", "fdr")),
             data,
-            tuple(queries),
+            Conditioning(tuple(queries)) if regions is None else OwnRegions((), regions=regions),
             selected,
             signs,
             seed,
             penalty=penalty,
             randomization=randomization,
-            regions=regions,
             caveats=tuple(caveats),
             details=details,
             signed=np.full(len(selected), regions is None or not two_sided),
@@ -214,17 +214,14 @@ def _whitening(root: Array, replicates: Array | None) -> Span:
 
 
 def _penalized(
-    data: Estimates, design: Span, penalty: float, two_sided: bool, noise: Noise | None
+    data: Estimates, whitening: Span, penalty: float, two_sided: bool, noise: Noise | None
 ) -> tuple[Indices, Array, Query]:
-    """Panigrahi, Fry and Taylor (2024, section 4.5), on the scale of z."""
-    X, size = design.matrix, len(data.values)
-    score = X.T @ (X @ (data.values / data.std_errors))
-    if noise is not None:
-        if not noise.on_rows:
-            noise = replace(noise, scale=noise.scale * float(np.sqrt(np.mean(design.norms**2))))
-        score += noise.scale * (X.T @ noise.draw if noise.on_rows else noise.draw)
+    """Run the lasso of Panigrahi, Fry and Taylor (2024, section 4.5) on the z-scores."""
+    quadratic = Quadratic(whitening, whitening.matrix @ (data.values / data.std_errors))
+    if noise is not None and not noise.on_rows:
+        noise = replace(noise, scale=noise.scale * float(np.sqrt(np.mean(whitening.norms**2))))
+    size = len(data.values)
     problem = LassoProblem(np.full(size, penalty), 0.0, np.full(size, not two_sided))
-    solution = solve_lasso(X, score, problem.l1, 0.0, problem.positive)
-    active = problem.active(solution)
-    query = problem.query(design, solution, noise, held=True)
+    solution = problem.solve(quadratic if noise is None else noise.added_to(quadratic))
+    active, query = problem.active(solution), problem.query(quadratic, solution, noise, held=True)
     return active, np.sign(solution.coefficients[active]), query

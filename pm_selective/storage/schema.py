@@ -12,11 +12,18 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 
 Records = list[dict[str, Any]]
 
-MIGRATIONS: dict[int, Callable[[Records], Records]] = {}
+
+def _from_version_1(records: Records) -> Records:
+    """Mark the two types that have changed, which `version_1` then builds from their old fields."""
+    changed = {"outcome": "outcome_1", "reruns": "reruns_1"}
+    return [each | {"type": changed.get(each["type"], each["type"])} for each in records]
+
+
+MIGRATIONS: dict[int, Callable[[Records], Records]] = {1: _from_version_1}
 """From a version to the function that turns its records into those of the next."""
 
 # The only classes that a file can have built. They are imported when they are needed.
@@ -25,8 +32,9 @@ CLASSES = {
     "angle_path": "rules.lar.AnglePath",
     "bounded": "events.query.Bounded",
     "columns": "data.columns.Columns",
+    "conditioning": "events.conditioning.Conditioning",
     "cox_family": "families.cox.Cox",
-    "cuts": "events.record.SelectionRegions",
+    "cuts": "events.conditioning.SelectionRegions",
     "design": "data.design.Design",
     "entries": "events.sequential.Entries",
     "encoding": "data.encoding.Encoding",
@@ -43,22 +51,27 @@ CLASSES = {
     "negative_binomial_family": "families.negative_binomial.NegativeBinomial",
     "noise": "randomization.noise.Noise",
     "outcome": "events.record.Record",
+    "outcome_1": "storage.version_1.record",
+    "own_regions": "events.conditioning.OwnRegions",
     "quasipoisson_family": "families.quasipoisson.QuasiPoisson",
     "query": "events.query.Query",
     "recipe": "events.record.Call",
     "reruns": "events.reruns.Reruns",
+    "reruns_1": "storage.version_1.OldReruns",
     "residual_noise": "randomization.residual.ResidualNoise",
     "response_noise": "randomization.response.ResponseNoise",
     "risk_set_information": "numerics.risk_sets.RiskSetInformation",
     "row_labels": "data.rows.RowLabels",
     "selected_groups": "events.groups.SelectedGroups",
     "shared_within_clusters": "numerics.clusters.SharedWithinClusters",
+    "sigma": "families.base.Sigma",
     "slack": "events.query.Slack",
     "span": "numerics.linear.Span",
     "split": "randomization.split.Split",
     "unavailable": "storage.unavailable.Unavailable",
+    "unseen_rows": "events.conditioning.UnseenRows",
 }
-STORED_AS = {"outcome": {"call": "recipe", "regions": "cuts"}}
+STORED_AS = {"outcome_1": {"call": "recipe", "regions": "cuts"}}
 """By tag, the fields that have another name in files."""
 
 _TAGS = {f"pm_selective.{path}": tag for tag, path in CLASSES.items()}

@@ -16,6 +16,7 @@ import numpy as np
 
 from pm_selective.data.containers import familiar
 from pm_selective.events.record import Call, Record
+from pm_selective.families import FAMILIES
 from pm_selective.families.base import Family
 from pm_selective.storage import schema
 from pm_selective.storage.schema import Records
@@ -54,7 +55,11 @@ class _Encoder:
         kind = type(value)
         if value is None or kind in (bool, int, str) or (kind is float and math.isfinite(value)):
             return value
-        if isinstance(value, Family) and not dataclasses.fields(value):
+        if (
+            isinstance(value, Family)
+            and not dataclasses.fields(value)
+            and value in FAMILIES.values()
+        ):
             return value.name
         if kind is list:
             return [self.value(item, field) for item in value]
@@ -99,7 +104,11 @@ class _Encoder:
         if tag is None:
             raise Unstorable(value, field)
         if dataclasses.is_dataclass(value):
-            names = [each.name for each in dataclasses.fields(value) if each.init]
+            names = [
+                each.name
+                for each in dataclasses.fields(value)
+                if each.init and each.metadata.get("stored", True)
+            ]
         else:
             names = value._fields
         fields = {name: getattr(value, name) for name in names}

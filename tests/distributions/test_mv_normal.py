@@ -124,7 +124,7 @@ class ThreeKinds(SeparableEvent):
 
 def test_independent_estimates():
     value, scale, mu = np.array([1.5, -2.5, 0.2]), np.array([0.5, 2.0, 1.0]), np.array([0, 1, -1])
-    event, law = pms.SelectionEvent(ThreeKinds(value, scale)), stats.norm(mu, scale)
+    event, law = pms.SelectionEvent._of(ThreeKinds(value, scale)), stats.norm(mu, scale)
     chances = [law.sf(1)[0], law.cdf(-2)[1] + law.sf(2)[1], stats.norm.sf(1.5 / np.hypot(1, 0.7))]
     expected = law.logpdf(value).sum() + stats.norm.logcdf(-0.3 / 0.7) - np.log(chances).sum()
     assert logp(event, mu, value) == pytest.approx(expected)

@@ -12,6 +12,7 @@ from scipy.special import softmax
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
+from pm_selective.events.conditioning import conditioning_on
 from pm_selective.events.query import Query, no_variables
 from pm_selective.families import family_of
 from tests.ops.compiling import PYTHON, differences, evaluate, function
@@ -262,7 +263,8 @@ def opaque(selection):
     """The same selection, as if an arbitrary selector had made it."""
     (query,) = selection._record.queries
     blind = Query(query.loadings, query.directions[:, :0], no_variables(), query.noise)
-    return pms.Selection(replace(selection._record, queries=(blind,)))
+    conditioning = conditioning_on([blind], selection._record.data.n, None)
+    return pms.Selection(replace(selection._record, conditioning=conditioning))
 
 
 def test_arbitrary_selector_with_noise_leaves_the_thinned_response():

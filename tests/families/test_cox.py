@@ -61,7 +61,7 @@ def test_each_function_follows_from_the_loss(ties):
     np.testing.assert_allclose(information.whiten(R.T @ R @ X), R @ X, atol=1e-9)
     trace = slope(lambda at: np.sum(X * likelihood.information(at).times(X)), fitted)
     np.testing.assert_allclose(likelihood.information_slope(fitted, X), trace, atol=1e-6)
-    scores = likelihood.row_scores(fitted, None)
+    scores = likelihood.row_scores(fitted, None, None, None)
     A = scores.influence(np.eye(N))
     np.testing.assert_allclose(A.sum(axis=0), likelihood.score(fitted), atol=1e-10)
     np.testing.assert_allclose(scores.covariation(X), A.T @ X, atol=1e-10)

@@ -13,7 +13,7 @@ def weighted(request):
     return request.param
 
 
-@pytest.fixture(params=[name for name, family in FAMILIES.items() if not family.has_times])
+@pytest.fixture(params=[name for name, family in FAMILIES.items() if family.reads != "times"])
 def likelihood(request, weighted):
     family, rng = FAMILIES[request.param], np.random.default_rng(0)
     weights = rng.uniform(0.3, 3, N) if weighted else None

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pm_selective as pms
+from pm_selective.families.base import Sigma
 from pm_selective.inference.methods import choose
 from pm_selective.inference.table import make_request, p_values
 from pm_selective.plots.coefficient import _averaged_density
@@ -21,7 +22,7 @@ ENDS = ["estimate", "lower", "upper"]
 
 def with_sigma(selection, sigma):
     """The same outcome of the same noise, analysed with another sigma that counts as known."""
-    return pms.Selection(replace(selection._record, sigma=sigma, sigma_source="given"))
+    return pms.Selection(replace(selection._record, sigma=Sigma(sigma)))
 
 
 def averaged_tails(selection, method, null, freedom):

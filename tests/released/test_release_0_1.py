@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pm_selective as pms
+from pm_selective.families.base import Sigma
 from tests.released.cases import CALLS, FOLDER, SAVED, data, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
@@ -35,7 +36,7 @@ def with_sigma_known(selection, found):
     record = selection._record
     if record.unseen_rows is not None:
         return found
-    known = tables(pms.Selection(replace(record, sigma_source="given")))
+    known = tables(pms.Selection(replace(record, sigma=Sigma(record.sigma.value))))
     for key, table in found.items():
         np.testing.assert_array_equal(table[:, 4:], known[key][:, 4:])
         longer = np.diff(table[:, 1:3]) > np.diff(known[key][:, 1:3])

@@ -154,11 +154,11 @@ def test_the_view_holds_the_score_of_the_null_fit(family, at_zero, intercept):
     X, y = data(family)
     context = begin(X, y, family=family, intercept=intercept, standardize=False)
     expected = X.T @ (y - (y.mean() if intercept else at_zero))
-    np.testing.assert_allclose(randomize(context, UNRANDOMIZED).score, expected)
+    np.testing.assert_allclose(randomize(context, UNRANDOMIZED).seen.score, expected)
     randomized = randomize(context, pms.Split())
     noise = randomized.noise()
     np.testing.assert_allclose(
-        randomized.score, expected + context.span.matrix.T @ noise.draw * noise.scale
+        randomized.seen.score, expected + context.span.matrix.T @ noise.draw * noise.scale
     )
 
 

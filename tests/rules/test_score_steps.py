@@ -55,9 +55,8 @@ def test_the_event_is_right_to_the_first_order(family, split):
     move = 1e-6 * np.random.default_rng(0).exponential(size=len(y)) * np.where(y > 0, -1, 1)
     moved = run(replace(record.data, response=record.data.response + move))._record
     # The constraints are in units of sigma, which follows the response.
-    found = (
-        moved.queries[0].slack.value * record.sigma / moved.sigma - record.queries[0].slack.value
-    )
+    ratio = np.sqrt(record.data.likelihood.null_variance / moved.data.likelihood.null_variance)
+    found = moved.queries[0].slack.value * ratio - record.queries[0].slack.value
     foretold = (move * seen / seen.mean()) @ record.queries[0].loadings.matrix
     np.testing.assert_allclose(foretold, found, atol=1e-4 * np.abs(found).max())
 

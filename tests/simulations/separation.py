@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 import pm_selective as pms
-from pm_selective.events.targets.refit import Refit
+from pm_selective.fitting.refit import Refit
 from pm_selective.inference.table import make_request, summarize
 from pm_selective.studies.calibrate.experiments import true_values
 from tests.support import rate

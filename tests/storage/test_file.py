@@ -113,7 +113,7 @@ def test_shared_objects_are_stored_once_and_shared_again(path):
     record = pms.load(path)._record
     assert record.queries[0].loadings is record.data.span
     with xr.open_dataset(path, engine="h5netcdf") as dataset:
-        assert dataset.attrs["format_version"] == 1
+        assert dataset.attrs["format_version"] == 2
         assert [each.shape for each in dataset.values()].count(X.shape) == 1
 
 
@@ -233,7 +233,7 @@ def test_foreign_files_are_refused(tmp_path):
 def test_a_newer_version_is_refused(path):
     with h5netcdf.File(path, "a") as opened:
         opened.attrs["format_version"] = schema.VERSION + 1
-    with pytest.raises(ValueError, match=r"newer release.*format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer release.*format version 3.*Upgrade"):
         pms.load(path)
 
 
@@ -264,8 +264,8 @@ def test_older_versions_are_migrated_step_by_step(path, monkeypatch):
 
         return migration
 
-    steps = {1: changing_seed(lambda seed: seed + 1), 2: changing_seed(lambda seed: seed * 10)}
-    monkeypatch.setattr(schema, "VERSION", 3)
+    steps = {2: changing_seed(lambda seed: seed + 1), 3: changing_seed(lambda seed: seed * 10)}
+    monkeypatch.setattr(schema, "VERSION", 4)
     monkeypatch.setattr(schema, "MIGRATIONS", steps)
     assert pms.load(path).random_seed == 20
 

@@ -4,28 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
 from pm_selective.events.record import Record
-from pm_selective.numerics.linear import Span
-
-
-def independent(design: Design, columns: Indices) -> Indices:
-    """These columns less the aliased ones; all of them if it is the rows that are too few."""
-    room = design.n - design.intercept
-    if not 1 < len(columns) <= 2 * room:
-        return columns
-    span = Span(design.X[:, columns])
-    if span.has_full_rank or span.rank >= room:
-        return columns
-    units = span.basis.T @ (span.matrix / np.where(span.norms > 0, span.norms, 1.0))
-    kept = []
-    for j in range(len(columns)):  # Gram and Schmidt, in the order of the columns
-        if (length := np.linalg.norm(units[:, j])) > 1e-6:
-            kept.append(j)
-            units -= np.outer(units[:, j] / length**2, units[:, j] @ units)
-    return columns[kept]
+from pm_selective.fitting.refit import unaliased
 
 
 def identified(record: Record, *, announce: bool = False) -> Record:
@@ -35,7 +17,7 @@ def identified(record: Record, *, announce: bool = False) -> Record:
     """
     if not isinstance(record.data, Design):
         return record
-    kept = np.isin(record.selected, independent(record.data, record.selected))
+    kept = np.isin(record.selected, unaliased(record.data, record.selected))
     if kept.all():
         return record
     if announce:

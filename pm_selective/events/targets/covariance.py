@@ -56,8 +56,8 @@ def from_influence(
     cov, covariation = influence.T @ paired, scores.covariation(paired)
     # Noise that has the covariation's own sampling error needs it as it is. With dependent rows
     # there is no simpler value to shrink towards.
-    independent = design.clusters is None and not design.family.has_times
-    if design is record.data and independent and record.noise_residuals is None:
+    independent = design.clusters is None and scores.is_diagonal
+    if design is record.data and independent and record.conditioning.noise_residuals is None:
         model = record.selected if columns is None else np.union1d(record.selected, columns)
         covariation = _steadied(record, covariation, model)
     return (cov + cov.T) / 2, covariation, paired
@@ -108,12 +108,6 @@ def _steadied(record: Record, covariation: Array, model: Indices) -> Array:
         total = np.maximum(np.sum(seen**2, axis=0), np.maximum(noise, 1e-300))
         kept += outer @ seen * (1.0 - np.maximum(noise, 0.0) / total)
     return kept * scale
-
-
-def corrected(residual: Array, leverage: Array) -> Array:
-    """Residuals as if each row had been left out of the fit (HC3); 0 where it fits itself."""
-    spare = 1.0 - leverage
-    return np.divide(residual, spare, out=np.zeros(len(spare)), where=spare > 1e-8)
 
 
 def check_estimate(

@@ -9,10 +9,11 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.events.conditioning import OwnRegions
 from pm_selective.events.record import Record
 from pm_selective.events.targets.covariance import from_influence
-from pm_selective.events.targets.refit import Refit, least_squares_weights
 from pm_selective.events.targets.target import Target
+from pm_selective.fitting.refit import Refit, least_squares_weights
 from pm_selective.numerics.linear import Span
 
 CAVEAT = (
@@ -22,7 +23,7 @@ CAVEAT = (
 
 def needs_debiasing(design: Design) -> bool:
     """Whether least squares on all columns does not exist, for want of rows."""
-    return design.family.is_linear and len(design.names) > design.n - design.intercept
+    return design.likelihood.is_quadratic and len(design.names) > design.n - design.intercept
 
 
 def debiasing_weights(design: Design, columns: Indices) -> Array:
@@ -50,7 +51,7 @@ def debiased_target(record: Record, design: Design) -> Target:
     selected, scale = record.selected, design.scale[record.selected]
     model = Refit.of(design, selected)
     weights = debiasing_weights(design, selected)
-    if record.regions is not None:
+    if isinstance(record.conditioning, OwnRegions):
         fit = record.details["coefficients"] * scale
         estimate = from_lasso(design, selected, fit, weights) / scale
         weights /= scale
@@ -61,7 +62,7 @@ def debiased_target(record: Record, design: Design) -> Target:
         weights /= scale
         estimate = design.y @ weights
     if record.covariance != "parametric" and len(selected):
-        shared = record.noise_residuals if design is record.data else None
+        shared = record.conditioning.noise_residuals if design is record.data else None
         scores = model.row_scores(model.left_out if shared is None else shared)
         everything = np.arange(len(design.names))
         own = scores.influence(weights)
@@ -70,6 +71,5 @@ def debiased_target(record: Record, design: Design) -> Target:
             # Beyond the span that it has under equal variances, it is mostly sampling noise.
             covariation = Span(np.hstack([design.X[:, selected], weights])).project(covariation)
         return Target(record.names, estimate, cov, covariation, influence)
-    assert record.sigma is not None
-    covariation = record.sigma**2 * weights
+    covariation = record.dispersion * weights
     return Target(record.names, estimate, weights.T @ covariation, covariation)

@@ -15,11 +15,6 @@ from pm_selective.events.targets.refit import fit
 from pm_selective.events.targets.target import Target
 
 
-def has_intercept(design: Design) -> bool:
-    """Whether the model has one. A partial likelihood absorbs it."""
-    return design.intercept and design.family.has_intercept
-
-
 @dataclass(frozen=True, eq=False)
 class Combinations:
     """Named linear combinations of the coefficients of ``columns`` and, last, of any intercept."""
@@ -31,7 +26,7 @@ class Combinations:
     def fitted(self, record: Record, design: Design) -> Target:
         """On the record's design, or on its unseen rows."""
         every = np.arange(len(self.columns))
-        base = fit(record, design, self.columns, every, with_intercept=has_intercept(design))
+        base = fit(record, design, self.columns, every, with_intercept=design.has_intercept)
         return base.combined(self.matrix, self.names)
 
 
@@ -45,7 +40,7 @@ def including_intercept(record: Record, target: object, intercept: bool = False)
     named = isinstance(design, Design) and INTERCEPT in set(listed or ()) and not taken
     if not (intercept or named):
         return target
-    if not (isinstance(design, Design) and has_intercept(design) and design.has_rows):
+    if not (isinstance(design, Design) and design.has_intercept and design.has_rows):
         raise UnsupportedError(
             "This selection has no intercept to report. That needs a regression rule with "
             "intercept=True, the rows of the data, and a family that has one."

@@ -12,8 +12,8 @@ from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
 from pm_selective.events.targets.covariance import from_influence
-from pm_selective.events.targets.refit import Refit, least_squares_weights
 from pm_selective.events.targets.target import Target
+from pm_selective.fitting.refit import Refit, least_squares_weights
 from pm_selective.numerics.linear import column_norms
 from pm_selective.seeds import stream
 
@@ -32,7 +32,7 @@ def loco_target(record: Record, design: Design) -> Target:
         return Target((), np.empty(0), np.empty((0, 0)), np.empty((n, 0)))
     model = Refit.of(design, selected)
     dispersion = np.sum(model.residual**2 / model.information.diagonal) / spare
-    if design.family.is_linear and not dispersion > 1e-20 * np.mean(design.y**2):
+    if model.solution is None and not dispersion > 1e-20 * np.mean(design.y**2):
         raise ValueError(
             'target="loco" needs residuals, and the selected features fit the response exactly. '
             "Remove the columns that the response was computed from."
@@ -80,11 +80,10 @@ def _check(design: Design, spare: int) -> None:
             'target="loco" takes its variance from the rows of the data, and only their '
             "sufficient statistics were given. Pass X and y themselves."
         )
-    if design.family.has_times:
-        raise UnsupportedError(
-            'target="loco" needs a loss for each row, which a partial likelihood does not have. '
-            'Use target="selected".'
-        )
+    design.family.require_row_distribution(
+        'target="loco" needs a loss for each row, which a partial likelihood does not have. '
+        'Use target="selected".'
+    )
     if spare < _FEWEST_SPARE_ROWS:
         raise ValueError(
             f'target="loco" needs {_FEWEST_SPARE_ROWS} more rows than the selected model has '

@@ -84,7 +84,7 @@ def solve_glm(loss: Loss, blocks: Blocks, penalties: Array) -> tuple[Array, floa
         return groups[np.argsort(-excess[groups])]
 
     def subproblem(here: Iterate) -> Array:
-        if not loss.is_linear and np.ptp(here.fitted / loss.unit) > _ENDLESS:
+        if not loss.is_quadratic and np.ptp(here.fitted / loss.unit) > _ENDLESS:
             raise NoMinimum
         working[waiting(here.residual)[: max(50, working.sum())]] = True
         columns, ranks = np.repeat(working, blocks.ranks), blocks.ranks[working]
@@ -100,7 +100,7 @@ def solve_glm(loss: Loss, blocks: Blocks, penalties: Array) -> tuple[Array, floa
         return proposal
 
     for step in islice(newton_steps(loss, blocks.basis, penalty, subproblem), 200):
-        tolerance = 1e-6 * (1 + loss.is_linear * np.ptp(step.start.residual))
+        tolerance = 1e-6 * (1 + loss.is_quadratic * np.ptp(step.start.residual))
         settled = np.abs(step.change / loss.unit).max() < tolerance
         if settled and not len(waiting(loss.score(step.start.fitted + step.change))):
             return step.coefficients, step.intercept

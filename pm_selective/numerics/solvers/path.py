@@ -55,9 +55,9 @@ class LassoPath:
         self.length, self.rough = 0, np.zeros(len(penalties), dtype=bool)
         # Rough fits go on until most columns are active, if the rows allow.
         most = max(_MOST_FOR_GRAM, len(X) if tolerance and isinstance(X, np.ndarray) else 0)
-        formed = loss.is_linear and X.shape[1] <= most
+        formed = loss.is_quadratic and X.shape[1] <= most
         self._gram = FormedGram(self._X) if formed else Gram(self._X)
-        if loss.is_linear:
+        if loss.is_quadratic:
             self._y = loss.score(loss.null_intercept * loss.unit)
             self._score = self._X.T @ self._y
         try:
@@ -112,7 +112,7 @@ class LassoPath:
     def _solve(self, index: int, start: int) -> None:
         loss, point = self._loss, self._coefficients[start]
         penalty = self._penalties[index], self._ridge, self._positive
-        if loss.is_linear:
+        if loss.is_quadratic:
             solution = solve_lasso(self._gram, self._score, *penalty, point)
         else:
             guess = point, self._intercepts[start]
@@ -216,7 +216,7 @@ class _RoughSolver:
         point = here.coefficients
         gradient = Gram(self._X, here.curvature).score(here.residual) - self._ridge * point
         pull = np.where(self._floors == 0, gradient, np.abs(gradient))
-        stale = self._stale or (here.was_shortened and not self._loss.is_linear)
+        stale = self._stale or (here.was_shortened and not self._loss.is_quadratic)
         if stale or np.any(((pull > l1) | (point != 0)) & ~self._inside):
             inside = _promising(pull / np.maximum(l1, 1e-300), point, len(self._X))
             self._refresh(here.curvature, inside)
@@ -241,7 +241,7 @@ class _RoughSolver:
             gain = float(step.change @ step.start.curvature.times(step.change))
             if gain < self._tolerance:
                 return step.coefficients, step.intercept
-            self._stale, last = not self._loss.is_linear and gain > 0.3 * last, gain
+            self._stale, last = not self._loss.is_quadratic and gain > 0.3 * last, gain
         return step.start.coefficients, step.start.intercept
 
 

@@ -1,7 +1,8 @@
 """What every regression rule does before and after it selects: the shared arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -12,33 +13,29 @@ from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
 from pm_selective.data.row_arguments import ROW_ARGUMENTS
 from pm_selective.errors import check_choice
+from pm_selective.events.conditioning import Conditioning, conditioning_on
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
 from pm_selective.families import family_of
-from pm_selective.families.base import Family
+from pm_selective.families.base import Family, Sigma
 from pm_selective.fitting.pilot import with_dispersion
-from pm_selective.fitting.quadratic import Scores, noise_level
-from pm_selective.fitting.sigma import check_sigma
+from pm_selective.fitting.quadratic import DesignQuadratic
+from pm_selective.fitting.refit import span_of
+from pm_selective.fitting.sigma import estimate_sigma
+from pm_selective.numerics.linear import Span
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import (
-    ANY_SCORE,
     UNRANDOMIZED,
+    Auto,
     RandomizationArgument,
     checked,
     resolve,
 )
-from pm_selective.rules._core.doubts import (
-    check_dispersion,
-    check_errors,
-    check_offset,
-    check_split,
-    check_weights,
-)
+from pm_selective.rules._core import doubts
 from pm_selective.rules._core.stages import (
     Model,
     check_same_data,
     require_independent,
-    require_known_event,
     warn_of_other_model,
 )
 from pm_selective.seeds import Streams, as_seed
@@ -79,11 +76,16 @@ class Shared(TypedDict, total=False):
 
 
 @dataclass(frozen=True, eq=False)
-class Context(Scores):
+class Context:
     """Checked data and settings for one rule.
 
     Attributes
     ----------
+    columns
+        The positions in the design of the columns that the rule may choose from, in ascending
+        order. The rule works with positions among these.
+    noise_level
+        The errors' standard deviation; None in a family that has none.
     earlier
         The stage that this one follows, and which kept its ``columns``.
     arguments
@@ -91,6 +93,11 @@ class Context(Scores):
         are part of the design.
     """
 
+    design: Design
+    columns: Indices
+    noise_level: Sigma | None
+    covariance: str
+    randomization: Randomization
     seed: int
     earlier: Record | None
     arguments: dict[str, Any]
@@ -100,27 +107,43 @@ class Context(Scores):
         """The random numbers of this stage alone."""
         return Streams(self.seed, 0 if self.earlier is None else len(self.earlier.queries))
 
-    def randomization(
-        self, preferred: Sequence[Randomization] = ANY_SCORE, *, needs_full_rank: bool = False
-    ) -> Randomization:
-        """The one to apply; for "auto", the first of ``preferred`` that suits the data.
+    @property
+    def dispersion(self) -> float:
+        """The factor that turns the likelihood's information into the scores' covariance."""
+        return self.noise_level.value**2 if self.noise_level else self.design.family.dispersion
 
-        ``needs_full_rank`` says that noise on the rows gives this rule a box only if the columns
-        are independent.
-        """
-        asked = checked(self.arguments.get("randomization", "auto"))
-        if asked is None and needs_full_rank and not self.span.has_full_rank:
-            preferred = [option for option in preferred if option._on_score]
-        return resolve(asked, self.design, preferred)
+    @cached_property
+    def sigma(self) -> float:
+        """The noise level; in a family without one, the response's spread under the null fit."""
+        if self.noise_level:
+            return self.noise_level.value
+        return float(np.sqrt(self.dispersion * self.design.likelihood.null_variance))
+
+    @cached_property
+    def quadratic(self) -> DesignQuadratic:
+        """The problem that the data pose to the rule, before any randomization."""
+        return DesignQuadratic(
+            span_of(self.design, self.columns),
+            self.design.y,
+            self.sigma,
+            design=self.design,
+            columns=self.columns,
+            dispersion=self.dispersion,
+            is_robust=self.covariance != "parametric",
+        )
+
+    @property
+    def span(self) -> Span:
+        """The columns that the rule may choose from."""
+        return self.quadratic.span
 
     def finish(
         self,
         rule: str,
         arguments: dict[str, Any],
-        queries: list[Query],
+        outcome: list[Query] | Conditioning,
         selected: Indices,
         signs: Array,
-        randomization: Randomization,
         *,
         signed: NDArray[np.bool_] | bool = False,
         shown: tuple[str, ...] = (),
@@ -128,40 +151,37 @@ class Context(Scores):
         warn_of_sigma: bool = True,
         **fields: Any,
     ) -> Selection:
-        """The selection. ``arguments`` are the rule's own; the keywords go to the `Record`."""
-        earlier, order = self.earlier, np.argsort(selected)
-        if earlier is not None:
-            require_independent(earlier.queries, tuple(queries))
-            queries, caveats = [*earlier.queries, *queries], (*earlier.caveats, *caveats)
-        if len(selected) and self.design.family.is_linear and self.covariance == "parametric":
-            if warn_of_sigma and self.sigma_source != "given" and earlier is None:
-                check_sigma(self.design)
-            check_errors(self.design, self.columns[selected[order]])
-        if len(selected) and self.covariance == "parametric":
-            check_dispersion(self.design, self.columns[selected[order]])
-        check_split(self.design, randomization, len(self.columns), tuned="cv" in arguments)
-        return Selection(
-            Record(
-                Call(
-                    rule,
-                    self.arguments | arguments,
-                    None if earlier is None else earlier.call,
-                    shown=shown,
-                ),
-                self.design,
-                tuple(queries),
-                self.columns[selected[order]],
-                np.asarray(signs, dtype=float)[order],
-                self.seed,
-                sigma=self.sigma,
-                sigma_source=self.sigma_source,
-                covariance=self.covariance,
-                caveats=tuple(dict.fromkeys(caveats)),
-                randomization=None if randomization is UNRANDOMIZED else randomization,
-                signed=np.broadcast_to(signed, len(order))[order],
-                **fields,
-            )
+        """Return the selection. ``arguments`` are the rule's own; keywords go to the `Record`.
+
+        ``outcome`` is the rule's queries, or a conditioning of another kind.
+        """
+        design, earlier, order = self.design, self.earlier, np.argsort(selected)
+        after = None if earlier is None else earlier.call
+        call = Call(rule, self.arguments | arguments, after, shown=shown)
+        if isinstance(outcome, list):
+            if earlier is not None:
+                require_independent(earlier.queries, tuple(outcome))
+                outcome, caveats = [*earlier.queries, *outcome], (*earlier.caveats, *caveats)
+            problem = call.carving_problem(design, self.covariance)
+            outcome = conditioning_on(outcome, design.n, problem)
+        record = Record(
+            call,
+            design,
+            outcome,
+            self.columns[selected[order]],
+            np.asarray(signs, dtype=float)[order],
+            self.seed,
+            sigma=self.noise_level,
+            covariance=self.covariance,
+            caveats=tuple(dict.fromkeys(caveats)),
+            randomization=None if self.randomization is UNRANDOMIZED else self.randomization,
+            signed=np.broadcast_to(signed, len(order))[order],
+            **fields,
         )
+        doubts.warn_of_selection(
+            record, len(self.columns), of_sigma=warn_of_sigma and earlier is None
+        )
+        return Selection(record)
 
 
 def _earlier_record(after: Any, design: Design) -> Record | None:
@@ -171,16 +191,23 @@ def _earlier_record(after: Any, design: Design) -> Record | None:
         raise TypeError(f"after must be a Selection among the columns of X, got {after!r:.60}.")
     earlier = after._record
     check_same_data(design, earlier.data, "after=")
-    if earlier.regions is not None:
-        raise ValueError('A selection with condition_on="variable" cannot be followed by another.')
-    require_known_event(earlier, "after=")
+    earlier.conditioning.require_joinable("after=")
     return earlier
 
 
-def begin(X: Any, y: Any, any_response: bool = False, /, **given: Unpack[Shared]) -> Context:
-    """Check the data, and those of the shared arguments that the rule has.
+def begin(
+    X: Any,
+    y: Any,
+    auto: Auto | None = None,
+    *,
+    any_response: bool = False,
+    estimate: Callable[[Design], Sigma] = estimate_sigma,
+    **given: Unpack[Shared],
+) -> Context:
+    """Check the data and the shared arguments, and settle sigma and the randomization.
 
-    ``any_response`` is as in `prepare`.
+    ``auto`` is the rule's choice of randomization, ``any_response`` is as in `prepare`, and
+    ``estimate`` finds a sigma that was not given.
     """
     arguments = {**_SHARED, **given}
     family = family_of(arguments["family"])
@@ -195,27 +222,19 @@ def begin(X: Any, y: Any, any_response: bool = False, /, **given: Unpack[Shared]
             f"covariance={covariance!r} needs the rows of the data, and these are sufficient "
             "statistics."
         )
-    robust = resolve(asked, design, ANY_SCORE)._needs_sandwich or design.clusters is not None
-    covariance = "sandwich" if robust and covariance == "parametric" else covariance
     earlier = _earlier_record(arguments["after"], design)
-    check_offset(design)
-    if design.family.has_dispersion:
-        design = with_dispersion(design)
-    if covariance == "parametric":
-        check_weights(design)
-    context = Context(
-        design,
-        np.arange(len(design.names)) if earlier is None else earlier.selected,
-        *noise_level(design, arguments["sigma"], earlier),
-        covariance,
-        seed,
-        earlier,
-        {
-            name: value
-            for name, value in given.items()
-            if name not in ("after", "random_seed", *ROW_ARGUMENTS)
-        },
+    columns = np.arange(len(design.names)) if earlier is None else earlier.selected
+    randomization = resolve(asked, auto or Auto(), design, span_of(design, columns))
+    if covariance == "parametric" and (
+        randomization._needs_sandwich or design.clusters is not None
+    ):
+        covariance = "sandwich"
+    doubts.warn_of_rows(design, covariance)
+    design = with_dispersion(design)
+    sigma = design.family.noise_level(
+        arguments["sigma"], lambda: (earlier and earlier.sigma) or estimate(design)
     )
     if earlier is not None:
-        warn_of_other_model(Model(design, covariance, context.sigma), Model.of(earlier), "after=")
-    return context
+        warn_of_other_model(Model(design, covariance, sigma), Model.of(earlier), "after=")
+    kept = {k: v for k, v in given.items() if k not in ("after", "random_seed", *ROW_ARGUMENTS)}
+    return Context(design, columns, sigma, covariance, randomization, seed, earlier, kept)

@@ -5,7 +5,6 @@ They read the data and change no result. Their limits are from tests/simulations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,13 +13,16 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.scaling import probe
 from pm_selective.errors import quoted, warn
-from pm_selective.events.targets.refit import Refit
-from pm_selective.families.base import Likelihood
+from pm_selective.events.record import Record
+from pm_selective.families.base import Sigma
 from pm_selective.fitting.pilot import pilot_fit
+from pm_selective.fitting.refit import Refit
 from pm_selective.numerics import linear
-from pm_selective.randomization.base import Randomization
 
 _FEWEST_ROWS = 10
+# With fewer degrees of freedom, or fewer rows for a lasso's residuals, averaging over sigma is a
+# rough correction.
+_STEADY, _STEADY_ROWS = 10, 25
 # With this many times the variance that it assumes, a 90% interval covers 82%.
 _MOST_INFLATION = 1.5
 # A trend of this many standard errors arises by chance in under one sample of 10,000.
@@ -36,15 +38,48 @@ _CLEAR_DISPERSION = 4.0
 _FAR = 10.0
 
 
-def check_split(design: Design, used: Randomization, n_columns: int, *, tuned: bool) -> None:
-    """Warn of the uses of a randomization under which coverage is known to fall short."""
-    if doubt := used._doubt(design):
+def warn_of_rows(design: Design, covariance: str) -> None:
+    """Warn of an offset or weights that are probably a mistake, before a fit can fail on them."""
+    if design.offset is not None and (doubt := design.family.offset_doubt(design.likelihood)):
         warn(doubt)
-    if tuned and used._splits_rows and n_columns >= design.n:
+    if (
+        covariance == "parametric"
+        and (weights := design.family.counted(design.weights)) is not None
+    ):
+        _check_weights(design, weights)
+
+
+def warn_of_selection(record: Record, n_columns: int, *, of_sigma: bool) -> None:
+    """Warn of what the fit shows, after a rule has chosen among this many columns."""
+    design, used = record.data, record.randomization
+    if len(record.selected) and record.covariance == "parametric":
+        if record.sigma is not None:
+            if of_sigma:
+                _check_sigma(design, record.sigma)
+            _check_errors(design, record.selected)
+        _check_dispersion(design, record.selected)
+    if used is not None and (doubt := used._doubt(design)):
+        warn(doubt)
+    if used and used._splits_rows and "cv" in record.call.arguments and n_columns >= design.n:
         warn(
             "With more columns than rows and a cross-validated penalty, intervals that carve a "
             'Split are too short. Use summary("holdout"), or select with the default randomization.'
         )
+
+
+def _check_sigma(design: Design, sigma: Sigma) -> None:
+    """Warn if the estimate of sigma has too little to go on."""
+    if sigma.fit == "full" and sigma.degrees_of_freedom < _STEADY:
+        basis = f"{sigma.degrees_of_freedom:.0f} residual degrees of freedom"
+    elif sigma.fit == "lasso" and design.n < _STEADY_ROWS:
+        basis = f"{design.n} rows with {len(design.names)} columns"
+    else:
+        return
+    warn(
+        f"sigma is estimated from only {basis}. The tables allow for that, but roughly, so their "
+        "intervals are long and may be off their level. Pass sigma if you know it, or use "
+        'summary("holdout"), which depends on it least.'
+    )
 
 
 def _fits(design: Design, selected: Indices) -> Iterator[tuple[Array, int]]:
@@ -56,12 +91,10 @@ def _fits(design: Design, selected: Indices) -> Iterator[tuple[Array, int]]:
     yield model.fitted, len(columns)
 
 
-def check_dispersion(design: Design, selected: Indices) -> None:
+def _check_dispersion(design: Design, selected: Indices) -> None:
     """Warn if counts vary more than their family allows, around every fit that is tried."""
     family, likelihood = design.family, design.likelihood
-    if family.is_linear or family.has_times or family.has_dispersion:
-        return
-    if family.has_classes and (design.trials is None or design.trials.max() == 1):
+    if (cure := family.overdispersion_cure(design.trials)) is None:
         return
     lowest = np.inf
     for fitted, size in _fits(design, selected):
@@ -75,15 +108,13 @@ def check_dispersion(design: Design, selected: Indices) -> None:
         if ratio < max(_MOST_DISPERSION, 1 + _CLEAR_DISPERSION * spread**0.5 / variances.sum()):
             return
         lowest = min(lowest, ratio)
-    others = "" if family.has_classes else '; or family="quasipoisson" or "negative_binomial"'
     warn(
         f'The counts in y vary {lowest:.1f} times as much as family="{family}" allows '
-        f'(overdispersion), so the intervals are too short. Pass covariance="sandwich", '
-        f"randomization=pms.ResidualNoise(0.8){others}."
+        f"(overdispersion), so the intervals are too short. Pass {cure}."
     )
 
 
-def check_errors(design: Design, selected: Indices) -> None:
+def _check_errors(design: Design, selected: Indices) -> None:
     """Warn if the selected fit's residuals show errors that its intervals cannot stand."""
     if not (design.has_rows and 0 < len(selected) < design.n / 2):
         return
@@ -162,32 +193,8 @@ def _inflated(weights: Array, squares: Array) -> np.ndarray:
     return inflated & (np.maximum(trend(weights), trend(np.abs(weights))) > _CLEAR_TREND)
 
 
-def _null_deviance(likelihood: Likelihood) -> float:
-    with np.errstate(over="ignore"):
-        return float(likelihood.deviance(likelihood.null_fitted).sum())
-
-
-def check_offset(design: Design) -> None:
-    """Warn of an exposure whose logarithm was not taken: the logarithm then fits far better."""
-    family, offset = design.family, design.offset
-    if offset is None or family.is_linear or family.has_classes or family.has_times:
-        return
-    if offset.min() <= 0 or not design.intercept:
-        return
-    logged = replace(design.likelihood, offset=np.log(offset))
-    if _null_deviance(design.likelihood) > 2 * _null_deviance(logged):
-        warn(
-            f"offset runs from {offset.min():.3g} to {offset.max():.3g}, and its logarithm fits y "
-            "far better. It is added to the log of the mean: if it holds exposures, pass "
-            "np.log of them."
-        )
-
-
-def check_weights(design: Design) -> None:
+def _check_weights(design: Design, weights: Array) -> None:
     """Warn of sampling weights, under a parametric covariance that has no scale to absorb them."""
-    family, weights = design.family, design.weights
-    if weights is None or family.is_linear or family.dispersion_freedom < np.inf:
-        return
     weights = weights if design.trials is None else weights / design.trials
     large = weights.mean() > _FAR and not _are_frequencies(design, weights)
     if large or weights.mean() < 1 / _FAR:

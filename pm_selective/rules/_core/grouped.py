@@ -4,7 +4,7 @@ Their events are not linear in the response, so they state no query but an opaqu
 finds where the outcome repeats along a line, or uses what the rule did not see.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,14 +19,16 @@ from pm_selective.events.query import Query
 from pm_selective.events.reruns import Reruns
 from pm_selective.families.base import Likelihood
 from pm_selective.numerics.groups import Blocks
-from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import UNRANDOMIZED
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto
 from pm_selective.randomization.residual import ResidualNoise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.rules._core.context import Context
 from pm_selective.rules._core.randomized_data import Perturbed, SeenLoss, randomize
 from pm_selective.rules._core.reruns import opaque_query
 from pm_selective.selection import Selection
+
+ON_ROWS = Auto((ResponseNoise(), ResidualNoise()))
+"""Noise on the rows does not depend on how a group is coded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,6 @@ class GroupStage:
     context: Context
     groups: Groups
     argument: Any
-    randomization: Randomization
     data: GroupedData
     query: Query
 
@@ -82,7 +83,7 @@ class GroupStage:
         design = context.design
         found, argument = read_groups(groups, design)
         found = found.among(context.columns)
-        chosen = context.randomization([ResponseNoise(), ResidualNoise()])
+        chosen = context.randomization
         if chosen._on_score:
             raise UnsupportedError(
                 f"{chosen!r} adds noise to each column's score, which depends on how a group is "
@@ -93,13 +94,11 @@ class GroupStage:
                 "Without randomization, groups cannot be chosen after another rule. Leave "
                 'randomization at "auto".'
             )
-        if chosen._needs_sandwich and context.covariance == "parametric":
-            context = replace(context, covariance="sandwich")
-        randomized = randomize(context, chosen)
+        randomized = randomize(context)
         noise, rows = randomized.noise(), randomized.rows
         added = 0.0 if noise is None or rows is not None else noise.values
         data = GroupedData(design, found.members, rows, added)
-        return cls(context, found, argument, chosen, data, opaque_query(design, noise))
+        return cls(context, found, argument, data, opaque_query(design, noise))
 
     def finish(
         self,
@@ -118,15 +117,15 @@ class GroupStage:
         X = X if data.rows is None else data.likelihood.centred(X[data.rows])[0]
         reruns = data.rows is None and context.earlier is None
         labels = tuple(self.groups.labels[group] for group in chosen)
+        outcome: list[Query] | Reruns = [self.query]
+        if reruns:  # the rule can be run from the record, so they wait until a table needs them
+            outcome = Reruns((self.query,), rule=rule, is_exact=rule.search().is_exact)
         return context.finish(
             name,
             arguments | {"groups": self.argument},
-            [self.query],
+            outcome,
             np.searchsorted(context.columns, columns),
             np.where(np.linalg.lstsq(X, data.y)[0] < 0, -1.0, 1.0),
-            self.randomization,
             details=details | {"groups": SelectedGroups(labels, members, rule if reruns else None)},
-            # The rule can be run from the record, so the reruns wait until a table needs them.
-            reruns=Reruns().with_search(rule.search()) if reruns else None,
             **fields,
         )

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted
+from pm_selective.events.conditioning import SelectionRegions
 from pm_selective.events.query import Bounded, Query, Slack
-from pm_selective.events.record import SelectionRegions
 from pm_selective.events.targets import debiased
-from pm_selective.events.targets.aliased import independent
-from pm_selective.events.targets.refit import Refit, least_squares_weights
-from pm_selective.numerics.linear import Span, column_norms, dependent_columns
+from pm_selective.fitting.quadratic import Quadratic
+from pm_selective.fitting.refit import Refit, least_squares_weights, unaliased
+from pm_selective.numerics.linear import column_norms, dependent_columns
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
@@ -48,7 +48,7 @@ def fit_details(
     """A penalized fit in the data's units. Sufficient statistics leave its intercept unknown."""
     design, columns = context.design, context.columns[active]
     slopes = coefficients[active] / design.scale[columns]
-    level = float(intercept - design.center[columns] @ slopes) * design.family.has_intercept
+    level = float(intercept - design.center[columns] @ slopes) * design.has_intercept
     return {"coefficients": slopes, "intercept": level if design.has_rows else None}
 
 
@@ -65,34 +65,38 @@ class LassoProblem:
         """The columns that are in whatever the data say, with either sign."""
         return (self.l1 == 0) & ~self.positive
 
-    def solve(self, context: Context, X: Array, score: Array) -> LassoSolution:
-        """The exact solution, or an error that names the columns that stand in its way."""
+    def solve(self, quadratic: Quadratic) -> LassoSolution:
+        """Return the exact solution of a least-squares problem, or raise `NoUniqueSolution`."""
+        return solve_lasso(quadratic.X, quadratic.score, self.l1, self.l2, self.positive)
+
+    def select(
+        self, randomized: RandomizedData, *, held: bool
+    ) -> tuple[LassoSolution, float, Query]:
+        """Return the solution, its intercept and its query. It may raise `glm.NoMinimum`."""
+        context = randomized.context
         with naming_collinear(context):
-            return solve_lasso(X, score, self.l1, self.l2, self.positive)
+            if not context.design.likelihood.is_quadratic:
+                return _select_linearized(self, randomized, held=held)
+            solution = self.solve(randomized.seen)
+        noise = randomized.noise(solution.coefficients)
+        query = self.query(context.quadratic, solution, noise, held=held)
+        return solution, randomized.intercept(solution.coefficients), query
 
     def active(self, solution: LassoSolution) -> Indices:
         """The positions of the selected columns."""
         return np.flatnonzero((solution.coefficients != 0) | self.free)
 
     def query(
-        self,
-        span: Span,
-        solution: LassoSolution,
-        noise: Noise | None,
-        *,
-        held: bool,
-        information: Information | None = None,
+        self, quadratic: Quadratic, solution: LassoSolution, noise: Noise | None, *, held: bool
     ) -> Query:
-        """The optimality conditions; the variables are the sizes of the active coefficients.
-
-        ``information`` is minus the slope of the rows' scores; None for least squares.
-        """
+        """Return the optimality conditions; the variables are the active coefficients' sizes."""
+        span, curvature = quadratic.span, quadratic.curvature
         active = self.active(solution)
         inactive = np.setdiff1d(np.arange(len(self.l1)), active, assume_unique=True)
         coefficients = solution.coefficients[active]
         signs = np.where(coefficients < 0, -1.0, 1.0)
         preimage = span.matrix[:, active] * signs
-        preimage = preimage if information is None else information.times(preimage)
+        preimage = preimage if curvature is None else curvature.times(preimage)
         directions = span.matrix.T @ preimage
         directions[active, np.arange(len(active))] += self.l2 * signs
         lower = np.where(self.free[active], -np.inf, 0.0)
@@ -105,36 +109,41 @@ class LassoProblem:
         return Query(span, directions, variables, noise, slack, None if self.l2 else preimage)
 
 
-def select_linearized(
+def _select_linearized(
     problem: LassoProblem, randomized: RandomizedData, *, held: bool
 ) -> tuple[LassoSolution, float, Query]:
-    """The exact solution, its intercept and its query. Raises `glm.NoMinimum`."""
+    """Solve the lasso of a loss other than least squares, and make its conditions linear.
+
+    The score ``X'y`` is linear in the response as it is; the fitted means are not linear in the
+    coefficients. They are expanded at the unpenalized fit on the selected columns, where the
+    target's covariance is evaluated too.
+    """
     context, rows, seen = randomized.context, randomized.rows, SeenLoss.of(randomized)
     design, X, likelihood = context.design, context.span.matrix, context.design.likelihood
     share, noise = seen.share, randomized.drawn
     penalty = share * problem.l1, share * problem.l2, problem.positive
-    with naming_collinear(context):
-        found = glm.solve_glm(seen.loss, X[seen.rows], *penalty, randomized.linear_term)
+    found = glm.solve_glm(seen.loss, X[seen.rows], *penalty, randomized.seen.linear_term)
     solution = found.solution._replace(subgradient=found.solution.subgradient / share)
 
     active = problem.active(solution)
     fitted = found.intercept * likelihood.unit + X @ solution.coefficients
-    information = at_lasso = likelihood.information(fitted)
+    at_lasso, refit = likelihood.bread(fitted), None
     # Where the selected columns separate, their target says so; other targets may still exist.
     with suppress(ValueError):
-        information = Refit.of(design, independent(design, context.columns[active])).information
+        refit = Refit.of(design, unaliased(design, context.columns[active]))
+    bread = refit.bread if refit else at_lasso
     if rows is not None:
+        information = refit.information if refit else likelihood.information(fitted)
         noise = randomized.split_noise(
             likelihood.score(fitted), context.columns[active], information, fitted=fitted
         )
-    span = Span(information.centred(X)[0])
-    query = problem.query(span, solution, noise, held=held, information=information)
+    query = problem.query(context.quadratic.expanded(bread), solution, noise, held=held)
     query = replace(query, fitted=fitted)
-    if information is at_lasso:
+    if refit is None:
         return solution, found.intercept, query
     # How far the score may fall before a coefficient reaches 0 depends on the curvature at the
     # lasso's own fit. The variables are rescaled so that the expansion keeps that distance.
-    expanded, own = (_yielding(X[:, active], each, problem.l2) for each in (information, at_lasso))
+    expanded, own = (_yielding(X[:, active], each, problem.l2) for each in (bread, at_lasso))
     variables = query.variables._replace(value=query.variables.value * expanded / own)
     return solution, found.intercept, replace(query, variables=variables)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.events.targets.aliased import independent
-from pm_selective.events.targets.refit import Refit
 from pm_selective.families.base import Likelihood
+from pm_selective.fitting.quadratic import Quadratic
+from pm_selective.fitting.refit import Refit, unaliased
 from pm_selective.numerics.solvers import glm
 from pm_selective.numerics.solvers.information import Information
 from pm_selective.randomization.base import Randomization
@@ -20,23 +20,16 @@ from pm_selective.rules._core.context import Context
 
 @dataclass(frozen=True, eq=False)
 class RandomizedData:
-    """The rule minimises ``|y - Xb|²/2 - linear_term'b`` plus its penalty, or takes the `score`.
+    """The problem that a rule sees, and the noise that was ``drawn`` for it.
 
-    ``y`` holds the rows' scores at the null fit, so that in every family the `score` is the
-    likelihood's there. ``drawn`` is the noise; that of a split is yet to get its draw and
-    its shape, from `split_noise`.
+    The rows' scores in ``seen`` are those at the null fit, so that in every family its score is the
+    likelihood's there. The noise of a split is yet to get its draw and its shape, from
+    `split_noise`.
     """
 
     context: Context
-    X: Array
-    y: Array
-    linear_term: Array | float
+    seen: Quadratic
     drawn: Noise | None
-
-    @property
-    def score(self) -> Array:
-        """The noisy score, ``S + w``."""
-        return self.X.T @ self.y + self.linear_term
 
     @property
     def rows(self) -> Indices | None:
@@ -52,7 +45,7 @@ class RandomizedData:
         if self.rows is not None:
             likelihood, rest = likelihood.on(self.rows), rest[self.rows]
         else:
-            rest += self.y
+            rest += self.seen.y
         return float(likelihood.null_intercept + likelihood.unit @ rest / likelihood.total_weight)
 
     def noise(self, coefficients: Array | None = None) -> Noise | None:
@@ -90,21 +83,21 @@ class RandomizedData:
         assert noise is not None
         if context.covariance != "parametric":
             with suppress(ValueError):
-                scores = Refit.of(design, independent(design, columns)).left_out
+                scores = Refit.of(design, unaliased(design, columns)).left_out
             # The floor keeps a row that happens to be fitted exactly from having no noise.
             return noise.shaped_like(scores, design.clusters, 1e-2 * np.sqrt(np.mean(scores**2)))
-        if design.family.is_linear or (information is None and context.has_equal_variances):
+        if design.likelihood.is_quadratic or (
+            information is None and design.likelihood.has_equal_variances
+        ):
             return replace(noise, scale=noise.scale * context.sigma)
         information = information or design.likelihood.information(design.likelihood.null_fitted)
-        if design.family.has_times:
-            return replace(noise, correlation=information)
-        spread = np.sqrt(context.dispersion * information.diagonal)
-        return replace(noise, scale=noise.scale * spread)
+        return noise.shaped_by(information, context.dispersion)
 
 
-def randomize(context: Context, randomization: Randomization) -> RandomizedData:
-    """Draw the randomization, and apply it to the context's columns and response."""
-    return RandomizedData(context, *randomization._apply(context))
+def randomize(context: Context, instead: Randomization | None = None) -> RandomizedData:
+    """Draw the context's randomization, or another ``instead``, and apply it to its problem."""
+    randomization = instead or context.randomization
+    return RandomizedData(context, *randomization._apply(context.quadratic, context.streams))
 
 
 @dataclass(frozen=True, eq=False)

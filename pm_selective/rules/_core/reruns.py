@@ -13,11 +13,10 @@ from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
 from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.refit import fit
-from pm_selective.families import family_of
-from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization.choice import UNRANDOMIZED, checked
+from pm_selective.randomization.choice import UNRANDOMIZED
 from pm_selective.randomization.noise import Noise
+from pm_selective.rules._core.context import Context
 from pm_selective.selection import Selection
 
 
@@ -43,7 +42,7 @@ class Effort:
 
     def __post_init__(self) -> None:
         if self.budget is not None:
-            object.__setattr__(self, "budget", check_count("budget", self.budget, 0))
+            check_count("budget", self.budget, 0)
         n_jobs = self.n_jobs
         if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
             raise ValueError(
@@ -51,11 +50,10 @@ class Effort:
             )
 
 
-def require_rerunnable(family: str | Family, randomization: object, after: object) -> None:
+def require_rerunnable(context: Context) -> None:
     """Refuse the arguments of a rule that go against ``condition_on="selected"``."""
-    asked = checked(randomization)
-    on_response = asked is None or asked is UNRANDOMIZED or asked._on_response
-    if not (on_response and family_of(family).is_linear and after is None):
+    on_response = context.randomization is UNRANDOMIZED or context.randomization._on_response
+    if not (on_response and context.design.likelihood.is_quadratic and context.earlier is None):
         raise UnsupportedError(
             'condition_on="selected" runs the rule again on other responses. It needs the '
             "Gaussian family, randomization=pms.ResponseNoise(0.8) or None, and no after=. "
@@ -79,14 +77,14 @@ def with_reruns(
             f"{effort.budget}: a coarse grid misses parts of the truncation. With "
             "randomization=pms.ResponseNoise(0.8), any budget is valid."
         )
-    signed = np.zeros(len(record.selected), dtype=bool)
-    record = replace(record, queries=(opaque_query(design, noise),), signed=signed)
-    with held_back():  # the table will give the warnings, and any error
-        try:
+    search = LineSearch(outcome, observed, effort.n_jobs, effort.progressbar, effort.precision)
+    reruns = Reruns((opaque_query(design, noise),), search=search, budget=effort.budget)
+    record = replace(record, conditioning=reruns, signed=np.zeros(len(record.selected), dtype=bool))
+    try:
+        with held_back():  # the table will give the warnings, and any error
             kept = identified(record)
             target = fit(kept, design, kept.selected, np.arange(len(kept.selected)))
-        except ValueError:
-            target = None
-    search = LineSearch(outcome, observed, effort.n_jobs, effort.progressbar, effort.precision)
-    reruns = Reruns.of(search, effort.budget, target, noise, record.degrees_of_freedom)
-    return Selection(replace(record, reruns=reruns))
+    except ValueError:
+        return Selection(record)
+    reruns.pieces("selected", target, record.degrees_of_freedom)  # now, so that a file has them
+    return Selection(record)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, warn
+from pm_selective.errors import warn
 from pm_selective.events.query import Query
 from pm_selective.events.record import Record
+from pm_selective.families.base import Sigma
 from pm_selective.randomization.noise import Noise
 
 
@@ -16,11 +17,11 @@ class Model(NamedTuple):
 
     design: Design
     covariance: str
-    sigma: float | None
+    sigma: Sigma | None
 
     @classmethod
     def of(cls, record: Record) -> "Model":
-        """That of a selection among columns."""
+        """Return what a selection among columns assumed."""
         return cls(record.data, record.covariance, record.sigma)
 
 
@@ -28,7 +29,7 @@ def check_same_data(used: Design, other: Design, joiner: str) -> None:
     """Refuse another family, or other data."""
     first, second = used.family, other.family
     # A parameter of spread is estimated, and not chosen.
-    if first != second and not (first.has_dispersion and type(first) is type(second)):
+    if first.unfitted() != second.unfitted():
         raise ValueError(
             f"{joiner} needs one family, but the selections have {second.description} and "
             f"{first.description}. Give every rule the same family."
@@ -47,24 +48,14 @@ def warn_of_other_model(used: Model, other: Model, joiner: str) -> None:
         "intercept": (used.design.intercept, other.design.intercept),
         "covariance": (used.covariance, other.covariance),
     }
-    linear = used.design.family.is_linear
-    if linear and used.sigma and other.sigma and not np.isclose(used.sigma, other.sigma, 1e-6, 0):
-        settings["sigma"] = (float(used.sigma), float(other.sigma))
+    if used.sigma and other.sigma and not np.isclose(used.sigma.value, other.sigma.value, 1e-6, 0):
+        settings["sigma"] = (used.sigma.value, other.sigma.value)
     for name, (ours, theirs) in settings.items():
         if ours != theirs:
             warn(
                 f"The selections that {joiner} joins have {name}={theirs!r} and {name}={ours!r}. "
                 f"Inference takes {name}={ours!r}. Give every rule the same {name}."
             )
-
-
-def require_known_event(record: Record, where: str) -> None:
-    """Refuse a stage without noise whose event is known only along its own estimates' lines."""
-    if record.rests_on_grid:
-        raise UnsupportedError(
-            f"{where} cannot take a selection without noise that rests on reruns. Put all the "
-            "steps in one function for pms.select, or randomize this one."
-        )
 
 
 def _share_noise(first: Noise, second: Noise) -> bool:

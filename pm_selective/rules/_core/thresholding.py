@@ -12,7 +12,6 @@ from scipy import sparse, special
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_count, check_positive, check_share, quoted, warn
 from pm_selective.events.query import Bounded, Query, Slack, no_variables
-from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.noise import Noise
 
@@ -209,5 +208,4 @@ def _holds_slack(query: Query) -> bool:
     """Whether the noise can move the winners' scores while the losers' stay as they are."""
     if query.noise is None or not query.noise.on_rows:
         return query.noise is not None
-    directions = query.whitened_directions()
-    return directions is not None and linear.cholesky(directions.T @ directions, 1e-12) is not None
+    return query.box_directions(1e-12) is not None

@@ -144,7 +144,9 @@ def rerun_selection(
     """Fit it again to check it. Then hold the other ``rows`` out, or run it along each line."""
     _require_folds(estimator)
     _require_selector(estimator)
-    if rows is None and not (design.family.is_linear and len(np.unique(design.response)) > 2):
+    if rows is None and not (
+        design.likelihood.is_quadratic and len(np.unique(design.response)) > 2
+    ):
         raise UnsupportedError(
             f"{description(estimator)} saw all rows of a response of classes, which cannot be "
             "moved to run it again. If it saw only some, pass rows=. Otherwise select anew, with "

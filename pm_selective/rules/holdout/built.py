@@ -87,7 +87,7 @@ def extended(design: Design, selected: Indices, built: Built) -> Design:
     own = built.values * unit[:, None]
     raw = np.column_stack([X[:, selected] + np.outer(unit, (center / design.scale)[selected]), own])
     gap = np.linalg.norm(unit - Span(raw).project(unit)) / np.linalg.norm(unit)
-    intercept = design.intercept and bool(gap > 1e-7 or not design.family.has_intercept)
+    intercept = design.intercept and bool(gap > 1e-7 or not design.has_intercept)
     if design.intercept and not intercept:
         X, center = X + np.outer(unit, center / design.scale), np.zeros(len(center))
     means = intercept * (unit @ own) / (unit @ unit)

@@ -53,9 +53,7 @@ class Runner:
         response = design.observed
         if rows is None and randomized.drawn is not None:
             response = response + randomized.drawn.values / design.likelihood.unit
-        if design.family.is_linear and design.offset is not None:
-            response = response - design.offset
-        self._response = response[self._rows]
+        self._response = design.family.without_offset(response, design.offset)[0][self._rows]
 
         if isinstance(selector, WithColumns):
             self._X, selector = selector.columns.on(self._rows), selector.estimator
@@ -86,7 +84,7 @@ class Runner:
             with global_seed(self._global_seed):
                 estimator.fit(X, y, **deepcopy(self._per_row))
         except (TypeError, ValueError) as error:
-            if not design.family.has_times:
+            if response.ndim == 1:
                 raise
             raise UnsupportedError(
                 f"The {type(estimator).__name__} could not be fitted to survival times, which it "

@@ -66,12 +66,9 @@ def row_index(design: Design, rows: Indices) -> pd.Index | None:
 
 def response_for(design: Design, response: Array, index: pd.Index | None) -> Any:
     """The response of the rows with this `row_index`, in the user's container."""
-    if response.ndim == 2:
-        times = np.empty(len(response), dtype=[("event", bool), ("time", float)])
-        times["time"], times["event"] = response.T
-        return times
-    if not design.family.is_linear and not np.any(response % 1):
-        response = response.astype(np.int64)
+    response = design.family.decode(response)
+    if response.dtype.names:  # no other container holds a structured array
+        return response
     name, container = design.response_name, design.container
     if container == "pandas":
         return pd.Series(response, index=index, name=name)
@@ -95,6 +92,6 @@ def row_arguments(design: Design, rows: Indices) -> dict[str, np.ndarray]:
     weights = design.weights
     if weights is not None and design.trials is not None:
         weights = weights / design.trials
-    offset = None if design.family.is_linear else design.offset
+    offset = design.family.without_offset(design.response, design.offset)[1]
     every = zip(ROW_ARGUMENTS, (weights, offset, design.trials, design.clusters), strict=True)
     return {name: values[rows] for name, values in every if values is not None}

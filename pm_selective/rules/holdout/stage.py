@@ -9,11 +9,11 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.targets.aliased import independent
-from pm_selective.events.targets.refit import Refit
-from pm_selective.families import family_of
+from pm_selective.families.base import Sigma
+from pm_selective.fitting.refit import Refit, unaliased
+from pm_selective.fitting.sigma import estimate_sigma
 from pm_selective.numerics.linear import Span, column_norms
-from pm_selective.randomization.choice import checked
+from pm_selective.randomization.choice import Auto, checked
 from pm_selective.randomization.noise import Noise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.randomization.split import Split
@@ -27,6 +27,7 @@ from pm_selective.rules.holdout.selector import checked_selector, selector_name
 from pm_selective.selection import Selection
 from pm_selective.storage.unavailable import Unavailable
 
+_POSTPONED = Sigma(1.0, "held_out")
 _UNEQUAL_VARIANCES = "the selector is taken to depend on the noisy response through X'y alone"
 
 
@@ -37,21 +38,22 @@ def first_run(
 
     ``given`` are the shared arguments, and ``own`` the rule's others.
     """
-    selector, sigma = checked_selector(selector, rule), given["sigma"]
+    selector = checked_selector(selector, rule)
     asked = checked(given["randomization"])
     # A split needs no sigma to select, and then has residuals of its own to estimate it from.
-    linear, splits = family_of(given["family"]).is_linear, asked is not None and asked._splits_rows
-    postponed = linear and splits and sigma is None and given.get("after") is None
-    context = begin(X, y, **given | Shared(sigma=1.0 if postponed else sigma))
-    design = context.design
+    postpones = asked is not None and asked._splits_rows
+    auto = Auto((ResponseNoise(), Split()), for_clusters=Split())
+    context = begin(
+        X, y, auto, estimate=(lambda _: _POSTPONED) if postpones else estimate_sigma, **given
+    )
+    design, division = context.design, context.randomization
     design._need_rows(rule)
-    division = context.randomization([ResponseNoise()] * (design.clusters is None) + [Split()])
-    if not (division._splits_rows or linear):
+    if not (division._splits_rows or design.likelihood.is_quadratic):
         raise UnsupportedError(
             f"A selector cannot take a {design.family} response with noise added, nor be run "
             "again on one that is moved. Use randomization=pms.Split(0.8)."
         )
-    randomized = randomize(context, division)
+    randomized = randomize(context)
     runner = Runner(selector, randomized, (X, y))
     selected, built = runner.first()
     selector, name = runner.selector, selector_name(selector)
@@ -64,7 +66,7 @@ def first_run(
             selector = Unavailable(name, f"its design now holds the columns that {name} built")
         selected = np.append(selected, len(context.columns) + np.arange(len(added)))
         context = replace(context, design=design, columns=np.append(context.columns, added))
-        again = randomize(context, division)
+        again = randomize(context)
         randomized = replace(again, drawn=randomized.drawn)
     columns, noise, caveats = context.columns[selected], randomized.drawn, tuple[str, ...]()
 
@@ -73,18 +75,17 @@ def first_run(
         caveats = () if context.covariance == "parametric" else (_UNEQUAL_VARIANCES,)
     else:
         unseen = np.setdiff1d(np.arange(design.n), randomized.rows)
-        own_sigma = postponed or (linear and context.sigma_source != "given")
+        own_sigma = context.noise_level is not None and context.noise_level.fit is not None
         _require_room(len(selected), len(unseen), design.intercept + own_sigma, "held-out rows")
-        if postponed:
+        if context.noise_level is _POSTPONED:
             context = _with_sigma_from(design.on(unseen), columns, context)
         noise = _split_noise(replace(randomized, context=context), columns)
     selection = context.finish(
         rule,
-        {"selector": selector, "sigma": sigma} | own,
+        {"selector": selector} | own,
         [opaque_query(design, noise)],
         selected,
-        _signs(randomized.X[:, selected], randomized.y),
-        division,
+        _signs(randomized.seen.X[:, selected], randomized.seen.y),
         signed=True,
         caveats=caveats,
         warn_of_sigma=noise is None,  # holding out is that warning's cure
@@ -113,8 +114,8 @@ def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Cont
             f"sigma cannot be estimated: the selected columns fit the {unseen.n} held-out rows "
             "exactly. Hold out more rows, or pass sigma."
         )
-    source = f"the residuals of the selected fit on the held-out rows, {spare} degrees of freedom"
-    return replace(context, sigma=float(np.sqrt(residual @ residual / spare)), sigma_source=source)
+    sigma = Sigma(float(np.sqrt(residual @ residual / spare)), "held_out", float(spare))
+    return replace(context, noise_level=sigma)
 
 
 def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
@@ -122,7 +123,7 @@ def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
     design = randomized.context.design
     residual, information, fitted = design.y, None, None
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
-        model = Refit.of(design, independent(design, columns))
+        model = Refit.of(design, unaliased(design, columns))
         residual, information, fitted = model.residual, model.information, model.fitted
     return randomized.split_noise(
         residual, columns, information, fitted=fitted, own_intercept=False

@@ -62,7 +62,9 @@ class Tuning:
         rows = np.arange(context.design.n) if randomized.rows is None else randomized.rows
         folds = make_folds(cv, context.design, rows, context.streams.rng(seeds.FOLDS))
         mean_weight = context.design.total_weight / context.design.n
-        dispersion = context.dispersion * (context.spread / context.sigma) ** 2 / mean_weight
+        dispersion = (
+            context.dispersion * (context.quadratic.spread / context.sigma) ** 2 / mean_weight
+        )
         self._context, self._grid = context, grid
         self._curve = Curve(context, folds, grid, unit, dispersion * mean_weight)
 
@@ -147,7 +149,7 @@ class Tuning:
             [slopes, inverse @ slopes[active] / np.sqrt(inverse.diagonal())[:, None]]
         )
         spread = np.hypot(
-            self._context.spread * np.abs(slopes).max(axis=0), np.sqrt(2) * noise.scale
+            self._context.quadratic.spread * np.abs(slopes).max(axis=0), np.sqrt(2) * noise.scale
         )
         room = np.minimum(gaps.value - gaps.lower, gaps.upper - gaps.value)
         near = np.flatnonzero(room <= _FAR * spread)
@@ -169,7 +171,7 @@ class Tuning:
         """
         noise = self._noise
         loadings, influence = self._curve.linearized(np.arange(len(self._grid)))
-        values, vectors = np.linalg.eigh(self._context.spread**2 * loadings.T @ loadings)
+        values, vectors = np.linalg.eigh(self._context.quadratic.spread**2 * loadings.T @ loadings)
         roots = np.sqrt(np.maximum(values, 0.0) + noise.scale**2)
         whiten = vectors / roots @ vectors.T
         query = whole(loadings @ whiten, replace(noise, scale=1.0), influence=influence @ whiten)

@@ -39,7 +39,11 @@ def make_grid(context: Context, grid: Any, weights: Array) -> Array:
     size = GRID_SIZE if grid is None else check_count("grid", grid, 2)
     n, p = context.design.n, len(weights)
     # The penalty that holds back one standard error of a column's score.
-    units = context.score_errors[weights > 0] / weights[weights > 0] / context.design.total_weight
+    units = (
+        context.quadratic.score_errors[weights > 0]
+        / weights[weights > 0]
+        / context.design.total_weight
+    )
     # Past the largest score of pure noise, and past where shrinkage costs a standard error.
     top = max(np.sqrt(2 * np.log(2 * p)) + 2, 1.2 * (2 * n) ** 0.25)
     return np.geomspace(top * units.max(), (0.05 if 2 * p < n else 0.2) * units.min(), size)

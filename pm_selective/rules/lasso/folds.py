@@ -48,7 +48,7 @@ def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
             np.arange(design.n) if design.kept_rows is None else np.flatnonzero(design.kept_rows)
         )
         try:
-            response = design.response[:, 1] if design.family.has_times else design.response
+            response = design.response.reshape(design.n, -1)[:, -1]  # of survival, the event
             groups = () if design.clusters is None else (design.clusters,)
             with thread_filter("ignore"):  # that a splitter has no use for the groups
                 return [(given[a], given[b]) for a, b in cv.split(design.X, response, *groups)]

@@ -10,19 +10,18 @@ from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, RowValues, Seed
 from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError, check_choice, check_positive
+from pm_selective.events.conditioning import OwnRegions
 from pm_selective.events.query import Query
 from pm_selective.events.targets import debiased
 from pm_selective.families.base import Family
 from pm_selective.numerics.solvers.glm import NoMinimum
 from pm_selective.numerics.solvers.lasso import LassoSolution
-from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import RandomizationArgument
+from pm_selective.randomization.choice import Auto, RandomizationArgument
 from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.lasso_problem import (
     LassoProblem,
     fit_details,
     own_regions,
-    select_linearized,
 )
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso import cross_validation
@@ -177,6 +176,7 @@ def lasso(
     context = begin(
         X,
         y,
+        Auto(needs_full_rank=bool(ridge) or condition_on == "signs"),
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -191,7 +191,7 @@ def lasso(
         after=after,
         random_seed=random_seed,
     )
-    linear = context.design.family.is_linear
+    linear = context.design.likelihood.is_quadratic
     if condition_on == "variable" and (randomization is not None or after is not None):
         raise UnsupportedError('condition_on="variable" needs randomization=None, and no after=.')
     if condition_on == "variable" and (tuned or not linear or context.covariance != "parametric"):
@@ -199,12 +199,12 @@ def lasso(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
             "penalty that is not cross-validated."
         )
-    chosen = context.randomization(needs_full_rank=bool(ridge) or condition_on == "signs")
-    n, randomized = context.design.total_weight, randomize(context, chosen)
+    chosen = context.randomization
+    n, randomized = context.design.total_weight, randomize(context)
     weights = checked_weights(context, penalty_weights)
     unit = LassoProblem(
         weights,
-        default_ridge(context, chosen) if ridge is None else ridge,
+        default_ridge(context) if ridge is None else ridge,
         bool(positive) & (weights > 0),
     )
     tuning = None
@@ -225,7 +225,7 @@ def lasso(
         penalty, grid = tuning.penalty, len(penalties) if np.ndim(grid) == 0 else penalties
         arguments |= {"cv": cv, "grid": grid, "condition_on_curve": bool(condition_on_curve)}
     elif isinstance(penalty, str):
-        penalty = context.expected_max_score / n
+        penalty = context.quadratic.expected_max_score / n
 
     asked = LassoProblem(n * penalty * weights, n * unit.l2, unit.positive)
     spare_ridge = (
@@ -242,20 +242,20 @@ def lasso(
         tuning.check_ends(np.ndim(grid) > 0, *counts)
         queries, details["curve"] = tuning.queries(query, active), tuning.columns
         caveats.append(cross_validation.CAVEAT)
-    if condition_on == "variable" and debiased.needs_debiasing(context.design):
-        caveats.append(debiased.CAVEAT)
+    outcome: list[Query] | OwnRegions = queries
+    if condition_on == "variable":
+        outcome = OwnRegions((query,), regions=own_regions(context, problem, solution))
+        caveats += [debiased.CAVEAT] * debiased.needs_debiasing(context.design)
     return context.finish(
         "lasso",
         arguments,
-        queries,
+        outcome,
         active,
         np.where(solution.coefficients[active] < 0, -1.0, 1.0),
-        chosen,
         signed=~problem.free[active] & (condition_on != "variable"),
         caveats=tuple(caveats),
         penalty=float(penalty),
         ridge=float(unit.l2 if problem is asked else problem.l2 / n),
-        regions=own_regions(context, problem, solution) if condition_on == "variable" else None,
         details=details,
     )
 
@@ -263,21 +263,15 @@ def lasso(
 def _select(
     problem: LassoProblem, randomized: RandomizedData, held: bool, spare_ridge: float
 ) -> tuple[LassoProblem, LassoSolution, float, Query]:
-    """The problem, with the spare ridge if it needs one, and its solution, intercept and query."""
-    context = randomized.context
-    if context.design.family.is_linear:
-        solution = problem.solve(context, randomized.X, randomized.score)
-        noise = randomized.noise(solution.coefficients)
-        query = problem.query(context.span, solution, noise, held=held)
-        return problem, solution, randomized.intercept(solution.coefficients), query
+    """Return the problem, with the spare ridge if it needs one, and what its `select` returns."""
     try:
-        return problem, *select_linearized(problem, randomized, held=held)
+        return problem, *problem.select(randomized, held=held)
     except NoMinimum:
         if spare_ridge > problem.l2:
             return _select(replace(problem, l2=spare_ridge), randomized, held, 0.0)
         raise ValueError(
-            f"The {context.design.family} lasso has no solution: the columns separate y, "
-            "or nearly so, and the penalty does not keep their coefficients finite. Raise the "
+            f"The {randomized.context.design.family} lasso has no solution: the columns separate "
+            "y, or nearly so, and the penalty does not keep their coefficients finite. Raise the "
             "penalty, penalize every column, or pass a positive ridge."
         ) from None
 
@@ -292,9 +286,9 @@ def checked_weights(context: Context, penalty_weights: Any) -> Array:
     return weights[context.columns]
 
 
-def default_ridge(context: Context, randomization: Randomization) -> float:
+def default_ridge(context: Context) -> float:
     """0, unless noise outside the row space of X could make the objective unbounded."""
-    if not randomization._on_score or context.span.has_full_rank:
+    if not context.randomization._on_score or context.span.has_full_rank:
         return 0.0
     return _small_ridge(context)
 

@@ -5,7 +5,7 @@ Taylor 2015), and the sets are exact. In the other families the steps are run ag
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -91,7 +91,7 @@ def walk(
     order: Sequence[int] | None = None,
 ) -> Iterator[GroupStep]:
     """Up to this many steps; for None, until one does not pay. ``order`` dictates the groups."""
-    blocks, linear, taken = data.blocks, data.likelihood.is_linear, 0
+    blocks, linear, taken = data.blocks, data.likelihood.is_quadratic, 0
     size = blocks.basis.shape[1]
     left, residual, squares = blocks.basis, data.y + change, np.ones(size)
     model, start = np.empty((len(left), 0)), None
@@ -137,13 +137,15 @@ class GroupPath:
     steps: int | None
     query: Query
     is_ordered: bool = True
+    first: list[GroupStep] | None = field(default=None, metadata={"stored": False})
+    """The steps to which the path is cut short, if it is."""
 
     is_exact: ClassVar[bool] = True
 
     @cached_property
     def stages(self) -> list[GroupStep]:
         """The steps, followed by any that was refused."""
-        return list(walk(self.data, self.criterion, self.steps))
+        return self.first or list(walk(self.data, self.criterion, self.steps))
 
     @property
     def order(self) -> Indices:
@@ -156,10 +158,8 @@ class GroupPath:
 
     def search(self, steps: int | None = None) -> Search:
         """For the whole outcome, or for the order of the first steps."""
-        path = self if steps is None else replace(self, is_ordered=True)
-        if steps is not None:
-            vars(path)["stages"] = self.stages[:steps]
-        if path.is_ordered and self.data.likelihood.is_linear:
+        path = self if steps is None else replace(self, is_ordered=True, first=self.stages[:steps])
+        if path.is_ordered and self.data.likelihood.is_quadratic:
             return path
         return LineSearch(path._repeats, True)
 
@@ -264,12 +264,12 @@ def _criterion(stage: GroupStage, name: str) -> GroupCriterion:
     """An F test is exact only if the steps did without the estimate of sigma."""
     context, data, design = stage.context, stage.data, stage.context.design
     price = Criterion.of(name, 1.0, data.n).price
-    plain = design.family.is_linear and context.covariance == "parametric"
-    estimated = plain and context.sigma_source != "given" and stage.query.noise is None
+    plain = context.covariance == "parametric" and stage.query.noise is None
+    estimated = plain and context.noise_level is not None and context.noise_level.fit is not None
     # Where the columns can fit the response exactly, the logarithm would go on until they do.
     if estimated and data.blocks.ranks.sum() < design.n - design.intercept:
         return GroupCriterion(price, None, data.n)
-    fraction = stage.randomization.fraction if data.rows is None else 1.0
+    fraction = context.randomization.fraction if data.rows is None else 1.0
     return GroupCriterion(price, context.dispersion / fraction, data.n)
 
 
@@ -282,9 +282,7 @@ def _curve(stage: GroupStage, path: GroupPath) -> dict[str, Any]:
         plain = GroupCriterion(seen.price, context.dispersion, design.n)
         data = GroupedData(design, stage.data.members)
         stages = list(walk(data, plain, len(order), order=order))
-    total = float(design.y @ design.y)
-    if not design.family.is_linear:
-        total = likelihood.deviance(likelihood.null_fitted).sum()
+    total = likelihood.deviance(likelihood.null_fitted).sum()
 
     def scores(criterion: GroupCriterion, steps: list[GroupStep]) -> np.ndarray:
         squares = total - np.cumsum([0.0, *(step.gain for step in steps)])

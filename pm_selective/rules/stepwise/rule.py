@@ -12,12 +12,13 @@ from pm_selective.errors import UnsupportedError, check_choice, check_count
 from pm_selective.events.sequential import Entries
 from pm_selective.families.base import Family
 from pm_selective.randomization.base import Randomization
-from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto, RandomizationArgument
 from pm_selective.randomization.noise import Noise, standard_draw
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.randomization.split import Split
 from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
+from pm_selective.rules._core.grouped import ON_ROWS
 from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules._core.randomized_data import randomize
 from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
@@ -110,11 +111,11 @@ def stepwise(
     else:
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
-    if reruns := check_choice("condition_on", condition_on, ("order", "selected")) == "selected":
-        require_rerunnable(family, randomization, after)
+    reruns = check_choice("condition_on", condition_on, ("order", "selected")) == "selected"
     context = begin(
         X,
         y,
+        ON_ROWS if groups is not None else Auto((ResponseNoise(), Split())),
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -129,11 +130,12 @@ def stepwise(
         after=after,
         random_seed=random_seed,
     )
+    if reruns:
+        require_rerunnable(context)
     arguments = {"steps": steps, "criterion": criterion, "condition_on": condition_on}
     if groups is not None:
         return select_groups(context, groups, None if isinstance(steps, str) else steps, arguments)
-    linear = context.design.family.is_linear
-    chosen = context.randomization([ResponseNoise()] + [Split()] * (not reruns))
+    chosen = context.randomization
     fresh = _step_noise(context, chosen) if chosen._on_score else None
     randomized = randomize(context, UNRANDOMIZED if fresh else chosen)
     seen = Criterion.seen(criterion, randomized, chosen.fraction)
@@ -141,8 +143,8 @@ def stepwise(
         (len(context.columns), seen.threshold) if isinstance(steps, str) else (steps, 0)
     )
     draw = partial(_draw, fresh, context.streams.rng()) if fresh else None
-    if linear:
-        path = walk(randomized.X, randomized.y, most, threshold, draw)
+    if context.design.likelihood.is_quadratic:
+        path = walk(randomized.seen.X, randomized.seen.y, most, threshold, draw)
         noise = randomized.noise(path.coefficients)
     else:
         path, noise = score_steps.walk(randomized, most, threshold, draw)
@@ -151,7 +153,7 @@ def stepwise(
         require_steps(most, len(path.steps), 'Pass fewer steps, or steps="auto".')
 
     event = ForwardEvent(
-        path, context.span, threshold, fresh or noise, randomized.score, context.sigma
+        path, context.span, threshold, fresh or noise, randomized.seen.score, context.sigma
     )
     entries = Entries.of(event, context.columns[path.order, None], context.earlier)
     selection = context.finish(
@@ -160,15 +162,14 @@ def stepwise(
         event.queries(),
         path.order,
         np.array([step.sign for step in path.steps]),
-        chosen,
         signed=True,
         shown=("steps", "criterion", *["condition_on"] * reruns),
         details={"curve": _curve(context, path, criterion, seen), "entries": entries},
     )
     if not reruns:
         return selection
-    basis, coordinates = np.linalg.qr(randomized.X)
-    outcome = partial(_set_after, basis, coordinates, randomized.y, most, threshold)
+    basis, coordinates = np.linalg.qr(randomized.seen.X)
+    outcome = partial(_set_after, basis, coordinates, randomized.seen.y, most, threshold)
     return with_reruns(selection, outcome, frozenset(path.order.tolist()))
 
 
@@ -186,7 +187,7 @@ def _step_noise(context: Context, randomization: Randomization) -> Noise | None:
             "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
             "draw out and pass random_seed, or use ResponseNoise."
         )
-    return randomization._on_vector(0, context.spread, context.streams, "scores")
+    return randomization._on_vector(0, context.quadratic.spread, context.streams, "scores")
 
 
 def _draw(noise: Noise, rng: np.random.Generator, count: int) -> Array:
@@ -198,7 +199,7 @@ def _curve(context: Context, path: ForwardPath, criterion: str, seen: Criterion)
     design, y = context.design, context.design.y
     entered = context.columns[[step.column for step in path.stages]]
     sizes = np.arange(len(entered) + 1)
-    if design.family.is_linear:
+    if design.likelihood.is_quadratic:
         total, gains = float(y @ y), (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
     else:
         total, gains = score_steps.gains(context, np.searchsorted(context.columns, entered))

@@ -32,14 +32,14 @@ _LEAST_VARIANCE = 1e-6
 
 def require_canonical(likelihood: Likelihood) -> None:
     """The steps' scores move together only if each is the response less a fitted mean."""
-    if likelihood.is_linear:
+    if likelihood.is_quadratic:
         return
     start = likelihood.null_fitted
     responses = [
         likelihood.score(fitted) / likelihood.unit + likelihood.mean(fitted)
         for fitted in (start, start - likelihood.unit)
     ]
-    if likelihood.family.has_times or not np.allclose(responses[0], responses[1]):
+    if not np.allclose(responses[0], responses[1]):
         raise UnsupportedError(
             "stepwise supports the Gaussian, binomial, Poisson and quasi-Poisson families, got "
             f"{likelihood.family.name!r}. Use lasso, screen or holdout."

@@ -19,8 +19,8 @@ from pm_selective.events.event import Event
 from pm_selective.events.record import Call, Record
 from pm_selective.events.targets import debiased
 from pm_selective.events.targets.aliased import identified
-from pm_selective.events.targets.refit import Refit
-from pm_selective.families.base import Family
+from pm_selective.families.base import Family, Sigma
+from pm_selective.fitting.refit import Refit
 from pm_selective.selection import Selection
 from pm_selective.studies.calibrate.sampling import (
     Sampler,
@@ -29,6 +29,11 @@ from pm_selective.studies.calibrate.sampling import (
     standard_errors,
 )
 from pm_selective.studies.replay import replay, require_complete
+
+_NO_TIMES = (
+    "calibrate cannot simulate survival times, which need a baseline hazard and a model of "
+    "censoring. Simulate data of your own, and call the rule on each set."
+)
 
 
 def fitted_mean(record: Record) -> Array:
@@ -90,14 +95,6 @@ def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
     return np.broadcast_to(array, size).copy()
 
 
-def _require_simulable(family: Family) -> None:
-    if family.has_times:
-        raise UnsupportedError(
-            "calibrate cannot simulate survival times, which need a baseline hazard and a "
-            "model of censoring. Simulate data of your own, and call the rule on each set."
-        )
-
-
 def of_selection(
     record: Record, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
 ) -> Experiment:
@@ -128,7 +125,7 @@ class Replayed:
     ) -> "Replayed":
         """From the arguments of `calibrate`."""
         design, origin = record.data, "the given mean"
-        _require_simulable(design.family)
+        design.family.require_row_distribution(_NO_TIMES)
         if mean is None:
             mean, origin = fitted_mean(record), "the fit on the selected columns"
         elif np.ndim(mean) == 0 and design.has_rows:
@@ -145,14 +142,14 @@ class Replayed:
         errors = checked_errors(
             errors, lambda: design.likelihood.unit * (design.response - fitted_mean(record))
         )
-        if design.family.is_linear:
-            sigma = record.sigma if sigma is None else sigma
+        if record.sigma is not None:
+            sigma = record.sigma.value if sigma is None else sigma
         elif known_sigma is not None:
             raise ValueError(f"known_sigma has no meaning for the {design.family} family.")
         if known_sigma is None:
-            known_sigma = record.sigma_source == "given"
+            known_sigma = not record.has_estimated_sigma
         # Under a sandwich the weights may be sampling weights, which say nothing of the variance.
-        precise = design.family.is_linear or record.covariance == "parametric"
+        precise = record.sigma is not None or record.covariance == "parametric"
         counts = design.weights if precise and design.has_rows else design.trials
         sampler = Sampler(mean, design.family, sigma, errors, counts, design.clusters)
         if design.clusters is not None:
@@ -240,12 +237,12 @@ class OwnRule:
                 f"rule is called as rule(X, y, random_seed=seed), and fails: {mismatch}. "
                 "Give it a random_seed argument, and pass that on to the selection."
             ) from None
-        _require_simulable(family)
+        family.require_row_distribution(_NO_TIMES)
         table = read_table(X)
         if np.ndim(mean):
             check_index(read_vector(mean, "mean")[2], table.index, "mean")
-        if family.is_linear and sigma is None:
-            sigma = 1.0
+        if sigma is None and (default := family.noise_level(None, lambda: Sigma(1.0))):
+            sigma = default.value
         mean = checked_mean(mean, len(table.data))
         return cls(X, rule, Sampler(mean, family, sigma, checked_errors(errors)))
 

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import check_choice
-from pm_selective.families.base import Family
+from pm_selective.families.base import Family, Sigma
 
 ERRORS = ("normal", "heavy_tailed", "skewed", "residuals")
 
@@ -77,11 +77,11 @@ class Sampler:
     correlation: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.family.is_linear:
+        if self.family.noise_level(self.sigma, lambda: Sigma(1.0)):
             return
-        if self.sigma is not None or not (isinstance(self.errors, str) and self.errors == "normal"):
+        if not (isinstance(self.errors, str) and self.errors == "normal"):
             raise ValueError(
-                f"sigma and errors have no meaning for the {self.family} family. Leave them out."
+                f"errors have no meaning for the {self.family} family. Leave them out."
             )
         self.family.check_mean(self.mean)
 
@@ -115,7 +115,7 @@ class Sampler:
         within = (
             "" if self.clusters is None else f" (correlation {self.correlation:.2f} in clusters)"
         )
-        if not self.family.is_linear:
+        if self.sigma is None:
             spread = self.family.description.removeprefix(self.family.name)
             return f"{self.family} responses{spread}{within}"
         return f"{describe_errors(self.errors)}{within} with sigma = {self.sigma:.4g}"

@@ -19,12 +19,14 @@ from pm_selective.data.prepare import prepare
 from pm_selective.data.row_arguments import ROW_ARGUMENTS, read_row_arguments
 from pm_selective.errors import check_count, check_positive, held_back, quoted, warn
 from pm_selective.families import family_of
+from pm_selective.families.base import Sigma
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.seeds import as_seed, stream
 from pm_selective.studies.engine import Engine, one_thread
 from pm_selective.studies.many.batch import COLUMNS, Analysis, Batch, Responses, tabulate
 from pm_selective.studies.many.checkpoint import Checkpoint, fingerprint
 
+_UNKNOWN = Sigma(1.0)
 _NOT_PASSED_ON = ("X", "y", "data", "after", "random_seed")
 
 
@@ -116,9 +118,9 @@ def lasso_many(
         # Checkpoints of release 0.1.0 know nothing of these.
         settings = {k: v for k, v in settings.items() if k not in ROW_ARGUMENTS or v is not None}
         fingerprints = {name: fingerprint(value) for name, value in (data | settings).items()}
-        estimated = analysis.design.family.is_linear and analysis.arguments["sigma"] is None
+        sigma = analysis.design.family.noise_level(analysis.arguments["sigma"], lambda: _UNKNOWN)
         seed = saved.claim(
-            fingerprints, seed, any_seed=random_seed is None, estimates_sigma=estimated
+            fingerprints, seed, any_seed=random_seed is None, estimates_sigma=sigma is _UNKNOWN
         )
         batches = saved.load()
     spans = list(_unfinished(batches, count))
@@ -165,8 +167,8 @@ def _rehearse(
     if trial["trials"] is not None:  # a row without trials has no success
         counts = read_row_arguments(read_table(X), None, {"trials": trial["trials"]})[1]["trials"]
         noise = np.fmin(noise, counts)
-    if family.is_linear and trial["sigma"] is not None:
-        noise *= check_positive("sigma", trial["sigma"])
+    if sigma := family.noise_level(trial["sigma"], lambda: _UNKNOWN):
+        noise *= sigma.value
     shared = {
         name: arguments[name]
         for name in ("family", "intercept", "standardize", "missing", *ROW_ARGUMENTS)
