@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -13,8 +14,8 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "pm_selective"
 LAYERS = [
-    {"numerics"},
-    {"errors", "seeds", "_work", "_typing", "_keywords"},
+    {"numerics", "_typing"},
+    {"errors", "seeds", "_work", "_keywords"},
     {"adapters"},
     {"ops"},
     {"families"},
@@ -25,7 +26,7 @@ LAYERS = [
     {"inference"},
     {"distributions", "plots", "storage", "tables", "display"},
     {"selection", "loading"},
-    {"selectors", "rules"},
+    {"adapters.sklearn", "selectors", "rules"},
     {"studies", "estimator"},
 ]
 assert pms.Split and pms.lasso  # loads every kind of randomization
@@ -36,21 +37,37 @@ def nodes(path):
     return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
-def imported(path):
-    """The top-level parts of the package that a file imports, inside functions too."""
+def imported_names(path):
+    """The dotted paths within the package that a file imports, inside functions too."""
     for node in nodes(path):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path.name} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("pm_selective."))
+        yield from (name.split(".")[1:] for name in names if name.startswith("pm_selective."))
+
+
+def layer(words):
+    """The name under which LAYERS lists the module with this dotted path."""
+    return ".".join(words[:2]) if ".".join(words[:2]) in DEPTH else words[0]
+
+
+def imported(path):
+    return map(layer, imported_names(path))
+
+
+def module(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts
 
 
 def parts():
     for path in sorted(PACKAGE.rglob("*.py")):
         if path != PACKAGE / "__init__.py":
-            yield path.relative_to(PACKAGE).parts[0].removesuffix(".py"), path
+            yield layer(module(path)), path
+
+
+FAMILY_FILES = {"/".join(module(path)) for part, path in parts() if part == "families"}
 
 
 def test_imports_run_one_way():
@@ -61,6 +78,42 @@ def test_imports_run_one_way():
         if DEPTH[other] > DEPTH[part]
     ]
     assert not upward
+
+
+def test_no_imports_form_a_circle():
+    modules = {module(path): path for _, path in parts()}
+    graph = {
+        name: {tuple(words[:end]) for words in imported_names(path) for end in (-1, None)}
+        & modules.keys()
+        for name, path in modules.items()
+    }
+    TopologicalSorter(graph).prepare()
+
+
+def users_of(words):
+    """The files that use any of these words as a name or an attribute."""
+    return {
+        "/".join(module(path))
+        for _, path in parts()
+        for node in nodes(path)
+        if {getattr(node, key, None) for key in ("id", "attr")} & set(words.split())
+    }
+
+
+def test_the_stack_is_read_only_to_find_the_users_line():
+    assert users_of("_getframe currentframe f_back f_locals extract_stack locals") == {"errors"}
+    assert users_of("capture_context users_level") == {"errors", "data/formula/text"}
+
+
+def test_nothing_changes_the_state_of_the_process():
+    assert not users_of("catch_warnings simplefilter filterwarnings gc __globals__ globals")
+
+
+def test_families_have_no_flags_to_tell_them_by():
+    for family in FAMILIES.values():
+        flags = [name for name in dir(family) if isinstance(getattr(family, name), bool)]
+        assert all(name.startswith("_") and users_of(name) <= FAMILY_FILES for name in flags)
+    assert users_of("reads") - FAMILY_FILES == {"data/response"}
 
 
 def test_a_rule_knows_no_method():

@@ -1,5 +1,6 @@
 """What a selection says of itself agrees with the rest of the package."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -50,3 +51,9 @@ def test_what_is_returned_is_exported():
 def test_an_unsupported_randomization_has_its_own_error(call):
     with pytest.raises(pms.UnsupportedError):
         call()
+
+
+def test_an_event_can_be_made_from_estimates_as_in_the_first_release():
+    event = pms.SelectionEvent(("a", "b"), np.array([1.0, 2.0]), np.array([0.5, 3.0]))
+    assert event.names == ["a", "b"] and event.estimate.tolist() == [1.0, 2.0]
+    np.testing.assert_array_equal(event.cov, [[0.25, 0.0], [0.0, 9.0]])
