@@ -1,18 +1,21 @@
 """Select features with the lasso, and get valid inference: as a table, and in a PyMC model."""
 
+from typing import Any
+
 import arviz as az
+import pandas as pd
 import pymc as pm
 from sklearn.datasets import load_diabetes
 
 import pm_selective as pms
 
 
-def main(draws: int = 1000) -> None:
+def main(draws: int = 1000) -> tuple[pd.DataFrame, Any]:
     X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
     X = (X - X.mean()) / X.std()  # so a coefficient is the change in y per standard deviation
 
     selection = pms.lasso(X, y, random_seed=1)
-    print(selection.summary())
+    print(table := selection.summary())
 
     # y, the progression of the disease after a year, runs from 25 to 346.
     with pm.Model(coords=selection.coords):
@@ -25,6 +28,7 @@ def main(draws: int = 1000) -> None:
 
     print("\nThe posterior, given the selection:")
     print(az.summary(idata).to_string())
+    return table, idata
 
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
 
 
 def as_text(record: Record) -> str:
-    """For ``repr``."""
+    """Describe the selection for its ``repr``."""
     title, rows = _describe(record)
     wrap = partial(textwrap.fill, width=80, subsequent_indent=" " * 17, break_on_hyphens=False)
     lines = [wrap(value, initial_indent=f"  {key:<15}") for key, value in rows]
@@ -149,7 +149,7 @@ def as_text(record: Record) -> str:
 
 
 def as_html(record: Record) -> str:
-    """For notebooks. Names are escaped, and kept from the notebook's typesetter of mathematics."""
+    """Describe the selection for a notebook, with names kept from its typesetter of formulas."""
     title, rows = _describe(record)
     left = (
         'style="text-align: left; vertical-align: top; padding: 2px 8px; overflow-wrap: break-word"'

@@ -106,7 +106,7 @@ def _is_number(value: Any) -> bool:
 
 
 def check_share(name: str, value: Any, example: float) -> float:
-    """A number strictly between 0 and 1."""
+    """Return the value if it is a number strictly between 0 and 1, and refuse it otherwise."""
     if not (_is_number(value) and 0 < value < 1):
         raise ValueError(
             f"{name} must be a number strictly between 0 and 1, got {value!r}. "
@@ -116,7 +116,7 @@ def check_share(name: str, value: Any, example: float) -> float:
 
 
 def check_positive(name: str, value: Any, *, zero: bool = False, cure: str = "") -> float:
-    """A finite number above 0, or from 0 on with ``zero=True``."""
+    """Return the value if it is finite and above 0, or with ``zero=True`` from 0 on."""
     if not (_is_number(value) and math.isfinite(value) and (value >= 0 if zero else value > 0)):
         kind = "a finite number, 0 or more" if zero else "a finite positive number"
         raise ValueError(f"{name} must be {kind}, got {value!r}. {cure}".strip())
@@ -124,20 +124,20 @@ def check_positive(name: str, value: Any, *, zero: bool = False, cure: str = "")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """A whole number from ``least`` on."""
+    """Return the value if it is a whole number from ``least`` on, and refuse it otherwise."""
     if not (_is_number(value) and isinstance(value, numbers.Integral)) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
     return int(value)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
-    """One of a few words."""
+    """Return the value if it is one of these words, and refuse it otherwise."""
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {quoted(choices)}.")
     return value
 
 
 def quoted(names: Collection[Any], most: int = 12) -> str:
-    """Names for a message, abridged when there are many."""
+    """Write names for a message, abridged when there are many."""
     shown = ", ".join(repr(name) for name in list(names)[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -49,7 +49,7 @@ class Selection:
 
     @property
     def coords(self) -> dict[str, list[Hashable]]:
-        """``{"feature": selected}``, for ``pm.Model(coords=...)``; a tuple becomes its text."""
+        """The mapping ``{"feature": selected}``, for ``pm.Model``; a tuple becomes its text."""
         return {"feature": coordinates(list(self._record.names))}
 
     @property

@@ -83,7 +83,7 @@ def _normal_outcome(record: Record, n_points: int) -> OutcomeDensity:
 
 
 def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
-    """As a scalar, if it is the same in all rows."""
+    """Return sigma as a scalar, if it is the same in all rows."""
     known = constant_value(sigma)
     if known is not None:
         check_positive("sigma", known.min().item())
@@ -93,7 +93,7 @@ def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
 
 
 def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted: bool) -> Case:
-    """With ``weighted``, sigma is that of a row of weight 1."""
+    """Choose a normal response's law. With ``weighted``, sigma is that of a row of weight 1."""
     design, observed = rows_of(record.data), response_of(record)
     n, sigma = design.n, as_double(sigma)
     mu, each, one = _rows(mu, n, "mu"), _rows(sigma, n, "sigma"), _one_sigma(sigma)

@@ -19,7 +19,7 @@ def _radius(chances: Array, dimension: int, degrees_of_freedom: float) -> Array:
 
 @dataclass(frozen=True)
 class Candidates:
-    """Linear functions of normal data.
+    """The estimates that could have been reported, which are linear functions of normal data.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class Candidates:
     size: int | None = None
 
     def reach(self, chances: Array, degrees_of_freedom: float) -> Array:
-        """Standard errors beyond which any reported estimate errs with at most these chances."""
+        """Return the standard errors by which any reported estimate errs with these chances."""
         if self.count is None:  # Scheffé
             return _radius(chances, self.dimension, degrees_of_freedom)
         if self.size is None:  # Šidák

@@ -194,7 +194,7 @@ class OwnRegions(Conditioning):
 
 
 class _OwnRegionEvent(Event):
-    """Dependent estimates, each given only that it was selected itself."""
+    """The estimates are dependent, and each is given only that it was selected itself."""
 
     def __init__(self, target: Target, regions: SelectionRegions) -> None:
         super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))

@@ -54,7 +54,7 @@ def _from_block(block: Block) -> _Factor:
 
 
 def _from_entries(query: Query, target: Target) -> _Factor | None:
-    """For noise on the score; None if the variables do not move it independently."""
+    """Build the factor for noise on the score; None if the variables move it dependently."""
     noise = query.noise
     assert noise is not None
     directions = noise.standardize(query.directions)
@@ -103,7 +103,7 @@ def _factor(query: Query, target: Target, block_of: Callable[[], Block | None]) 
 
 
 class SelectiveDensity:
-    """Makes `Density` objects in coordinates that are 0 at the observation and free of units.
+    """This makes `Density` objects in coordinates that are 0 at the observation and free of units.
 
     They are ``(t - estimate) / std_error``, followed by ``(o - box.value) / unit``. An event that
     has no density raises `UnsupportedError`, with the reason.
@@ -150,7 +150,7 @@ class SelectiveDensity:
         )
 
     def _along(self, basis: Array, shift: Array, lower: Array, upper: Array) -> Density:
-        """Of x and the variables, for ``u = x @ basis`` and the parameter ``estimate + shift``."""
+        """Return the density of x and the variables, with ``u = x @ basis``, at this shift."""
         rest, coupling = self._variables, basis @ self._coupling
         precision = [[basis @ self._precision @ basis.T, coupling], [coupling.T, rest.precision]]
         return rest._replace(
@@ -162,7 +162,7 @@ class SelectiveDensity:
         )
 
     def of_one(self, index: int) -> Density:
-        """Of one estimate and the variables, given what is independent of it in the others.
+        """Return the density of one estimate and the variables, with the rest of the others held.
 
         The parameter is at the estimate; s standard errors above, the density gains ``exp(s·x)``.
         """
@@ -172,7 +172,7 @@ class SelectiveDensity:
         return self._along(basis, np.zeros(basis.size), np.array([down]), np.array([up]))
 
     def of_all(self, parameter: Array) -> Density:
-        """Of all estimates and the variables."""
+        """Return the density of all estimates and the variables."""
         if self._has_hard_truncation:
             raise UnsupportedError("it needs every stage to be randomized, and one was not")
         correlation = self._target.cov / np.outer(self._scale, self._scale)

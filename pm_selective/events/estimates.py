@@ -23,7 +23,7 @@ _MOST_IN_A_QUERY = 4000
 
 
 class SeparableEvent(Event):
-    """Independent estimates, each seen as it, plus normal noise or none, passed its cut-off."""
+    """The estimates are independent, and each passed a cut-off, with any noise added."""
 
     def __init__(
         self, data: Estimates, positions: Indices, regions: SelectionRegions, signs: Array
@@ -118,7 +118,7 @@ def _target(data: Estimates, positions: Indices, estimate: Array, covariation: A
 
 
 def _as_given(record: Record, positions: Indices) -> Target:
-    """These estimates themselves. Of independent ones, only the winners form the response."""
+    """Make these estimates a target. Of independent ones, only the winners form the response."""
     data = record.data
     if data.root is None:
         units = np.zeros((len(record.selected), len(positions)))
@@ -129,7 +129,7 @@ def _as_given(record: Record, positions: Indices) -> Target:
 
 
 def _selected(record: Record) -> Target:
-    """After an l1 penalty, generalized least squares with the losers' parameters taken as 0."""
+    """Return the winners; after an l1 penalty, their fit with the losers taken as 0."""
     data, selected = record.data, record.selected
     if record.penalty is None or data.root is None or len(selected) == 0:
         return _as_given(record, selected)

@@ -14,7 +14,7 @@ from pm_selective.events.univariate import Standardization, UnivariateLaws
 
 
 def coordinates(names: list[Hashable]) -> list[Hashable]:
-    """Names for a model's dimension: ArviZ would read tuples as a second axis."""
+    """Turn names into labels for a model's dimension. ArviZ would read tuples as a second axis."""
     return [str(name) if isinstance(name, tuple) else name for name in names]
 
 
@@ -26,7 +26,7 @@ class BoxForm(NamedTuple):
 
 
 class HeldOutEstimates(NamedTuple):
-    """Estimates that are independent of the selection."""
+    """These estimates are independent of the selection."""
 
     estimate: Array
     std_error: Array
@@ -41,13 +41,13 @@ class Event:
     """
 
     degrees_of_freedom: float = np.inf
-    """Of the common scale of the variances. Where it is an estimate, tables average over it."""
+    """The degrees of freedom of the variances' common scale, over which tables average."""
 
     candidates: Candidates | str = "it needs to know what else could have been reported"
     """All the estimates that could have been reported; or why "hybrid" cannot use them."""
 
     promised_length: float = np.inf
-    """Over the naive length. Longer intervals show that the noise does not suit the variances."""
+    """Intervals longer than this many naive ones show that the noise does not suit the data."""
 
     is_determined: bool = True
     """False if the data put no bounds on the parameters. Every interval is then the whole line."""
@@ -60,7 +60,7 @@ class Event:
 
     @property
     def cov(self) -> Array:
-        """Of the estimates, not adjusted."""
+        """The covariance of the estimates, not adjusted for the selection."""
         return np.diag(self.std_error**2)
 
     @property
@@ -73,7 +73,7 @@ class Event:
         self._refuse()
 
     def box(self, *, limited: bool = False) -> BoxForm:
-        """For normal noise and an event that is a box; if ``limited``, one small enough for SOV."""
+        """Return the event as a box under normal noise; if ``limited``, one that SOV can take."""
         self._refuse()
 
     def truncated_gaussian(self) -> TruncatedGaussian:
@@ -92,7 +92,7 @@ class Event:
         )
 
     def held_out(self) -> HeldOutEstimates:
-        """From what the selection did not see."""
+        """Return the estimates from what the selection did not see."""
         raise UnsupportedError("the selection was not randomized, so nothing was held out")
 
     def _refuse(self) -> NoReturn:

@@ -29,13 +29,13 @@ class Arc:
 
     @property
     def axes(self) -> Array:
-        """(n, 3): their product with ``(1, sin θ, cos θ)`` is the change of the response."""
+        """The (n, 3) matrix that turns ``(1, sin θ, cos θ)`` into the change of the response."""
         sine, cosine = np.sin(self.angle), np.cos(self.angle)
         both = self.group + self.residual
         return np.column_stack([-both, self.group / sine, self.residual / cosine])
 
     def intervals(self, repeats: Callable[[Array, float], bool]) -> Array:
-        """Of the angles at which ``repeats(change, factor of the residual)``, by a grid."""
+        """Find by a grid the angles at which ``repeats(change, factor of the residual)`` holds."""
         axes, angle, unit = self.axes, self.angle, self.residual_df**-0.5
 
         def outcome(turn: Array) -> bool:
@@ -52,7 +52,7 @@ class GroupRule(Protocol):
     """A rule with the data that it saw, so that it can be run again, also from a file."""
 
     def search(self) -> Search:
-        """Finds where its outcome repeats along lines."""
+        """Return the search that finds where the rule's outcome repeats along lines."""
 
     def on_arc(self, arc: Arc) -> Array:
         """The (m, 2) intervals of angles on which its outcome repeats."""
@@ -60,7 +60,7 @@ class GroupRule(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SelectedGroups:
-    """Their labels, and their columns in the design.
+    """The labels of the selected groups, and their columns in the design.
 
     Without a ``rule``, tests can use only what the selection did not see.
     """

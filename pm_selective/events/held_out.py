@@ -51,7 +51,7 @@ def _refusal(reason: str) -> UnsupportedError:
 
 
 def _noise_on_response(record: Record) -> tuple[np.ndarray, float]:
-    """Over all stages, the sums of ``draw / scale`` and of ``1 / scale²``."""
+    """Return the sums of ``draw / scale`` and of ``1 / scale²`` over all stages."""
     pull, precision = np.zeros(record.data.n), 0.0
     for noise in [query.noise for query in record.queries] or [None]:
         if noise is None:

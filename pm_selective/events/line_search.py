@@ -43,7 +43,7 @@ class NotRepeatable(ValueError):
 
 
 def lattice(fraction: float, draw: float, budget: int | None, freedom: float) -> Array:
-    """Steps from the noisy estimate, in its standard deviations; 0 is among them.
+    """Return steps from the noisy estimate, in its standard deviations; 0 is among them.
 
     They reach four standard errors of the held-out estimate to either side of a centre, which lies
     towards that estimate: ``draw`` is the standardized noise. Points further out could only
@@ -66,7 +66,7 @@ def lattice(fraction: float, draw: float, budget: int | None, freedom: float) ->
 
 
 def grid(budget: int | None) -> Array:
-    """Steps from the estimate, in its standard errors; 0 is among them."""
+    """Return steps from the estimate, in its standard errors; 0 is among them."""
     side = (GRID_BUDGET if budget is None else budget) // 2
     far = np.geomspace(_NEAR, _FAR, max(side // 16, 1) + 1)[1:]
     near = _EVEN * np.sinh(np.linspace(0.0, np.arcsinh(_NEAR / _EVEN), side - len(far) + 1))
@@ -84,7 +84,7 @@ class Search(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class LineSearch:
-    """Runs a rule along lines.
+    """A search that runs a rule along lines.
 
     Attributes
     ----------
@@ -144,7 +144,7 @@ class LineSearch:
         return found
 
     def repeats(self, directions: Array, steps: Sequence[Array]) -> list[NDArray[np.bool_]]:
-        """For each direction, a column of (n, k), whether the outcome repeats at its steps."""
+        """Say for each direction, a column of (n, k), whether the outcome repeats at its steps."""
         if not len(steps):
             return []
         if self._repeats(np.zeros(len(directions))) is not True:
@@ -173,7 +173,7 @@ class LineSearch:
         return masks
 
     def intervals(self, directions: Array, steps: Array) -> list[Array]:
-        """For each direction, the (m, 2) intervals of steps on which the outcome repeats.
+        """Return for each direction the (m, 2) intervals of steps on which the outcome repeats.
 
         Pieces and gaps between two of the ascending ``steps`` can be missed. An outcome that holds
         at the first or the last is taken to hold beyond it.

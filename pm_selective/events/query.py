@@ -25,7 +25,7 @@ from pm_selective.randomization.noise import Noise
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """Entries of ``r`` that the outcome only bounds, such as the lasso's inactive subgradient.
+    """The entries of ``r`` that the outcome only bounds, such as the lasso's inactive subgradient.
 
     ``held`` says whether inference conditions on their values. Where it cannot, for want of
     noise that could move the score around them, they count as further variables regardless.
@@ -106,7 +106,7 @@ class Query:
         return self.constraints if self.frees_slack else self.variables
 
     def score_covariance(self, target: Target) -> Array:
-        """``Cov(S, t)``, (m, k)."""
+        """Return the covariance of the score with the target, (m, k)."""
         if self.influence is not None and target.influence is not None:
             return self.influence.T @ target.influence
         return self.loadings.matrix.T @ target.covariation
@@ -132,7 +132,7 @@ class Query:
         return self.noise
 
     def noise_span(self) -> Span:
-        """For noise on the rows: the part of the draw's space that reaches the score."""
+        """Return the part of the draw's space that reaches the score, for noise on the rows."""
         return self._noise_span
 
     @cached_property
@@ -169,7 +169,7 @@ class Query:
         return directions
 
     def whitened_covariance(self, target: Target) -> Array:
-        """``Cov(S, t)`` in the draw's coordinates: how it would have to move to mimic the score.
+        """Return ``Cov(S, t)`` in the draw's coordinates: how the draw could mimic the score.
 
         For noise on the rows this may have a part outside the `noise_span`, which the score never
         sees. Keeping that part is valid, but conditions on more than is needed.

@@ -160,7 +160,7 @@ class QueryEvent(Event):
         return TruncatedGaussian.of(self._target, Constraints.stacked(blocks), rest, pull)
 
     def _hard_truncation(self) -> Constraints:
-        """Without noise: the constraints that the target moves, if they are independent."""
+        """Return the constraints that the target moves without noise, if they are independent."""
         value, lower, upper = map(
             np.concatenate, zip(*(q.constraints for q in self._queries), strict=True)
         )

@@ -107,7 +107,7 @@ class Record:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of the estimated scale of a regression's covariances; infinite if it counts as known."""
+        """The degrees of freedom of the covariances' scale; infinite if it counts as known."""
         if not isinstance(self.data, Design):
             return np.inf
         if self.data.clusters is not None:
@@ -153,7 +153,7 @@ class Randomizations(tuple[Part, ...]):
 
     @property
     def fraction(self) -> float:
-        """That of the one noise which reveals as much as they do together; NaN if not recorded."""
+        """The fraction of one noise that reveals as much as these together; NaN if not recorded."""
         if any(part is None for part in self):
             return 1.0
         shares = [getattr(part, "fraction", math.nan) for part in self]

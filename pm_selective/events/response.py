@@ -65,7 +65,7 @@ class ResponseEvent:
 
     @property
     def loadings(self) -> Array:
-        """(n, r)."""
+        """The (n, r) matrix by which the response, as the user gave it, moves the noise."""
         return np.ascontiguousarray(self.unit[:, None] * self.basis * self.gains)
 
     @property
@@ -81,7 +81,7 @@ class ResponseEvent:
         return 1.0 / (1.0 + (ratio * self.gains) ** 2)
 
     def variables(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Before truncation ``δo ~ N(centre + slope @ gap, cov)``: returns centre, slope and cov.
+        """Return the three parts of ``δo ~ N(centre + slope @ gap, cov)``, before truncation.
 
         The gap is the noise at ``δo = 0`` and at the response's mean.
         """
@@ -183,7 +183,7 @@ def _score_slopes(likelihood: Likelihood, fitted: Array) -> Array:
 
 
 def _on_response(loadings: Array, query: Query, design: Design, selected: Indices) -> Array:
-    """Loadings on the response, from the query's on the rows' scores."""
+    """Turn a query's loadings on the rows' scores into loadings on the response."""
     likelihood = design.likelihood
     if query.influence is not None:
         # A score that is not linear, such as a cross-validation curve, is expanded along the

@@ -24,7 +24,7 @@ from pm_selective.events.univariate import Standardization, UnivariateLaws
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """As a target: those of some of the selected columns, in the fit on all the selected."""
+    """A target of some selected columns' coefficients, in the fit on all the selected."""
 
     columns: Indices
 
@@ -41,7 +41,7 @@ class SearchedPath(Protocol):
     """A path whose queries are opaque."""
 
     def search(self, steps: int) -> Search:
-        """Finds where the first steps repeat."""
+        """Return the search that finds where the first steps repeat."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Entries:
     def of(
         cls, path: Path, columns: Sequence[Indices] | Indices, earlier: Record | None
     ) -> "Entries":
-        """For a rule that followed the selection ``earlier``."""
+        """Record the path of a rule that followed the selection ``earlier``."""
         return cls(path, tuple(columns), () if earlier is None else earlier.queries)
 
     def first(self, record: Record, steps: int) -> Record:
@@ -76,7 +76,7 @@ class Entries:
 
 
 class StackedEvent(Event):
-    """Blocks of estimates, each with an event of its own. A method treats them one by one."""
+    """Each block of estimates has an event of its own, and a method treats them one by one."""
 
     def __init__(self, parts: list[Event]) -> None:
         super().__init__(
@@ -113,7 +113,7 @@ class StackedEvent(Event):
 
 
 def sequential_event(record: Record, build: Callable[[Record, Coefficients], Event]) -> Event:
-    """``build`` gives the event of a target."""
+    """Stack the events of the steps, each of which ``build`` makes from a shorter record."""
     entries: Entries | None = record.details.get("entries")
     if entries is None:
         raise UnsupportedError(

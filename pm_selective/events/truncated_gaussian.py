@@ -71,7 +71,7 @@ class Constraints:
 
     @classmethod
     def stacked(cls, blocks: list[Block]) -> "Constraints":
-        """From the blocks. Unbounded variables integrate out, and are dropped."""
+        """Join the blocks' constraints. Unbounded variables integrate out, and are dropped."""
         lower, upper = (np.concatenate([block.box[i] for block in blocks]) for i in (1, 2))
         cov, owner = np.zeros((len(lower), len(lower))), np.empty(len(lower), dtype=int)
         start = 0
@@ -115,7 +115,7 @@ class TruncatedGaussian:
     def of(
         cls, target: Target, constraints: Constraints, rest: Array, pull: Array
     ) -> "TruncatedGaussian":
-        """From the sums of the blocks' ``rest`` and ``pull``."""
+        """Build the distribution from the sums of the blocks' ``rest`` and ``pull``."""
         precision = linear.inverse(target.cov)
         # (Σ⁻¹ + Σ⁻¹ rest Σ⁻¹)⁻¹ = Σ (Σ + rest)⁻¹ Σ
         gain = target.cov @ linear.inverse(target.cov + rest)

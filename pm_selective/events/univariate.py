@@ -15,7 +15,7 @@ from pm_selective.numerics.normal import pivot
 
 @dataclass(frozen=True, eq=False)
 class Standardization:
-    """Per estimate, coordinates in which it is observed at 0 and has untruncated variance 1.
+    """In these coordinates each estimate is observed at 0, and has the untruncated variance 1.
 
     The estimate is ``estimate + scale * x``. At the parameter β the mean of x is
     ``origin + (β - estimate) / gain``.
@@ -30,13 +30,13 @@ class Standardization:
     def given(
         cls, estimate: Array, variance: Array, precision: Array, pull: Array
     ) -> "Standardization":
-        """For a normal estimate, its density tilted by ``exp(pull·δ - precision·δ²/2)``."""
+        """Standardize an estimate whose density is tilted by ``exp(pull·δ - precision·δ²/2)``."""
         scale = 1.0 / np.sqrt(1.0 / variance + precision)
         return cls(estimate, scale, variance / scale, pull * scale)
 
     @property
     def splits(self) -> Array:
-        """(k, 2): the randomization's part in the mean of x, and the data's in its precision."""
+        """The randomization's part in the mean of x, and the data's in its precision, as (k, 2)."""
         return np.column_stack([self.origin, self.scale / self.gain])
 
     def means(self, parameters: Array, index: int | slice = slice(None)) -> Array:
@@ -70,7 +70,7 @@ class UnivariateLaws:
     def of(
         cls, axes: Standardization, limits: Array, pieces: Sequence[Array] | Array
     ) -> "UnivariateLaws":
-        """From one (m, 2) array of pieces for each estimate; m may differ."""
+        """Build the laws from one (m, 2) array of pieces for each estimate; m may differ."""
         if isinstance(pieces, np.ndarray):
             first, stacked = np.arange(len(pieces) + 1) * pieces.shape[1], pieces.reshape(-1, 2)
         else:
@@ -81,11 +81,11 @@ class UnivariateLaws:
         return cls(axes, plain(limits), plain(stacked), first)
 
     def pieces_of(self, row: int) -> Array:
-        """Those of one estimate."""
+        """Return the pieces of one estimate."""
         return self.pieces[self.first[row] : self.first[row + 1]]
 
     def within(self, rows: Indices, down: Array, up: Array) -> "UnivariateLaws":
-        """Those of these rows, given also bounds on each estimate, less the observed one."""
+        """Return these rows' laws, given also bounds on each estimate less the observed one."""
         axes = Standardization(*(values[rows] for values in vars(self.axes).values()))
         limits, counts = self.limits[rows], self.first[rows + 1] - self.first[rows]
         limits[:, 0] = np.maximum(limits[:, 0], down / axes.scale)
@@ -109,7 +109,7 @@ class UnivariateLaws:
         )
 
     def log_odds(self, means: Array, rows: Indices, degrees_of_freedom: float = np.inf) -> Array:
-        """Of an estimate above the observed one, for each pair of a mean and a row.
+        """Return the log odds of an estimate above the observed one, for each mean and row.
 
         They are averaged over a variance that has these degrees of freedom.
         """
@@ -118,7 +118,7 @@ class UnivariateLaws:
     def means_at_odds(
         self, odds: Array, rows: Indices, degrees_of_freedom: float = np.inf
     ) -> Array:
-        """(rows, odds): the means at which these are the `log_odds`."""
+        """Return the means, as (rows, odds), at which the `log_odds` have these values."""
         return pivot.means_at_odds(odds, rows, *self._arrays, float(degrees_of_freedom))
 
     @cached_property
@@ -134,7 +134,7 @@ class TruncationLimits(NamedTuple):
 
     @classmethod
     def within(cls, bounded: Bounded, slopes: Array) -> "TruncationLimits":
-        """For values that move by ``slopes``, (c, k), and must keep within their bounds."""
+        """Find the limits for values that move by ``slopes``, (c, k), and must keep in bounds."""
         above = np.maximum(bounded.upper - bounded.value, 1e-300)[:, None]
         below = np.maximum(bounded.value - bounded.lower, 1e-300)[:, None]
         with np.errstate(divide="ignore", over="ignore"):
@@ -158,7 +158,7 @@ def soft_truncated(
     precision: Array,
     pull: Array,
 ) -> UnivariateLaws:
-    """For estimates that must stay in ``hard``, and in ``soft`` after noise is added.
+    """Return the laws of estimates that must stay in ``hard``, and with noise added in ``soft``.
 
     The noise has this precision, and was observed at ``pull / precision``.
     """
@@ -179,7 +179,7 @@ def selected_by_region(
     outside: bool,
     noise: Array | float = 0.0,
 ) -> UnivariateLaws:
-    """For estimates seen only if, plus noise of this size, they are in or outside bounds."""
+    """Return the laws of estimates that, with noise, had to be in or outside bounds."""
     zeros = np.zeros(len(estimate))
     soft = (noise + zeros) > 0
     unit = np.where(soft, noise, std_error)

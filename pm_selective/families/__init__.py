@@ -17,7 +17,7 @@ FAMILIES = {
 
 
 def family_of(family: str | Family) -> Family:
-    """From the user's argument."""
+    """Return the family that the user's argument names."""
     if isinstance(family, Family):
         return family
     return FAMILIES[check_choice("family", family, FAMILIES)]

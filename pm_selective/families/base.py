@@ -250,7 +250,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def deviance(self, fitted: Array) -> Array:
-        """Twice the loss, dealt out to the rows. A row's part may depend on other rows."""
+        """Return twice the loss, dealt out to the rows. A row's part may depend on other rows."""
 
     @abstractmethod
     def score(self, fitted: Array) -> Array:
@@ -369,7 +369,7 @@ class Likelihood(ABC):
         return plain if self.offset is None else plain + by_row(self.offset, fitted)
 
     def centred(self, X: Array) -> tuple[Array, Array]:
-        """``X`` less its means under the weights, if there is an intercept; and those means."""
+        """Return ``X`` less its weighted means, if there is an intercept, and those means."""
         return DiagonalInformation(np.ones(len(X)), self.constant).centred(X)
 
     def on(self, rows: Indices) -> Self:

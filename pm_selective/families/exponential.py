@@ -35,12 +35,12 @@ class ExponentialFamily(Family):
         """The variance of `score`."""
 
     def curvature(self, y: Array, eta: Array) -> Array:
-        """Minus the derivative of `score`; for a canonical link, the `information`."""
+        """Return minus the derivative of `score`; a canonical link makes it the `information`."""
         return self.information(eta)
 
     @abstractmethod
     def deviance(self, y: Array, eta: Array) -> Array:
-        """Twice the loss."""
+        """Return twice the loss."""
 
     def edge(self, y: Array) -> Array:
         """Return 1 where a row is fitted best by η = ∞, -1 where by η = -∞, and 0 elsewhere."""

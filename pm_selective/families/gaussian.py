@@ -14,7 +14,7 @@ from pm_selective.numerics.solvers.information import DiagonalInformation, Infor
 
 
 class Gaussian(Family):
-    """Normal errors around the linear predictor."""
+    """The errors around the linear predictor are normal."""
 
     name = "gaussian"
     pymc = ("Normal", "MvNormal")

@@ -53,7 +53,7 @@ class NegativeBinomial(Poisson):
         return None
 
     def estimated(self, likelihood: Likelihood, X: Array, fitted: Array) -> Self:
-        """Maximum likelihood at these means, with Cox and Reid's (1987) term for their fit."""
+        """Maximise the likelihood at these means, with Cox and Reid's (1987) term for their fit."""
         y, weights, eta = likelihood.response, likelihood.unit**2, likelihood.predictor(fitted)
         columns = np.column_stack([X, likelihood.unit]) if likelihood.intercept else X
         # That term is of the order of one row, so it grows with the weights as the others do.

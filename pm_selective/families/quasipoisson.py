@@ -42,13 +42,13 @@ class QuasiPoisson(Poisson):
         return None
 
     def estimated(self, likelihood: Likelihood, X: Array, fitted: Array) -> Self:
-        """Pearson's statistic over its degrees of freedom."""
+        """Estimate the dispersion as Pearson's statistic over its degrees of freedom."""
         pearson = likelihood.score(fitted) ** 2 / likelihood.information(fitted).diagonal
         spare = float(len(X) - X.shape[1] - likelihood.intercept)
         return replace(self, ratio=float(pearson.sum() / spare), freedom=spare)
 
     def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
-        """Negative binomial counts; or, with less than Poisson's variance, scaled Poisson ones."""
+        """The counts are negative binomial; with less than Poisson's variance, scaled Poisson."""
         from scipy import stats
 
         if self.ratio <= 1.0:

@@ -27,7 +27,7 @@ class Separation(NamedTuple):
 def maximum_likelihood(
     design: Design, columns: Indices, reduce_bias: bool
 ) -> tuple[glm.PenalizedFit, Separation | None]:
-    """Under separation, Firth's fit if ``reduce_bias``, and otherwise a ValueError."""
+    """Fit the columns. Under separation, use Firth's fit if ``reduce_bias``, or else raise."""
     X, likelihood, found = design.X[:, columns], design.likelihood, None
     with suppress(glm.NoMinimum, NoUniqueSolution):
         found = glm.solve_glm(likelihood, X, np.zeros(len(columns)))
@@ -43,7 +43,7 @@ def maximum_likelihood(
 
 
 def warn_of(separation: Separation, design: Design, columns: Indices) -> None:
-    """The measured coverage is from tests/simulations/separation.py."""
+    """Warn of separation. The coverage under it is measured in tests/simulations/separation.py."""
     names = quoted([design.names[j] for j in columns[separation.unbounded]])
     cause = (
         f"Separation: the columns {names} separate {design.family.separated} in the {design.n} "
@@ -83,12 +83,12 @@ def _with_constant(likelihood: Likelihood, X: Array) -> Array:
 
 
 def _factor(likelihood: Likelihood, Z: Array, fitted: Array) -> Array:
-    """R of the information's ``R'R``."""
+    """Return the triangular R for which the information is ``R'R``."""
     return np.linalg.qr(likelihood.information(fitted).root_times(Z), mode="r")
 
 
 def _bias_reduced(likelihood: Likelihood, X: Array) -> glm.PenalizedFit:
-    """Firth's (1993): the mode under Jeffreys' prior, by scoring steps. Raises `glm.NoMinimum`."""
+    """Find Firth's (1993) fit, the mode under Jeffreys' prior, or raise `glm.NoMinimum`."""
     Z, size = _with_constant(likelihood, X), X.shape[1]
     point = np.append(np.zeros(size), likelihood.null_intercept)[: Z.shape[1]]
 
@@ -119,7 +119,7 @@ def _bias_reduced(likelihood: Likelihood, X: Array) -> glm.PenalizedFit:
 
 
 def _extent(likelihood: Likelihood, X: Array, culprits: Indices) -> Separation:
-    """Which coefficients are unbounded, beside the ``culprits`` that suffice to separate.
+    """Find the coefficients that are unbounded, beside the ``culprits`` that suffice to separate.
 
     Under a slight ridge the separated rows have no information left, and what only they determined
     has a variance of the order of the ridge's inverse.

@@ -35,7 +35,7 @@ def _spare(design: Design) -> int:
 
 
 def estimate_sigma(design: Design) -> Sigma:
-    """Estimate it from least squares on all columns, or from a lasso where they are too many."""
+    """Estimate sigma from least squares on all columns, or from a lasso where they are too many."""
     y, spare, fit = design.y, _spare(design), "full"
     try:
         residual = y - design.span.project(y) if spare else y
@@ -49,7 +49,7 @@ def estimate_sigma(design: Design) -> Sigma:
 
 
 def _lasso_fits(X: Array, y: Array, most: float) -> tuple[Array, Array, Array]:
-    """Falling penalties, with each fit's residual and size, while that is at most ``most``."""
+    """Return falling penalties, with each fit's residual and size, up to the size ``most``."""
     score = X.T @ y
     penalties, residuals, sizes = np.abs(score).max() * _GRID, [y], [0]
     point = np.zeros(len(score))
@@ -65,7 +65,7 @@ def _lasso_fits(X: Array, y: Array, most: float) -> tuple[Array, Array, Array]:
 
 
 def _cross_validated_residual(design: Design) -> tuple[Array, int]:
-    """Reid, Tibshirani and Friedman (2016): a degree of freedom for each active column.
+    """Return a lasso's residual and its degrees of freedom (Reid, Tibshirani and Friedman 2016).
 
     They take the penalty with the least error. In some samples that one fits noise, and it is the
     low estimate of those samples that makes a rule select. So this takes the largest penalty whose

@@ -23,7 +23,7 @@ def _score_name(record: Record, curve: pd.DataFrame) -> str:
 
 
 def _name_the_places(ax: Axes, curve: pd.DataFrame) -> None:
-    """Steps by the feature that entered, and candidates by theirs."""
+    """Label steps by the feature that entered, and candidates by their features."""
     axis = curve.index
     ax.set_xlabel(style.label(axis.name), **style.LITERAL)
     for column, most in _MOST_NAMED.items():

@@ -51,7 +51,7 @@ class Randomization(ABC):
 
     @abstractmethod
     def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
-        """Draw it, or replay the draw that it was given."""
+        """Draw the randomization, or replay its given draw, and apply it to the problem."""
 
     def _keep(self, name: str, values: np.ndarray) -> None:
         """Store a field as this array. Labels are needed only until they meet the data's."""
@@ -75,7 +75,7 @@ class Randomization(ABC):
         return given
 
     def _matched(self, in_use: Callable[[Any, str], Array]) -> Self:
-        """With any given draw passed through ``in_use(draw, "draw")``."""
+        """Return a copy with any given draw passed through ``in_use(draw, "draw")``."""
         return self
 
     def _doubt(self, design: Design) -> str | None:
@@ -97,7 +97,7 @@ class Randomization(ABC):
 
     @property
     def _distribution(self) -> str:
-        """Of any noise that a rule adds on its behalf."""
+        """The distribution of any noise that a rule adds on this one's behalf."""
         return "normal"
 
     def _carving_problem(self, design: Design, covariance: str) -> str | None:
@@ -105,11 +105,11 @@ class Randomization(ABC):
         return None
 
     def _describe(self, noise: Noise | None, design: Design) -> str:
-        """For the selection's ``repr``."""
+        """Describe the randomization for the selection's ``repr``."""
         return repr(self)
 
     def _on_vector(self, size: int, spread: float, streams: Streams, entries: str) -> Noise | None:
-        """Noise for a rule's own vector of ``entries``, which have this standard deviation."""
+        """Draw noise for a rule's own vector of ``entries``, which have this standard deviation."""
         return None
 
 
@@ -145,7 +145,7 @@ def _checked_draw(draw: ArrayLike) -> Array:
 
 
 class AddedNoise(Randomization):
-    """Noise with independent entries. A subclass has the field ``draw``, which replays them."""
+    """This noise has independent entries. A subclass has the field ``draw``, which replays them."""
 
     draw: Any
 

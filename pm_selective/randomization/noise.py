@@ -14,12 +14,12 @@ DISTRIBUTIONS = ("normal", "laplace", "logistic")
 
 
 def noise_ratio(fraction: float) -> float:
-    """γ: the noise that spends this share of the information, in units of the data's own."""
+    """Return γ: the noise that spends this share of the information, in units of the data's own."""
     return math.sqrt((1.0 - fraction) / fraction)
 
 
 def standard_draw(distribution: str, size: int, rng: np.random.Generator) -> Array:
-    """Independent entries of mean 0 and variance 1."""
+    """Draw independent entries of mean 0 and variance 1."""
     if distribution == "laplace":
         return rng.laplace(scale=math.sqrt(0.5), size=size)
     if distribution == "logistic":
@@ -74,7 +74,7 @@ class Noise:
         return Quadratic(problem.span, problem.y, problem.sigma, self.values)
 
     def standardize(self, values: Array) -> Array:
-        """Columns of changes to the noise, as changes to the draw."""
+        """Turn columns of changes to the noise into changes to the draw."""
         values = values / np.reshape(self.scale, (-1, 1))
         return values if self.correlation is None else self.correlation.whiten(values)
 
@@ -84,7 +84,7 @@ class Noise:
         return loadings if self.correlation is None else self.correlation.root_times(loadings)
 
     def with_values(self, values: Array) -> "Noise":
-        """With the draw that gives these `values`."""
+        """Return this noise with the draw that gives these `values`."""
         return replace(self, draw=self.standardize(values[:, None])[:, 0])
 
     def shaped_by(self, information: Information, dispersion: float) -> "Noise":
@@ -96,7 +96,7 @@ class Noise:
     def shaped_like(
         self, residuals: Array, clusters: Indices | None, floor: Array | float
     ) -> "Noise":
-        """Like ``residuals`` times one draw a cluster, plus ``floor`` times one a row."""
+        """Make it ``residuals`` times one draw a cluster, plus ``floor`` times one a row."""
         if clusters is None:
             return replace(self, scale=self.scale * np.hypot(residuals, floor))
         correlation = SharedWithinClusters(residuals / floor, clusters)

@@ -248,7 +248,7 @@ def _codes(labels: Any, design: Design, argument: str) -> Indices:
 
 
 def _from_each(strata: Indices, count: int, rng: np.random.Generator) -> Indices:
-    """Evenly spaced rows with the strata lined up, so that each is within a row of its share."""
+    """Line the strata up and take evenly spaced rows, so that each is within a row of its share."""
     n = len(strata)
     lined_up = np.argsort(rng.permutation(strata.max() + 1)[strata], kind="stable")
     marks = (np.arange(n + 1) * count + rng.integers(n)) // n

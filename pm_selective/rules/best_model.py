@@ -240,7 +240,7 @@ class _Fits:
         return np.unique(np.concatenate([self.models[index] for index in best])).tobytes()
 
     def explained(self, changes: Array) -> Array:
-        """(L, k): the sums of squares that the models fit of responses with scores ``changes``."""
+        """Return the (L, k) sums of squares that the models fit of responses with these scores."""
         return np.array(
             [
                 np.sum(changes[model] * (inverse @ changes[model]), axis=0)
@@ -256,7 +256,7 @@ def _curve_noise(
     count: int,
     kept: list[int],
 ) -> Noise:
-    """It blurs the choice between two models one column apart as would noise γ on that z-score."""
+    """Draw noise that blurs the choice between two models as noise γ on a z-score would."""
     spread = math.sqrt(2 * criterion.price)
     noise = randomization._on_vector(count, spread, context.streams, "candidates' scores")
     assert noise is not None
@@ -271,7 +271,7 @@ def _query(
     criterion: Criterion,
     noise: Noise | None,
 ) -> Query:
-    """That each score stays on its side of the last one chosen.
+    """Return the query that each score stays on its side of the last one chosen.
 
     Along line j only the score of the selected column j moves, among the selected. So a change
     in that column's share of a gap's gradient sets the gap's slope on that line and on no other.
@@ -329,7 +329,7 @@ def read_candidates(design: Design, candidates: Any) -> list[Indices]:
 
 
 def within(context: Context, models: list[Indices]) -> dict[int, Indices]:
-    """By index, the candidates reduced to the stage's columns, less those that then repeat."""
+    """Reduce the candidates to the stage's columns, by index, and drop those that then repeat."""
     first: dict[tuple[int, ...], int] = {}
     for index, model in enumerate(models):
         first.setdefault(tuple(np.flatnonzero(np.isin(context.columns, model)).tolist()), index)
@@ -349,7 +349,7 @@ def independent_span(context: Context, X: Array, model: Indices, what: str) -> S
 
 
 def secant_slopes(gaps: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
-    """For ``gap + slope·δ + curvature·δ² ≥ 0``, the slopes of lines with the same gap and roots.
+    """Return the slopes of lines with the same gap and roots as ``gap + slope·δ + curvature·δ²``.
 
     The first has the root nearest to 0, and the second the one on the other side of 0. Where
     there is no such root the slope is 0. The gaps are 0 or more.

@@ -30,7 +30,7 @@ _MOST_IN_GRAM = 2000
 
 @dataclass(frozen=True, eq=False)
 class GroupProblem:
-    """``penalties`` are on the scale of sums, for the orthonormal bases.
+    """A group lasso, whose ``penalties`` are on the scale of sums, for the orthonormal bases.
 
     ``follows_residuals`` says that they are in proportion to the residuals on all columns.
     """
@@ -64,7 +64,7 @@ class GroupProblem:
 
     @cached_property
     def solution(self) -> tuple[Array, float]:
-        """On the observed data."""
+        """The solution on the observed data."""
         return self.solve()
 
     @cached_property
@@ -224,7 +224,7 @@ def _weights(stage: GroupStage, given: Mapping[Any, float] | pd.Series | None) -
 
 
 def _theory(stage: GroupStage) -> float:
-    """``E max_g |Z_g's| / √(n·rank_g)``, for orthonormal bases Z and the scores s of pure noise."""
+    """Return ``E max_g ‖Z_g's‖ / √(n·rank_g)``, for orthonormal bases Z and pure noise s."""
     context, members = stage.context, stage.data.members
     if not members:
         return 0.0

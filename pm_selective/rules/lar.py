@@ -35,7 +35,7 @@ ROUNDING = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class AnglePath:
-    """k steps among p columns.
+    """A path of k steps among p columns.
 
     Attributes
     ----------
@@ -66,26 +66,26 @@ class AnglePath:
 
     @property
     def gaps(self) -> Array:
-        """From each knot to the next, and from the last to 0."""
+        """The distances from each knot to the next, and from the last to 0."""
         return self.knots - np.append(self.knots[1:], 0.0)[: len(self.knots)]
 
     @property
     def directions(self) -> Array:
-        """(k, k): in column i, how the entrants' coefficients grow after step i as λ falls."""
+        """Column i of this (k, k) matrix says how the coefficients grow after step i as λ falls."""
         factor = self.coordinates[:, self.order]
         along = np.linalg.solve(factor.T, self.signs)
         return np.linalg.solve(factor, np.triu(np.tile(along[:, None], len(along))))
 
     @property
     def coefficients(self) -> Array:
-        """Of least squares on the columns that entered, and 0 for the others."""
+        """The coefficients of least squares on the columns that entered, and 0 for the others."""
         coefficients = np.zeros(self.rests.shape[1])
         coefficients[self.order] = self.directions @ self.gaps
         return coefficients
 
 
 def walk(X: Array, score: Array, most: int) -> AnglePath:
-    """Up to ``most`` steps, from the score ``X'y`` with any noise."""
+    """Take up to ``most`` steps, from the score ``X'y`` with any noise."""
     left, least, size = np.array(X), _SPENT * column_norms(X), X.shape[1]
     rests, rates = [score], [np.zeros(size)]
     order, signs, knots, candidates, coordinates = [], [], list[float](), [], []
@@ -129,7 +129,7 @@ class AngleEvent:
     scale: float
 
     def queries(self, steps: int) -> list[Query]:
-        """Of the first steps."""
+        """Return the queries of the first steps."""
         path = self.path.first(steps)
         return [_polyhedron(path, self.span) if self.noise is None else self._box(path)]
 
@@ -169,7 +169,7 @@ def _bounds(path: AnglePath, index: int) -> tuple[tuple[Array, Array], tuple[Arr
 
 
 def _polyhedron(path: AnglePath, span: Span) -> Query:
-    """Without noise, as in Tibshirani, Taylor, Lockhart and Tibshirani (2016).
+    """Return the event without noise (Tibshirani, Taylor, Lockhart and Tibshirani 2016).
 
     After the first step it holds each candidate's sign, which makes its own knot linear.
     """

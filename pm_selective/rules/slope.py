@@ -212,6 +212,6 @@ def _as_slope(randomized: RandomizedData, weights: Array, ridge: float) -> tuple
 
 
 def _other_entries(directions: Array, active: Indices) -> Indices:
-    """All entries of the score but a set of active ones that determines the variables."""
+    """Return all entries of the score but a set of active ones that determines the variables."""
     pivots = linalg.qr(directions[active].T, mode="r", pivoting=True)[1]
     return np.setdiff1d(np.arange(len(directions)), active[pivots[: directions.shape[1]]])

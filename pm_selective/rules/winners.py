@@ -198,7 +198,7 @@ def _regions(data: Estimates, ranking: Ranking, noise: Noise | None) -> Selectio
 
 
 def _whitening(root: Array, replicates: Array | None) -> Span:
-    """``R^(-1/2)``: the design of the lasso that the l1 penalty amounts to."""
+    """Return ``R^(-1/2)``, the design of the lasso that the l1 penalty amounts to."""
     if linear.cholesky(root @ root, 1e-9) is None:
         raise ValueError(
             "penalty needs the inverse of the covariance, which is singular: some estimates are "

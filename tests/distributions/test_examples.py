@@ -14,10 +14,11 @@ def run(name, *arguments):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](*arguments)
 
 
-def test_quickstart(capsys):
-    run("quickstart", 100)
-    printed = capsys.readouterr().out
-    assert all(word in printed for word in ("adjusted", "naive", "beta[bmi]", "ess_bulk"))
+def test_quickstart():
+    table, idata = run("quickstart", 200)
+    means = idata.posterior["beta"].mean(("chain", "draw")).to_series()
+    assert table.loc["bmi", "lower"] > 0
+    assert np.all(np.abs(means - table["estimate"]) < table["naive_std_error"])
 
 
 def test_bayesian_lasso():

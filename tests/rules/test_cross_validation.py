@@ -185,9 +185,7 @@ def test_a_fold_without_one_of_the_classes(n_successes, cv):
         cv_lasso(X, y, family="binomial", cv=cv)
 
 
-@pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
-def test_the_example(capsys):
-    runpy.run_path(str(ROOT / "examples/logistic_cv.py"), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert "success is 'malignant'" in printed
-    assert "p_value" in printed
+def test_the_example_finds_that_rough_tumours_are_malignant():
+    table = runpy.run_path(str(ROOT / "examples/logistic_cv.py"))["main"]()[0]
+    # The fit on all ten measurements, by statsmodels, gives 1.65 with a standard error of 0.28.
+    assert 0 < table.loc["mean texture", "lower"] < 1.65 < table.loc["mean texture", "upper"]

@@ -50,7 +50,7 @@ def is_column_list(target: Any) -> bool:
 
 
 def as_contrasts(target: Any) -> Contrasts:
-    """From a matrix, a vector, a DataFrame, a Series, or a mapping from names to weights."""
+    """Read contrasts from a matrix, a vector, a DataFrame, a Series, or a mapping from names."""
     if isinstance(target, Mapping):
         nested = all(isinstance(value, Mapping) for value in target.values())
         rows = list(target.values()) if nested else [target]

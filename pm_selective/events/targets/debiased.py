@@ -27,7 +27,7 @@ def needs_debiasing(design: Design) -> bool:
 
 
 def debiasing_weights(design: Design, columns: Indices) -> Array:
-    """(n, k): ``v`` for each of these columns of ``design.X``."""
+    """Return the weights ``v`` of each of these columns of ``design.X``, as (n, k)."""
     X = design.X
     values, vectors = np.linalg.eigh(X @ X.T)
     # Columns that were centred and then rounded leave a tiny eigenvalue in place of 0.
@@ -42,7 +42,7 @@ def from_lasso(design: Design, columns: Indices, fit: Array, weights: Array) -> 
 
 
 def debiased_target(record: Record, design: Design) -> Target:
-    """On the record's design, or its unseen rows.
+    """Estimate the selected columns' full coefficients, on the design or its unseen rows.
 
     The sparse fit is least squares on the selected columns. The estimate is then linear in the
     response, and has no bias at all if the other columns' coefficients are 0. Where each variable

@@ -24,7 +24,7 @@ class Combinations:
     names: tuple[Hashable, ...]
 
     def fitted(self, record: Record, design: Design) -> Target:
-        """On the record's design, or on its unseen rows."""
+        """Estimate the combinations on the record's design, or on its unseen rows."""
         every = np.arange(len(self.columns))
         base = fit(record, design, self.columns, every, with_intercept=design.has_intercept)
         return base.combined(self.matrix, self.names)

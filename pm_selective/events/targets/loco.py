@@ -61,7 +61,7 @@ def loco_target(record: Record, design: Design) -> Target:
 
 
 def _without_each(design: Design, selected: Indices, model: Refit) -> tuple[Array, Array]:
-    """Per row and column left out: the growth in the deviance, and the fall in the predictor."""
+    """Return, as each column is left out, each row's growth in deviance and fall in predictor."""
     if model.solution is None:
         # What is lost is the fit along the part of the column that the others leave.
         directions = least_squares_weights(design, selected, np.arange(len(selected)))

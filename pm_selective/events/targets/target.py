@@ -10,7 +10,7 @@ from pm_selective._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """k estimates from n rows, in the data's own units.
+    """A target holds k estimates from n rows, in the data's own units.
 
     Attributes
     ----------

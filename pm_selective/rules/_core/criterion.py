@@ -18,12 +18,12 @@ class Criterion(NamedTuple):
 
     @classmethod
     def of(cls, name: str, sigma: float, n: int) -> "Criterion":
-        """For n rows with this noise level."""
+        """Return the criterion for n rows with this noise level."""
         return cls(sigma**2, 2.0 if name == "aic" else math.log(n))
 
     @classmethod
     def seen(cls, name: str, randomized: RandomizedData, fraction: float) -> "Criterion":
-        """For what a rule sees, which has this share of the information unless it is a split."""
+        """Return the criterion for what a rule sees: a split, or this share of the information."""
         n = randomized.context.design.n
         if randomized.rows is not None:
             n, fraction = len(randomized.rows), len(randomized.rows) / n

@@ -83,7 +83,7 @@ def _check_sigma(design: Design, sigma: Sigma) -> None:
 
 
 def _fits(design: Design, selected: Indices) -> Iterator[tuple[Array, int]]:
-    """Fitted values and their number of columns, from the cheapest fit to the fullest."""
+    """Yield fitted values and their number of columns, from the cheapest fit to the fullest."""
     yield design.likelihood.null_fitted, 0
     with suppress(ValueError):
         yield Refit.of(design, selected).fitted, len(selected)
@@ -161,7 +161,7 @@ def _shares(matrix: Array) -> Array:
 
 
 def _rows_in_effect(shares: Array) -> Array:
-    """For an indicator with a few ones, about their number; for a normal column, n/3."""
+    """Count the rows that carry each column: a rare indicator's ones, or n/3 of a normal column."""
     return 1.0 / np.einsum("ij,ij->j", shares, shares)
 
 
@@ -172,7 +172,7 @@ def _jarque_bera(standard: Array) -> float:
 
 
 def _inflated(weights: Array, squares: Array) -> np.ndarray:
-    """Whose sandwich variance exceeds the parametric one by much, and by more than chance.
+    """Mark the estimates whose sandwich variance far exceeds the parametric one, beyond chance.
 
     ``squares`` have mean 1. The ratio is compared with the gamma distribution that has its mean
     and variance under permutations of the rows, so heavy tails alone are no alarm. That test is
@@ -206,7 +206,7 @@ def _check_weights(design: Design, weights: Array) -> None:
 
 
 def _are_frequencies(design: Design, weights: Array) -> bool:
-    """Whole numbers, in a table whose cells share their features, as a survey's rows seldom do."""
+    """Say whether the weights are whole, in a table whose cells share their features."""
     if not np.allclose(weights, np.round(weights), 0, 1e-9):
         return False
     marks = design.X @ (probe(len(design.names)) / design.span.norms) / design.likelihood.unit

@@ -42,7 +42,7 @@ class GroupedData:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """Of the seen rows."""
+        """The likelihood of the seen rows."""
         whole = self.design.likelihood
         return whole if self.rows is None else whole.on(self.rows)
 
@@ -53,7 +53,7 @@ class GroupedData:
 
     @cached_property
     def blocks(self) -> Blocks:
-        """On the seen rows."""
+        """The groups' orthonormal bases on the seen rows."""
         design = self.design if self.rows is None else self.design.on(self.rows)
         return Blocks.of(design.X, self.members)
 

@@ -54,7 +54,7 @@ def fit_details(
 
 @dataclass(frozen=True, eq=False)
 class LassoProblem:
-    """``Σ l1_j |b_j| + l2·|b|²/2`` on the scale of sums, with some coefficients kept positive."""
+    """The penalty ``Σ l1_j |b_j| + l2·|b|²/2`` on sums, with some coefficients kept positive."""
 
     l1: Array
     l2: float
@@ -157,7 +157,7 @@ def _yielding(X: Array, information: Information, ridge: float) -> Array:
 def own_regions(
     context: Context, problem: LassoProblem, solution: LassoSolution
 ) -> SelectionRegions:
-    """Liu, Markovic and Tibshirani (2018): where each full-model estimate selects its column.
+    """Find where each full estimate selects its column (Liu, Markovic and Tibshirani 2018).
 
     Moving that estimate alone leaves the lasso on the other columns as it is, and the column
     enters once its score at that fit passes its penalty. For a debiased estimate that is only

@@ -71,5 +71,5 @@ def inequalities(loadings: Array, bounded: Bounded, noise: Noise | None) -> Quer
 
 
 def positive(values: Array) -> Bounded:
-    """Values that must stay above 0, and are there up to rounding."""
+    """Bound values that must stay above 0, and are there up to rounding."""
     return Bounded(np.maximum(values, 0.0), np.zeros(len(values)), np.full(len(values), np.inf))

@@ -37,7 +37,7 @@ class RandomizedData:
         return None if self.drawn is None else self.drawn.seen_rows
 
     def intercept(self, coefficients: Array) -> float:
-        """That of least squares on what the rule sees, beside these coefficients of its columns."""
+        """Return the least-squares intercept on what the rule sees, beside these coefficients."""
         likelihood = self.context.design.likelihood
         if not likelihood.intercept:
             return 0.0
@@ -131,7 +131,7 @@ class SeenLoss:
 
     @classmethod
     def of(cls, randomized: RandomizedData) -> "SeenLoss":
-        """Noise on the score is not part of it."""
+        """Return the loss that the rule sees, which leaves out any noise on the score."""
         rows, noise = randomized.rows, randomized.drawn
         whole = randomized.context.design.likelihood
         if rows is None:

@@ -21,7 +21,7 @@ from pm_selective.selection import Selection
 
 
 def opaque_query(design: Design, noise: Noise | None) -> Query:
-    """Conditions on all of the noisy response that a target can depend on: X'y and its mean."""
+    """Return the query that holds all that a target can depend on: the noisy X'y and mean."""
     n, loadings = len(design.X), design.span
     if len(design.names) + design.intercept >= design.n:
         loadings = Span(np.eye(n))

@@ -49,7 +49,7 @@ class Cutoff:
     def checked(
         cls, kind: str, value: Any, size: int, two_sided: bool = True, ranked: str = "z"
     ) -> "Cutoff":
-        """For ``size`` candidates."""
+        """Check the argument of a rule that has ``size`` candidates."""
         if kind == "fdr":
             check_share("fdr", value, 0.1)
         elif kind == "top":
@@ -103,7 +103,7 @@ class Cutoff:
         return float(runner_up)
 
     def _falling_counts(self, sizes: Array) -> list[float]:
-        """Critical values: that for all, then that for as many as passed it, until none drops out.
+        """Return the critical value for all, then for as many as passed it, until none drops out.
 
         The last is the cut-off of Benjamini and Hochberg.
         """

@@ -105,7 +105,7 @@ class Tuning:
 
     @property
     def columns(self) -> dict[str, Any]:
-        """Those of `Selection.curve`."""
+        """The columns of `Selection.curve`."""
         return {
             "penalty": self._grid,
             "score": self._curve.score,
@@ -163,7 +163,7 @@ class Tuning:
         return replace(query, slack=slack)
 
     def _covering(self) -> tuple[Array, Query]:
-        """R2, and the query, for conditioning on the whole noisy curve.
+        """Return R2 and the query, for conditioning on the whole noisy curve.
 
         Independent noise on each point would leave next to nothing for inference, as all points
         tell of the same estimates. So R2 also has the curve's own sampling covariance: the curve

@@ -24,7 +24,7 @@ _TOLERANCE = 0.005
 
 
 def make_grid(context: Context, grid: Any, weights: Array) -> Array:
-    """Decreasing penalties. A grid that is not given depends on the response through σ alone."""
+    """Return decreasing penalties. The default grid depends on the response through σ alone."""
     if grid is not None and not isinstance(grid, numbers.Number):
         try:
             values = np.array(grid, dtype=float)

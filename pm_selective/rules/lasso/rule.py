@@ -287,14 +287,14 @@ def checked_weights(context: Context, penalty_weights: Any) -> Array:
 
 
 def default_ridge(context: Context) -> float:
-    """0, unless noise outside the row space of X could make the objective unbounded."""
+    """Return 0, unless noise outside the row space of X could make the objective unbounded."""
     if not context.randomization._on_score or context.span.has_full_rank:
         return 0.0
     return _small_ridge(context)
 
 
 def _small_ridge(context: Context) -> float:
-    """``n^(-1/2)`` of the loss's mean curvature at the null fit."""
+    """Return ``n^(-1/2)`` of the loss's mean curvature at the null fit."""
     design = context.design
     mean_square = float(np.sum(context.span.norms**2)) / max(len(context.columns), 1)
     return design.likelihood.null_variance * mean_square / design.total_weight / design.n**0.5

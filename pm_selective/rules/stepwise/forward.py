@@ -51,7 +51,7 @@ class Step:
 
     @property
     def size(self) -> float:
-        """Its absolute score."""
+        """The absolute score of the step's entrant."""
         return float(abs(self.scores[self.best]))
 
     @property
@@ -62,7 +62,7 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class ForwardPath:
-    """k steps that were taken, and the one that the criterion refused, if any.
+    """A path holds the k steps that were taken, and any that the criterion refused.
 
     Attributes
     ----------
@@ -106,18 +106,18 @@ class ForwardPath:
 
     @property
     def coefficients(self) -> Array:
-        """Of least squares on the columns that entered, and 0 for the others."""
+        """The coefficients of least squares on the columns that entered, and 0 for the others."""
         coefficients = np.zeros(self.coordinates.shape[1])
         coefficients[self.order] = np.linalg.solve(self.coordinates[:, self.order], self.sizes)
         return coefficients
 
     def basis(self, X: Array) -> Array:
-        """``U``; after a split, the same combinations of the columns on all rows."""
+        """Return ``U``; after a split, the same combinations of the columns on all rows."""
         order = self.order
         return np.linalg.solve(self.coordinates[:, order].T, X[:, order].T).T
 
     def loadings(self, X: Array) -> Iterator[Array]:
-        """For each of the `stages`, the derivatives of its scores in the response."""
+        """Return for each of the `stages` the derivatives of its scores in the response."""
         if self.gradients is not None:
             yield from self.gradients
             return
@@ -131,7 +131,7 @@ class ForwardPath:
 def best_step(
     left: Array, products: Array, least: Array, noise: Callable[[int], Array] | None
 ) -> Step | None:
-    """Among what is ``left`` of the columns, given its products with the response.
+    """Choose among what is ``left`` of the columns, given its products with the response.
 
     None if no column is longer than its ``least``.
     """
@@ -196,7 +196,7 @@ class ForwardEvent:
     sigma: float
 
     def queries(self, steps: int | None = None) -> list[Query]:
-        """Of the first steps; by default of all, and of the stop."""
+        """Return the queries of the first steps; by default those of all, and of the stop."""
         path, noise = self.path if steps is None else self.path.first(steps), self.noise
         if noise is not None and not noise.on_rows:
             if path.stages:
@@ -231,7 +231,7 @@ def polyhedron(path: ForwardPath, X: Array, threshold: float, noise: Noise | Non
 
 
 def step_by_step(path: ForwardPath, X: Array, threshold: float, noise: Noise) -> list[Query]:
-    """With fresh noise at each step: one query each, which holds the rivals' noisy scores."""
+    """Return one query a step, each with fresh noise, which holds the rivals' noisy scores."""
     _require_room(path, X, 1)
     queries = []
     for step, loadings in zip(path.stages, path.loadings(X), strict=True):
@@ -252,7 +252,7 @@ def step_by_step(path: ForwardPath, X: Array, threshold: float, noise: Noise) ->
 
 
 def box(event: ForwardEvent) -> Query:
-    """With noise on the rows: a box of the polyhedron, in each step's lead over the next entrant.
+    """Return a box of the polyhedron, in each step's lead over the next, for noise on the rows.
 
     As for the lasso, the other columns' scores at the final fit are held. What is left of the
     polyhedron is an orthant in the leads if the columns are orthogonal; in general inference

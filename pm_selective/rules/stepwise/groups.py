@@ -33,7 +33,7 @@ _TIED = 1e-10
 
 @dataclass(frozen=True)
 class GroupCriterion:
-    """``RSS + price·variance·df``; without a variance, ``RSS·exp(price·df / n)``."""
+    """It is ``RSS + price·variance·df``, or without a variance ``RSS·exp(price·df/n)``."""
 
     price: float
     variance: float | None
@@ -48,7 +48,7 @@ class GroupCriterion:
         return self.price * (self.variance or 0.0) * ranks.astype(float)
 
     def score(self, squares: Array, ranks: Indices) -> Array:
-        """On the scale of a deviance."""
+        """Return the criterion on the scale of a deviance."""
         fits = squares / self.variance if self.variance else self.n * np.log(squares / self.n)
         return fits + self.price * ranks
 
@@ -90,7 +90,7 @@ def walk(
     change: Array | float = 0.0,
     order: Sequence[int] | None = None,
 ) -> Iterator[GroupStep]:
-    """Up to this many steps; for None, until one does not pay. ``order`` dictates the groups."""
+    """Take up to ``steps`` steps, or for None all that pay. ``order`` dictates the groups."""
     blocks, linear, taken = data.blocks, data.likelihood.is_quadratic, 0
     size = blocks.basis.shape[1]
     left, residual, squares = blocks.basis, data.y + change, np.ones(size)
@@ -157,7 +157,7 @@ class GroupPath:
         return [self.query]
 
     def search(self, steps: int | None = None) -> Search:
-        """For the whole outcome, or for the order of the first steps."""
+        """Return the search for the whole outcome, or for the order of the first steps."""
         path = self if steps is None else replace(self, is_ordered=True, first=self.stages[:steps])
         if path.is_ordered and self.data.likelihood.is_quadratic:
             return path
@@ -217,7 +217,7 @@ class GroupPath:
         return np.vstack(forms), np.concatenate(constants)
 
     def intervals(self, directions: Array, steps: Array) -> list[Array]:
-        """As `LineSearch.intervals`, but exact: the grid of steps is not needed."""
+        """Solve exactly for what `LineSearch.intervals` finds by a grid."""
         own = np.arange(1, directions.shape[1] + 1)
         pairs = np.concatenate([[0], 0 * own, own]), np.concatenate([[0], own, own])
         forms, constants = self._forms(np.column_stack([self.data.y, directions]), *pairs)
@@ -226,7 +226,7 @@ class GroupPath:
         return [level_sets.on_line(room, forms[:, j], forms[:, j + len(own)]) for j in own]
 
     def repeats(self, directions: Array, steps: Sequence[Array]) -> list[NDArray[np.bool_]]:
-        """As `LineSearch.repeats`."""
+        """Solve exactly for what `LineSearch.repeats` finds by reruns."""
         found = zip(self.intervals(directions, np.empty(0)), steps, strict=True)
         return [(np.searchsorted(ends.ravel(), own) % 2 == 1) | (own == 0) for ends, own in found]
 
@@ -245,7 +245,7 @@ class GroupPath:
 def select_groups(
     context: Context, groups: Any, steps: int | None, arguments: dict[str, Any]
 ) -> Selection:
-    """``arguments`` are the rule's own, for the `Call`."""
+    """Select groups by forward steps. ``arguments`` are the rule's own, for the `Call`."""
     stage = GroupStage.of(context, groups)
     require_canonical(context.design.likelihood)
     criterion = _criterion(stage, arguments["criterion"])

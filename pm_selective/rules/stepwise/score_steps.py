@@ -61,7 +61,7 @@ class Fit:
 
     @cached_property
     def _solved(self) -> tuple[glm.PenalizedFit, float]:
-        """And its ridge. Where the response is separated, a weak one lets the steps go on."""
+        """The fit and its ridge. Under separation a weak ridge lets the steps go on."""
         model, free, start = self.model[self.seen.rows], np.zeros(self.model.shape[1]), None
         if (smaller := self.start) is not None:
             start = np.append(smaller.solution.coefficients, free)[: len(free)], smaller.intercept
@@ -80,18 +80,18 @@ class Fit:
 
     @property
     def solution(self) -> glm.PenalizedFit:
-        """On the seen rows."""
+        """The fit on the seen rows."""
         return self._solved[0]
 
     @cached_property
     def fitted(self) -> Array:
-        """On all rows."""
+        """The fitted values on all rows."""
         found = self.solution
         return found.intercept * self.likelihood.unit + self.model @ found.solution.coefficients
 
     @cached_property
     def information(self) -> Information:
-        """Of the seen rows."""
+        """The information of the seen rows."""
         information = self.seen.likelihood.information(self.solution.fitted)
         floor = _LEAST_VARIANCE * information.diagonal.mean()
         return DiagonalInformation(np.maximum(information.diagonal, floor), information.constant)
@@ -103,7 +103,7 @@ class Fit:
 
     @cached_property
     def _adjusted(self) -> Array:
-        """On all rows, each column less its weighted fit on the model in the seen rows."""
+        """Each column, on all rows, less its weighted fit on the model in the seen rows."""
         model, rows, rooted = self._model, self.seen.rows, self.information.root_times
         factor, triangle = np.linalg.qr(rooted(model[rows]))
         return self.X - model @ np.linalg.solve(triangle, factor.T @ rooted(self.X[rows]))
@@ -124,7 +124,7 @@ class Fit:
         return self.seen.loss.score(self.solution.fitted) @ self._adjusted[self.seen.rows]
 
     def gradients(self, step: Step, factor: float) -> Array:
-        """In the rows' scores, of a step's statistics: the standardized scores times ``factor``."""
+        """Differentiate a step's standardized scores, times ``factor``, in the rows' scores."""
         model, rows, adjusted = self._model, self.seen.rows, self._adjusted[:, step.columns]
         ridges = self._solved[1] * (np.arange(model.shape[1]) < self.model.shape[1])
         inverse = np.linalg.inv(
@@ -141,7 +141,7 @@ class Fit:
 def walk(
     randomized: RandomizedData, most: int, threshold: float, draw: Callable[[int], Array] | None
 ) -> tuple[ForwardPath, Noise | None]:
-    """As `forward.walk`; and the noise on the rows, if there is any."""
+    """Take steps as `forward.walk` does, and return the path with any noise on the rows."""
     context, seen = randomized.context, SeenLoss.of(randomized)
     likelihood, X = context.design.likelihood, context.span.matrix
     require_canonical(likelihood)
@@ -168,7 +168,7 @@ def walk(
 
 
 def gains(context: Context, order: Indices) -> tuple[float, Array]:
-    """On the data as they are: the null deviance, and each entrant's squared statistic."""
+    """Return the null deviance and each entrant's squared statistic, without any noise."""
     likelihood, X = context.design.likelihood, context.span.matrix[:, order]
     squares, start = np.zeros(len(order)), None
     for index in range(len(order)):
