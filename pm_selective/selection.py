@@ -284,7 +284,7 @@ class Selection:
         "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The test is
         approximate, like those methods' intervals.
         """
-        from pm_selective.inference.joint import joint_test
+        from pm_selective.inference.table import joint_test
 
         return joint_test(self._event(target), features, method, null, random_seed)
 

@@ -353,3 +353,35 @@ def familiar(values: Any, argument: str) -> Any:
 def plain(value: Any) -> Any:
     """A NumPy scalar as its Python counterpart, and anything else as it is."""
     return value.item() if isinstance(value, np.generic) else value
+
+
+def as_index(names: Any) -> pd.Index:
+    """In which a tuple is one name."""
+    return pd.Index(names, tupleize_cols=False)
+
+
+def is_default(index: pd.Index) -> bool:
+    """Whether the labels are the positions."""
+    return bool(index.equals(pd.RangeIndex(len(index))))
+
+
+def axis_labels(values: Any) -> list[pd.Index | None]:
+    """For each axis its labels, if the container has any; otherwise empty."""
+    container = container_of(values)
+    if container == "xarray" and hasattr(values, "dims"):
+        return [values.indexes.get(dim) for dim in values.dims]
+    if container in ("polars", "pyarrow") and hasattr(values, "columns"):
+        return [None, as_index(read_table(values).names)]
+    return list(getattr(values, "axes", ())) if container == "pandas" else []
+
+
+def refuse_other_order(index: pd.Index | None, wanted: pd.Index | None, what: str) -> None:
+    """For values that are paired by position."""
+    if index is None or wanted is None or index.equals(wanted):
+        return
+    if len(index) == len(wanted) and set(index) == set(wanted):
+        raise ValueError(
+            f"The labels of {what} are in another order than {quoted(wanted[:5].tolist())}..., "
+            "and would be paired by position. Put them in that order, as with .loc, or pass an "
+            "array if the positions are right."
+        )

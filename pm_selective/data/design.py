@@ -10,13 +10,12 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import read_vector
+from pm_selective.data.containers import is_default, read_vector
 from pm_selective.data.encoding import Encoding
 from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
 from pm_selective.data.row_arguments import RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
 from pm_selective.data.scaling import ROUNDING, probe
-from pm_selective.data.spreads import is_default
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families import GAUSSIAN, family_of
 from pm_selective.families.base import Family, Likelihood

@@ -1,6 +1,7 @@
 """Estimates with their standard errors or covariance, in place of the data behind them."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,13 +9,120 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import plain, refuse_repeated_names
-from pm_selective.data.spreads import READERS, as_index, is_default, order, vector
+from pm_selective.data.containers import (
+    as_index,
+    container_of,
+    is_default,
+    plain,
+    read_table,
+    read_vector,
+    refuse_repeated_names,
+)
 from pm_selective.errors import quoted, warn
 
 _LEAST_REPLICATES = 20
 # On the scale of correlations; it lets a matrix pass that was kept in single precision.
 _ROUNDING = 1e-6
+
+
+def _numbers(values: Any, argument: str) -> Array:
+    """A copy, with NaN for whatever is missing."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy()
+        if np.iscomplexobj(values):
+            raise TypeError
+        if isinstance(values, np.ndarray) and values.dtype.kind == "O":
+            values = np.where(pd.isna(values), np.nan, values)
+        return np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must hold real numbers. {error}".strip()) from None
+
+
+def _is_single(values: Any) -> bool:
+    return np.isscalar(values) or getattr(values, "ndim", 1) == 0
+
+
+def vector(values: Any, argument: str) -> tuple[Array, pd.Index | None]:
+    """The numbers and their labels."""
+    if isinstance(values, Mapping):
+        values = pd.Series(list(values.values()), index=as_index(list(values)))
+    column, _, index = read_vector([values] if _is_single(values) else values, argument)
+    return _numbers(column, argument), index
+
+
+def _matrix(given: Any, argument: str) -> tuple[Array, pd.Index | None, pd.Index | None]:
+    """The numbers, and the labels of their rows and of their columns."""
+    container = container_of(given)
+    if container == "xarray" and getattr(given, "ndim", 0) == 2:
+        rows, columns = (given.indexes.get(dim) for dim in given.dims)
+        return _numbers(given.to_numpy(), argument), rows, columns
+    if container in ("numpy", "list") and not isinstance(given, Mapping):
+        return _numbers(given, argument), None, None
+    table = read_table(given, argument=argument)
+    unnamed = container == "sparse" or all(re.fullmatch(r"column_\d+", str(n)) for n in table.names)
+    return _numbers(table.data, argument), table.index, None if unnamed else as_index(table.names)
+
+
+def order(index: pd.Index | None, labels: pd.Index | None, argument: str) -> Indices | slice:
+    """What puts values with this index in the order of the estimates."""
+    if index is None or labels is None or index.equals(labels):
+        return slice(None)
+    if is_default(index) and not pd.api.types.is_integer_dtype(labels):
+        return slice(None)
+    if pd.api.types.is_integer_dtype(labels) and index.inferred_type == "string":
+        labels = labels.astype(str)  # a column of polars or Arrow has no other name
+    found = index.get_indexer(labels) if index.is_unique else np.full(len(labels), -1)
+    if np.any(found < 0):
+        raise ValueError(
+            f"The labels of {argument} differ from those of estimates: it needs one entry each for "
+            f"{quoted(labels[found < 0][:100].tolist(), 5)}. Give both the same index, or pass an "
+            "array to match them by position."
+        )
+    return found
+
+
+def _std_errors(given: Any, size: int, labels: pd.Index | None) -> Array:
+    values, index = vector(given, "std_errors")
+    if _is_single(given):
+        return np.full(size, values[0])
+    if len(values) != size:
+        raise ValueError(
+            f"std_errors has {len(values)} values for {size} estimates. Give one for each, or a "
+            "single number for all."
+        )
+    return values[order(index, labels, "std_errors")]
+
+
+def _cov(given: Any, size: int, labels: pd.Index | None) -> Array:
+    cov, rows, columns = _matrix(given, "cov")
+    if cov.shape != (size, size):
+        raise ValueError(
+            f"cov must have shape ({size}, {size}) for {size} estimates, got {cov.shape}. For "
+            "independent estimates pass std_errors."
+        )
+    # The labels of one side stand for both.
+    named = [each for each in (rows, columns) if each is not None and not is_default(each)]
+    if len(named) == 1:
+        rows = columns = named[0]
+    if labels is None and len(named) == 2 and set(named[0]) == set(named[1]):
+        labels = rows
+    return cov[order(rows, labels, "cov")][:, order(columns, labels, "cov")]
+
+
+def _replicates(given: Any, size: int, labels: pd.Index | None) -> Array:
+    replicates, rows, columns = _matrix(given, "bootstrap")
+    if container_of(given) == "xarray" and replicates.ndim == 2 and replicates.shape[1] != size:
+        replicates, columns = replicates.T, rows  # its dimensions have no order
+    if replicates.ndim != 2 or replicates.shape[1] != size:
+        raise ValueError(
+            f"bootstrap must have one replicate a row, and a column for each of the {size} "
+            f"estimates; got shape {replicates.shape}."
+        )
+    return replicates[:, order(columns, labels, "bootstrap")]
+
+
+READERS = {"std_errors": _std_errors, "cov": _cov, "bootstrap": _replicates}
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,8 @@ import pandas as pd
 
 from pm_selective._typing import Indices
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import familiar, plain
+from pm_selective.data.containers import familiar, is_default, plain
 from pm_selective.data.design import Design
-from pm_selective.data.spreads import is_default
 from pm_selective.errors import quoted
 
 _FORMS = (

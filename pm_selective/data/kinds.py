@@ -1,7 +1,10 @@
 """What a column holds: numbers, categories, or something that must not pass as either."""
 
 import numbers
-from collections.abc import Hashable
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -10,19 +13,33 @@ import pandas as pd
 
 from pm_selective._typing import Array
 from pm_selective.data.containers import is_real
-from pm_selective.data.text import (
-    AS_CATEGORIES,
-    refuse_disguised,
-    unreadable,
-    warn_of_gaps,
-    warn_of_spellings,
-    warn_of_units,
-)
-from pm_selective.errors import quoted
+from pm_selective.errors import quoted, warn
 
 Column: TypeAlias = Array | pd.Categorical
 
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+
+AS_CATEGORIES = 'If they really are categories, say so with .astype("category").'
+
+_CURRENCY = "[$€£¥₹]"
+_NUMBER = re.compile(
+    rf"\(?[-+−–]?\s*(?:{_CURRENCY}|[A-Z]{{3}}\s|R\$)?\s*[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+−]?\d+)?"
+    rf"(?:[%‰]|{_CURRENCY}|(?<=\s)[^\W\d]{{1,3}})?[-)]?"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){{1,2}}|\d{{4}}-(?:0\d|1[0-2])"
+    rf"|\d\d?[-. ]+{_MONTH}[-, ]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}|\d\d?:\d\d(?::\d\d)?)"
+    r"(?:[T ]\d\d?:.*)?",
+    re.IGNORECASE,
+)
+_STARTS_AS_NUMBER = re.compile(rf"""[<>≤≥~≈='"\s]*[-+−]?{_CURRENCY}?\s*[.,]?\d[\d.,]*\s*""")
+_UNIT = re.compile(r"(?!(?:st|nd|rd|th)\b)(?:[^\W\d]|[°%/\"'+*])\D*[23]?")
+_CODED_LABEL = re.compile(r"-?\d{1,2}(\.?)\s+([^\W\d].*)")
+_GAPS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "?", "."})
+_MANY_LEVELS = 15
+# Colour codes, HTML tags, and Markdown's stars and backticks around a cell.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|^[*`]+(?=.*[*`]$)|(?<=\w)(?:\*\*|`)$")
 
 
 def describe(name: Hashable) -> str:
@@ -101,3 +118,131 @@ def observed_levels(column: Any, subject: str) -> pd.Categorical:
             "rows, and one level a row explains nothing. Drop it, or make it the index."
         )
     return column
+
+
+def _coded_labels(levels: list[str]) -> np.ndarray:
+    """Which are like "1. Yes"; or like "1 yes" and "2 no", where no word is a shared unit."""
+    matches = [_CODED_LABEL.fullmatch(level) for level in levels]
+    words = Counter(match[2] for match in matches if match)
+    own_words = len(words) > 1 and max(words.values()) == 1
+    return np.array([bool(match and (match[1] or own_words)) for match in matches])
+
+
+def _mostly(alike: np.ndarray, counts: pd.Series) -> bool:
+    """Half the rows, or more than half the levels."""
+    return bool(2 * alike.sum() > len(alike) or 2 * counts[alike].sum() >= counts.sum())
+
+
+def unreadable(text: pd.Series) -> pd.Series:
+    """The cells that `pandas.to_numeric` cannot read."""
+    return text[pd.to_numeric(text, errors="coerce").isna()]
+
+
+def refuse_disguised(text: pd.Series, subject: str) -> None:
+    """Refuse numbers and dates. ``text`` has no gaps, and the rows' positions as its index."""
+    counts = text.value_counts(sort=False)
+    levels = [level.strip() for level in counts.index]
+    dates = np.array([bool(_DATE.fullmatch(level)) for level in levels])
+    if _mostly(dates, counts):
+        raise ValueError(
+            f"{subject} holds text that looks like dates or times: "
+            f"{quoted(counts.index[dates], 3)}. Turn them into numbers, such as days since a "
+            f"start. {AS_CATEGORIES}"
+        )
+    numbers = np.array([bool(_NUMBER.fullmatch(level)) for level in levels])
+    if not _mostly(numbers & ~_coded_labels(levels), counts):
+        return
+    if (bad := unreadable(text)).empty:
+        found = f": {quoted(counts.index, 3)}. Convert"
+    else:
+        # Words first: among decimal commas, it is the one "n/a" that a second reading trips over.
+        shown = sorted(bad.unique(), key=lambda cell: bool(_NUMBER.fullmatch(cell.strip())))
+        found = (
+            f", but for {quoted(shown, 5)} ({len(bad)} of {len(text)} cells, the first in row "
+            f"{bad.index[0]}). Read the file with the right decimal=, thousands= and na_values=; "
+            "or correct those cells, and convert"
+        )
+    raise ValueError(
+        f"{subject} holds text that looks like numbers{found} the column with pandas.to_numeric. "
+        f"{AS_CATEGORIES}"
+    )
+
+
+def _are_measurements(counts: pd.Series) -> bool:
+    """Numbers with a few units between them, or a great many levels that start as numbers."""
+    starts = [_STARTS_AS_NUMBER.match(level) for level in counts.index]
+    rests = [start.string[start.end() :].strip().casefold() if start else None for start in starts]
+    numeric = np.array([rest is not None for rest in rests])
+    measured = np.array([rest == "" or bool(_UNIT.fullmatch(rest or "")) for rest in rests])
+    units = {(rest or "").rstrip("s") for rest, yes in zip(rests, measured, strict=True) if yes}
+    if measured.sum() >= max(3, 2 * len(units)) and _mostly(measured, counts):
+        return True
+    coded = _coded_labels([level.strip() for level in counts.index])
+    return bool((numeric & ~coded).sum() >= _MANY_LEVELS) and _mostly(numeric, counts)
+
+
+def _visible(level: str) -> str:
+    """What a reader sees: one spelling of each accent and space, and nothing without width."""
+    if level.isascii():
+        return level
+    level = unicodedata.normalize("NFC", level)
+    return "".join(" " if c.isspace() else c for c in level if unicodedata.category(c) != "Cf")
+
+
+def _loosely(level: str) -> str:
+    return " ".join(_MARKUP.sub("", _visible(level)).casefold().split())
+
+
+def why_unknown(name: object, names: Sequence[Hashable]) -> str:
+    """For a name that no column has, a sentence on the likely cause, or nothing."""
+    texts = [each for each in names if isinstance(each, str)]
+    if close := [each for each in texts if _loosely(each) == _loosely(str(name))]:
+        return f"{close[0]!a} differs from it only in case, spaces or Unicode: use or rename it. "
+    if len(names) == 1 and (separator := re.search(r"[;\t|,]", str(names[0]))):
+        return f"The file was not split into columns: read it with the separator {separator[0]!r}. "
+    if sum(bool(re.match(r"Unnamed: \d|_duplicated_|$", each)) for each in texts) >= len(names) / 2:
+        return "Most columns have no name: skip the lines above the header when reading the file. "
+    return ""
+
+
+def _twins(levels: list[str], keys: Iterable[str]) -> list[str]:
+    repeated = pd.Index(list(keys)).duplicated(keep=False)
+    return [level for level, twin in zip(levels, repeated, strict=True) if twin]
+
+
+def warn_of_spellings(levels: Iterable[object], subject: str, *, declared: bool) -> None:
+    """Levels that look the same; unless they were ``declared``, also up to case and spaces."""
+    texts = [level for level in levels if isinstance(level, str)]
+    if twins := _twins(texts, map(_visible, texts)):
+        warn(
+            f"{subject} has levels that look the same but differ in their Unicode characters, and "
+            f"each counts as its own: {quoted(twins, 4)}, which are "
+            f"{', '.join(map(ascii, twins[:4]))}. Spell them alike: "
+            '.str.normalize("NFKC") does so for accents and spaces.'
+        )
+    elif not declared and (twins := _twins(texts, map(_loosely, texts))):
+        warn(
+            f"{subject} has levels that differ only in markup, case or spaces, and each counts "
+            f"as its own: {quoted(twins)}. Spell them alike if they mean the same. {AS_CATEGORIES}"
+        )
+
+
+def warn_of_gaps(levels: Iterable[object], subject: str) -> None:
+    """One library reads "NA" as missing, and another as text."""
+    if gaps := [v for v in levels if isinstance(v, str) and v.strip().casefold() in _GAPS]:
+        warn(
+            f"{subject} has {quoted(gaps)} as a level. If that marks missing values, say so when "
+            f"reading the file: na_values= in pandas, null_values= in polars. {AS_CATEGORIES}"
+        )
+
+
+def warn_of_units(text: pd.Series, subject: str) -> None:
+    """Such as "34 years", "31k" or "<0.5"."""
+    counts = text.value_counts(sort=False)
+    if _are_measurements(counts):
+        warn(
+            f"{subject} holds text that looks like numbers with units, such as "
+            f"{quoted(counts.index[:3])}, and is taken as {len(counts)} unrelated levels. Convert "
+            'it to numbers in one unit, as with .str.extract(r"(-?[\\d.]+)", expand=False)'
+            f".astype(float). {AS_CATEGORIES}"
+        )

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.data.bookkeeping import warn_of_row_numbers
 from pm_selective.data.containers import Table, read_table, read_vector
 from pm_selective.data.kinds import describe, read_column
 from pm_selective.data.row_arguments import read_row_arguments
-from pm_selective.data.rows import check_length, paired
+from pm_selective.data.rows import check_length, paired, warn_of_row_numbers
 from pm_selective.errors import quoted
 
 _BLOCK_ENTRIES = 2**20

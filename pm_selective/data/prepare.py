@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.bookkeeping import warn_of_row_numbers, warn_of_totals
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import Table, read_table
 from pm_selective.data.design import Design
-from pm_selective.data.expansion import Expansion, expand
-from pm_selective.data.kinds import Column, describe, read_column
+from pm_selective.data.encoding import Expansion, expand
+from pm_selective.data.kinds import Column, describe, read_column, why_unknown
 from pm_selective.data.response import (
     TWO_COLUMNS,
     check_successes,
@@ -35,6 +34,8 @@ from pm_selective.data.rows import (
     check_enough_rows,
     complete_rows,
     paired,
+    warn_of_row_numbers,
+    warn_of_totals,
 )
 from pm_selective.data.scaling import (
     Scaled,
@@ -46,7 +47,6 @@ from pm_selective.data.scaling import (
     weigh_rows,
     weigh_sparse,
 )
-from pm_selective.data.text import why_unknown
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
 from pm_selective.families.base import Family

@@ -8,9 +8,14 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import Table, read_vector
-from pm_selective.data.kinds import Column, read_column
+from pm_selective.data.kinds import (
+    Column,
+    read_column,
+    warn_of_gaps,
+    warn_of_spellings,
+    why_unknown,
+)
 from pm_selective.data.rows import paired
-from pm_selective.data.text import warn_of_gaps, warn_of_spellings, why_unknown
 from pm_selective.errors import quoted, warn
 
 ROW_ARGUMENTS = ("sample_weight", "offset", "trials", "clusters")

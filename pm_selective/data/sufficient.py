@@ -9,12 +9,17 @@ import numpy as np
 from pm_selective._keywords import explains_fields, explains_keywords
 from pm_selective._typing import Array, Indices, RowValues
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import plain, refuse_repeated_names
+from pm_selective.data.containers import (
+    as_index,
+    axis_labels,
+    plain,
+    refuse_other_order,
+    refuse_repeated_names,
+)
 from pm_selective.data.design import Design
 from pm_selective.data.moments import Moments, is_dask, merged, of_dask, of_rows
 from pm_selective.data.rows import check_enough_rows
 from pm_selective.data.scaling import ROUNDING, Scaled, useful_columns
-from pm_selective.data.spreads import as_index, axis_labels, refuse_other_order
 from pm_selective.errors import check_choice, check_count, check_positive, warn
 from pm_selective.numerics.linear import Span
 

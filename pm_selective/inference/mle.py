@@ -14,7 +14,7 @@ from pm_selective._typing import Array
 from pm_selective._work import watched
 from pm_selective.events.event import Event
 from pm_selective.inference import approx_mle, sov
-from pm_selective.inference.likelihood import SelectiveLikelihood, intervals, log_odds_of
+from pm_selective.inference.approx_mle import SelectiveLikelihood, intervals, log_odds_of
 from pm_selective.inference.result import Method, Request, Result, warn_of_tolerance
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov.box import RunningMoments

@@ -9,7 +9,7 @@ import pandas as pd
 from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
-from pm_selective.data.text import warn_of_spellings
+from pm_selective.data.kinds import warn_of_spellings
 from pm_selective.fitting.quadratic import DesignQuadratic, Quadratic
 from pm_selective.numerics.duplex import duplex
 from pm_selective.numerics.linear import Span

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, RowValues, Seed
+from pm_selective.data.containers import axis_labels, refuse_other_order
 from pm_selective.data.estimates import read_estimates
 from pm_selective.data.prepare import with_data
-from pm_selective.data.spreads import axis_labels, refuse_other_order
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.events.conditioning import Conditioning
 from pm_selective.events.query import Query, Slack, no_variables

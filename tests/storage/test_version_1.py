@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from sklearn.linear_model import Lasso
 
 import pm_selective as pms
-from pm_selective.storage import schema, values
+from pm_selective.storage import schema, tree
 from tests.storage.make_version_1 import FRACTION, PATH, PENALTY, SIGMA, inputs
 
 FIELDS = {
@@ -97,4 +97,4 @@ def test_every_type_of_version_1_can_still_be_built(tag):
 
 
 def test_every_form_of_version_1_is_still_known():
-    assert set(FORMS.split()) <= values.FORMS.keys()
+    assert set(FORMS.split()) <= tree.FORMS.keys()

@@ -20,12 +20,10 @@ from formulaic.parser import DefaultFormulaParser
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.containers import Table, refuse_repeated_names
-from pm_selective.data.encoding import Encoding
-from pm_selective.data.expansion import Expansion
+from pm_selective.data.encoding import Encoding, Expansion
 from pm_selective.data.formula.terms import FittedTerms
 from pm_selective.data.formula.text import advice, functions_for, habit
-from pm_selective.data.kinds import Column, describe, observed_levels, read_column
-from pm_selective.data.text import why_unknown
+from pm_selective.data.kinds import Column, describe, observed_levels, read_column, why_unknown
 from pm_selective.errors import quoted, thread_filter, warn
 
 _Typing = dict[str, np.ndarray]
