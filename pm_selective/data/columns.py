@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import plain, read_vector, refuse_repeated_names
+from pm_selective.data.containers import is_default, plain, read_vector, refuse_repeated_names
 from pm_selective.errors import quoted
 
 
@@ -147,9 +147,8 @@ class Columns:
         inherit = "draw" not in argument
         if not (isinstance(values, Mapping) or np.isscalar(values)):
             values, _, index = read_vector(values, argument)
-            positional = index is None or (
-                index.equals(pd.RangeIndex(len(index))) and not any(map(_is_integer, self.given))
-            )
+            numbered = any(map(_is_integer, self.given))
+            positional = index is None or (is_default(index) and not numbered)
             values = np.asarray(values) if positional else values.set_axis(index)
         if isinstance(values, Mapping | pd.Series):
             return self._by_name(values, argument, default, inherit)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_selective._typing import Array
 from pm_selective.errors import quoted
 from pm_selective.numerics.memory import require_memory
 
@@ -385,3 +386,17 @@ def refuse_other_order(index: pd.Index | None, wanted: pd.Index | None, what: st
             "and would be paired by position. Put them in that order, as with .loc, or pass an "
             "array if the positions are right."
         )
+
+
+def read_only(array: Array) -> Array:
+    """Forbid writing to this array, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def as_floats(values: Any) -> Array:
+    """Return a copy as floats, or a single NaN, which callers refuse, if these are no numbers."""
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)

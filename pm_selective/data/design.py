@@ -10,7 +10,7 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import is_default, read_vector
+from pm_selective.data.containers import is_default, read_only, read_vector
 from pm_selective.data.encoding import Encoding
 from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
 from pm_selective.data.row_arguments import RowArguments
@@ -173,9 +173,8 @@ class Design:
         if isinstance(column, pd.Categorical) and np.any(column == self.success):
             response, success = np.asarray(column == self.success, dtype=float), self.success
         refuse_response_as_feature(self._unweighted(self.X), self.names, response, self.trials)
-        response.flags.writeable = False
         name = self.response_name if name is None else name
-        return replace(self, response=response, response_name=name, success=success)
+        return replace(self, response=read_only(response), response_name=name, success=success)
 
     def on(self, rows: Indices) -> "Design":
         """The design of some rows, centred anew, and in the same scale."""

@@ -14,6 +14,7 @@ from pm_selective.data.containers import (
     container_of,
     is_default,
     plain,
+    read_only,
     read_table,
     read_vector,
     refuse_repeated_names,
@@ -177,11 +178,6 @@ class Given(NamedTuple):
         return numbers[order(index, self.labels, argument)][self.kept]
 
 
-def _frozen(array: Array) -> Array:
-    array.setflags(write=False)
-    return array
-
-
 def _refuse(bad: np.ndarray, names: pd.Index, argument: str, what: str, cure: str) -> None:
     if bad.any():
         raise ValueError(
@@ -217,7 +213,7 @@ def _complete(
     _refuse(np.isinf(np.atleast_2d(spread)).any(axis=0), names, argument, "infinite", cure)
     cure = drop if argument == "bootstrap" else cure
     _refuse(np.isnan(np.atleast_2d(spread)).any(axis=0), names, argument, "missing (NaN)", cure)
-    return kept, _frozen(spread)
+    return kept, read_only(spread)
 
 
 def _check_replicates(count: int, size: int) -> None:
@@ -242,7 +238,7 @@ def _root(correlation: Array) -> Array | None:
         )
     # An eigenvalue that rounding took below 0 shows how far it may have lifted the others.
     values[values < max(1e-11 * values[-1], -10 * values[0])] = 0.0
-    return _frozen((vectors * np.sqrt(values)) @ vectors.T)
+    return read_only((vectors * np.sqrt(values)) @ vectors.T)
 
 
 def read_estimates(
@@ -261,7 +257,7 @@ def read_estimates(
         refuse_repeated_names(names.tolist(), "estimates")
     spread = READERS[argument](spread, len(values), index)
     kept, spread = _complete(values, spread, names, argument, missing)
-    values, names, given = _frozen(values[kept]), names[kept], Given(index, kept)
+    values, names, given = read_only(values[kept]), names[kept], Given(index, kept)
     labels = None if is_default(names) else tuple(names.tolist())
     if argument == "bootstrap":
         _check_replicates(*spread.shape)
@@ -280,6 +276,6 @@ def read_estimates(
         )
     if cov is None:
         return Estimates(values, spread, labels), spread, given
-    std_errors = _frozen(np.sqrt(sizes))
+    std_errors = read_only(np.sqrt(sizes))
     root = _root(cov / std_errors / std_errors[:, None])
     return Estimates(values, std_errors, labels, root), spread, given

@@ -51,15 +51,16 @@ def _from_text(text: pd.Series, subject: str, declared: bool) -> pd.Categorical:
     text = text[text.str.strip() != ""].reindex(text.index)  # a blank cell is a missing value
     column = pd.Categorical(text)
     if len(column.categories) and not declared:
-        refuse_disguised(text.dropna(), subject)
-        warn_of_units(text.dropna(), subject)
+        _refuse_disguised(text.dropna(), subject)
+        if _are_measurements(counts := text.value_counts(sort=False)):
+            warn(
+                f"{subject} holds text that looks like numbers with units, such as "
+                f"{quoted(counts.index[:3])}, and is taken as {len(counts)} unrelated levels. "
+                "Convert it to numbers in one unit, as with "
+                f'.str.extract(r"(-?[\\d.]+)", expand=False).astype(float). {AS_CATEGORIES}'
+            )
         warn_of_gaps(column.categories, subject)
     warn_of_spellings(column.categories, subject, declared=declared)
-    return column
-
-
-def _from_categories(column: pd.Categorical, subject: str) -> pd.Categorical:
-    warn_of_spellings(column.remove_unused_categories().categories, subject, declared=True)
     return column
 
 
@@ -72,7 +73,9 @@ def read_column(values: Any, subject: str, *, declared: bool = False) -> Column:
     if is_real(values.dtype):
         return np.asarray(values, dtype=float)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return _from_categories(pd.Categorical(values), subject)
+        column = pd.Categorical(values)
+        warn_of_spellings(column.remove_unused_categories().categories, subject, declared=True)
+        return column
     series = pd.Series(values).reset_index(drop=True)
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan)
@@ -90,7 +93,7 @@ def read_column(values: Any, subject: str, *, declared: bool = False) -> Column:
         return _from_text(present.reindex(series.index), subject, declared)
     if is_number.any() and isinstance(present[~is_number].iloc[0], str):
         text = present[~is_number].astype(str)
-        odd = text if (bad := unreadable(text)).empty else bad
+        odd = text if (bad := _unreadable(text)).empty else bad
         raise ValueError(
             f"{subject} mixes numbers with text such as {odd.iloc[0]!r}, in row {odd.index[0]}. "
             'Convert it with pandas.to_numeric, where errors="coerce" makes such cells missing. '
@@ -133,12 +136,12 @@ def _mostly(alike: np.ndarray, counts: pd.Series) -> bool:
     return bool(2 * alike.sum() > len(alike) or 2 * counts[alike].sum() >= counts.sum())
 
 
-def unreadable(text: pd.Series) -> pd.Series:
+def _unreadable(text: pd.Series) -> pd.Series:
     """The cells that `pandas.to_numeric` cannot read."""
     return text[pd.to_numeric(text, errors="coerce").isna()]
 
 
-def refuse_disguised(text: pd.Series, subject: str) -> None:
+def _refuse_disguised(text: pd.Series, subject: str) -> None:
     """Refuse numbers and dates. ``text`` has no gaps, and the rows' positions as its index."""
     counts = text.value_counts(sort=False)
     levels = [level.strip() for level in counts.index]
@@ -152,7 +155,7 @@ def refuse_disguised(text: pd.Series, subject: str) -> None:
     numbers = np.array([bool(_NUMBER.fullmatch(level)) for level in levels])
     if not _mostly(numbers & ~_coded_labels(levels), counts):
         return
-    if (bad := unreadable(text)).empty:
+    if (bad := _unreadable(text)).empty:
         found = f": {quoted(counts.index, 3)}. Convert"
     else:
         # Words first: among decimal commas, it is the one "n/a" that a second reading trips over.
@@ -233,16 +236,4 @@ def warn_of_gaps(levels: Iterable[object], subject: str) -> None:
         warn(
             f"{subject} has {quoted(gaps)} as a level. If that marks missing values, say so when "
             f"reading the file: na_values= in pandas, null_values= in polars. {AS_CATEGORIES}"
-        )
-
-
-def warn_of_units(text: pd.Series, subject: str) -> None:
-    """Such as "34 years", "31k" or "<0.5"."""
-    counts = text.value_counts(sort=False)
-    if _are_measurements(counts):
-        warn(
-            f"{subject} holds text that looks like numbers with units, such as "
-            f"{quoted(counts.index[:3])}, and is taken as {len(counts)} unrelated levels. Convert "
-            'it to numbers in one unit, as with .str.extract(r"(-?[\\d.]+)", expand=False)'
-            f".astype(float). {AS_CATEGORIES}"
         )

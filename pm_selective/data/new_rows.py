@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import Table, is_real, read_table, read_vector
+from pm_selective.data.containers import is_real, read_table, read_vector
 from pm_selective.data.design import Design
 from pm_selective.data.encoding import Encoding, level_key
 from pm_selective.data.kinds import Column, read_column
@@ -17,10 +17,6 @@ _OLD_FILE = (
     "A file of release 0.1.0 holds no formula and no levels. Select again with the same arguments "
     "and random_seed, or give X_new the columns of selection.design, under their names."
 )
-
-
-def _has_names(table: Table) -> bool:
-    return not (table.container in ("numpy", "sparse", "list") and table.names[0] == 0)
 
 
 class NewRows:
@@ -39,7 +35,8 @@ class NewRows:
         self._count, names = len(self._table.data), self._table.names
         # Columns go by position if either side has no names.
         unnamed = given == tuple(range(len(given))) and not set(names) <= set(given)
-        by_position = not _has_names(self._table) or (unnamed and design.container != "pandas")
+        is_array = self._table.container in ("numpy", "sparse", "list") and names[0] == 0
+        by_position = is_array or (unnamed and design.container != "pandas")
         if by_position and self._encoding.terms is None:
             if len(names) != len(given):
                 raise ValueError(

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pm_selective._typing import Array, Indices
+from pm_selective._typing import Indices
 from pm_selective.data.columns import Columns
-from pm_selective.data.containers import Table, read_table
+from pm_selective.data.containers import Table, read_only, read_table
 from pm_selective.data.design import Design
 from pm_selective.data.encoding import Expansion, expand
 from pm_selective.data.kinds import Column, describe, read_column, why_unknown
@@ -41,17 +41,14 @@ from pm_selective.data.scaling import (
     Scaled,
     compact,
     scale_columns,
-    scale_sparse,
     sparse_table,
     useful_columns,
     weigh_rows,
-    weigh_sparse,
 )
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.numerics.linear import Span
-from pm_selective.numerics.sparse_columns import SparseColumns
 
 if TYPE_CHECKING:
     from pm_selective.data.formula.table import TableFormula
@@ -156,10 +153,7 @@ def _from_table(
         width=len(table.names if formula is None else formula.feature_names),
         left_out=weightless(per_row),
     )
-    is_sparse = isinstance(table.data, SparseColumns)
-    scale = partial(
-        scale_sparse if is_sparse else scale_columns, intercept=intercept, standardize=standardize
-    )
+    scale = partial(scale_columns, intercept=intercept, standardize=standardize)
     if formula is None and not isinstance(table.data, pd.DataFrame):
         features, scaled, rows = _plain_features(table, complete, scale)
     else:
@@ -182,12 +176,11 @@ def _from_table(
 
     center, scales = scaled.center[kept], scaled.scale[kept]
     if extra.weights is not None:
-        weigh: Callable[..., Array] = weigh_sparse if is_sparse else weigh_rows
-        matrix = weigh(matrix, center, scales, extra.weights, intercept, standardize)
+        matrix = weigh_rows(matrix, center, scales, extra.weights, intercept, standardize)
     kept_rows = None if rows is None else np.isin(np.arange(n_given), rows)
     for array in (matrix, response, center, scales, kept, features.source, kept_rows, *extra):
         if isinstance(array, np.ndarray):
-            array.flags.writeable = False
+            read_only(array)
     unchanged = names == features.given
     return Design(
         Span(matrix),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import Table, is_real
+from pm_selective.data.containers import Table, is_real, read_only
 from pm_selective.errors import quoted, warn
 from pm_selective.numerics.memory import require_memory
 from pm_selective.numerics.sparse_columns import SparseColumns
@@ -40,7 +40,7 @@ class Scaled(NamedTuple):
 @lru_cache(maxsize=4)
 def probe(n: int) -> Array:
     """The vector whose product with a column is its fingerprint."""
-    return np.random.default_rng(0).standard_normal(n) / np.sqrt(n)
+    return read_only(np.random.default_rng(0).standard_normal(n) / np.sqrt(n))
 
 
 def _blocks(n: int, p: int) -> list[slice]:
@@ -50,6 +50,8 @@ def _blocks(n: int, p: int) -> list[slice]:
 
 def scale_columns(values: np.ndarray, *, intercept: bool, standardize: bool) -> Scaled:
     """Copy, centre and scale. A column with NaN or infinity gets a spread that is not finite."""
+    if isinstance(values, SparseColumns):
+        return _scale_sparse(values, intercept=intercept, standardize=standardize)
     n, p = values.shape
     require_memory(n * p, f"The scaled copy of X, {n:,} rows by {p:,} columns,", TOO_LARGE)
     matrix = np.empty((n, p), order="F")
@@ -147,6 +149,8 @@ def weigh_rows(
     matrix: Array, center: Array, scale: Array, weights: Array, intercept: bool, standardize: bool
 ) -> Array:
     """In place: centre and scale anew under the weights, and multiply each row by its root."""
+    if isinstance(matrix, SparseColumns):
+        return _weigh_sparse(matrix, center, scale, weights, intercept, standardize)
     shares, roots = weights / weights.sum(), np.sqrt(weights)[:, None]
     for columns in _blocks(*matrix.shape):
         block = matrix[:, columns]
@@ -173,7 +177,7 @@ def sparse_table(X: Any) -> Table | None:
     return Table(SparseColumns.of(X), tuple(range(X.shape[1])), "sparse")
 
 
-def scale_sparse(values: SparseColumns, *, intercept: bool, standardize: bool) -> Scaled:
+def _scale_sparse(values: SparseColumns, *, intercept: bool, standardize: bool) -> Scaled:
     """See `scale_columns`.
 
     Columns that are mostly filled are centred outright. The mean of any other is below its
@@ -200,7 +204,7 @@ def scale_sparse(values: SparseColumns, *, intercept: bool, standardize: bool) -
     return Scaled(matrix.as_array(), center, scale, mean, spread, fingerprint)
 
 
-def weigh_sparse(
+def _weigh_sparse(
     matrix: SparseColumns,
     center: Array,
     scale: Array,

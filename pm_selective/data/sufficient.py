@@ -13,6 +13,7 @@ from pm_selective.data.containers import (
     as_index,
     axis_labels,
     plain,
+    read_only,
     refuse_other_order,
     refuse_repeated_names,
 )
@@ -89,19 +90,17 @@ def pseudo_data(moments: Moments, *, intercept: bool, standardize: bool) -> Desi
     scale = np.where(spread > 0, spread, np.abs(mean))[kept] if standardize else np.ones(len(kept))
     center = mean[kept] if intercept else np.zeros(len(kept))
     matrix, response = np.asfortranarray(rows[:, :-1] / scale), rows[:, -1].copy()
-    for array in (matrix, response, center, scale, kept):
-        array.flags.writeable = False
     every = np.arange(len(names))
     return Design(
-        Span(matrix),
-        response,
-        center,
-        scale,
+        Span(read_only(matrix)),
+        read_only(response),
+        read_only(center),
+        read_only(scale),
         tuple(names[j] for j in kept),
         bool(intercept),
         n,
         has_rows=False,
-        columns=None if len(kept) == len(names) else Columns(names, names, every, kept),
+        columns=None if len(kept) == len(names) else Columns(names, names, every, read_only(kept)),
         response_name=moments.response_name,
         weights=None if weight == n else np.array([weight]),  # a stand-in keeps only their sum
     )
@@ -118,8 +117,7 @@ def _frozen(value: Any, name: str, shape: tuple[int, ...]) -> Array:
         raise ValueError(
             f"{name} holds NaN or infinity. Change the units of data too large to square."
         )
-    array.flags.writeable = False
-    return array
+    return read_only(array)
 
 
 @explains_fields

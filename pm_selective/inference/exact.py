@@ -5,17 +5,17 @@ along one direction. What is left is a soft-truncated normal, whose distribution
 observed estimate is uniform at the true parameter.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
-from pm_selective._typing import Array
-from pm_selective._work import in_threads, track
+from pm_selective._typing import Array, Indices
 from pm_selective.errors import quoted
 from pm_selective.events.event import Event
 from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.inference.result import Method, Request, Result
 
-_CHUNK = 2000
 _LONG = 10
 
 
@@ -27,9 +27,9 @@ def check(event: Event) -> None:
 def infer(event: Event, request: Request) -> Result:
     """Invert the pivot."""
     result = invert(event.univariate_laws(), event, request)
-    if not isinstance(event.candidates, str):
-        result.attrs.update(_advice(event, result, request))
-    return result
+    if isinstance(event.candidates, str):
+        return result
+    return replace(result, attrs=_advice(event, result, request))
 
 
 def _advice(event: Event, result: Result, request: Request) -> dict[str, list[str]]:
@@ -49,18 +49,14 @@ def _advice(event: Event, result: Result, request: Request) -> dict[str, list[st
 
 def invert(laws: UnivariateLaws, event: Event, request: Request) -> Result:
     """The table from these distributions of the event's estimates."""
-    size, odds, at_null = len(event.names), request.odds, laws.axes.means(request.null)
+    odds, at_null = request.odds, laws.axes.means(request.null)
 
-    def solve(chunk: int) -> Array:
-        rows = np.arange(chunk * _CHUNK, min((chunk + 1) * _CHUNK, size))
+    def solve(rows: Indices) -> Array:
         freedom = event.degrees_of_freedom
         means = laws.means_at_odds(odds, rows, freedom)
         return np.column_stack([means, laws.log_odds(at_null[rows], rows, freedom)])
 
-    count = max(1, -(-size // _CHUNK))
-    solved = np.vstack(
-        list(track(in_threads(solve, count), count, "Intervals", request.progressbar))
-    )
+    solved = np.vstack(request.map_rows(solve))
     estimate, lower, upper = laws.axes.parameters(solved[:, :3].T)
     return Result(estimate, lower, upper, solved[:, 3])
 

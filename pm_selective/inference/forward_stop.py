@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pm_selective._keywords import explains_keywords
+from pm_selective.data.containers import as_floats
 from pm_selective.errors import check_share
 
 
@@ -35,10 +36,7 @@ def forward_stop(p_values: ArrayLike, fdr: float) -> int:
     3
     """
     fdr = check_share("fdr", fdr, 0.1)
-    try:
-        values = np.asarray(p_values, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
+    values = as_floats(p_values)
     if values.ndim != 1 or not np.all((values >= 0) & (values <= 1)):
         got = f"an array of shape {values.shape}" if values.ndim > 1 else f"{p_values!r:.60}"
         raise ValueError(

@@ -6,21 +6,20 @@ inverted with what is left of the error rate. No end point is more than K from t
 Coverage holds on average over selections, and not given the one that was made.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from pm_selective._typing import Array, Indices
-from pm_selective._work import in_threads, track
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.candidates import Candidates
 from pm_selective.events.event import Event
-from pm_selective.inference.result import Method, Request, Result
+from pm_selective.inference.result import Method, Request, Result, roots
 
 _SHARE = 0.1  # b, over the error rate
 _LEAST_LOG_P = -700.0
-_CHUNK = 2000
+_root = partial(roots, xatol=1e-10, xrtol=1e-10)
 
 
 def _candidates(event: Event) -> Candidates:
@@ -33,14 +32,6 @@ def check(event: Event) -> None:
     """Needs what "exact" needs, and to know what else could have been reported."""
     _candidates(event)
     event.univariate_laws()
-
-
-def _root(function: Callable[..., Array], left: Array, right: Array, *arguments: Array) -> Array:
-    from scipy.optimize.elementwise import find_root
-
-    tolerances = {"xatol": 1e-10, "xrtol": 1e-10}
-    found = find_root(function, (left, right), args=arguments, tolerances=tolerances)
-    return np.where(found.success, found.x, np.nan)
 
 
 class _Pivot:
@@ -108,17 +99,13 @@ class _Pivot:
 
 def infer(event: Event, request: Request) -> Result:
     """Invert the pivot."""
-    pivot, size = _Pivot(event, request), len(event.names)
+    pivot = _Pivot(event, request)
     at_null = (request.null - event.estimate) / event.std_error
 
-    def solve(chunk: int) -> Array:
-        rows = np.arange(chunk * _CHUNK, min((chunk + 1) * _CHUNK, size))
+    def solve(rows: Indices) -> Array:
         return np.vstack([pivot.shifts(rows), pivot.log_odds(at_null[rows], rows)])
 
-    count = -(-size // _CHUNK)
-    solved = np.hstack(
-        list(track(in_threads(solve, count), count, "Intervals", request.progressbar))
-    )
+    solved = np.hstack(request.map_rows(solve))
     estimate, lower, upper = event.estimate + event.std_error * solved[:3]
     return Result(estimate, lower, upper, solved[3])
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from pm_selective import seeds
 from pm_selective._typing import Array
-from pm_selective._work import in_threads, track
 from pm_selective.errors import quoted, warn
 from pm_selective.events.event import Event
 from pm_selective.inference.result import Method, Request, Result
@@ -71,8 +70,7 @@ def for_each(
             unmixed.append(index)
         return found
 
-    count = len(indices)
-    results = list(track(in_threads(solve, count), count, "Chains", request.progressbar))
+    results = request.map(solve, len(indices), "Chains")
     names = event.names
     if unmixed:
         warn(

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
+from pm_selective._work import in_threads, track
 from pm_selective.errors import quoted, warn
 from pm_selective.events.event import Event
+
+T = TypeVar("T")
+_CHUNK = 2000
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,15 @@ class Request:
     def odds(self) -> Array:
         """The pivot's log odds at the estimate and at the lower and the upper end point."""
         return np.array([0.0, special.logit(self.tails[0]), -special.logit(self.tails[1])])
+
+    def map(self, solve: Callable[[int], T], count: int, what: str = "Intervals") -> list[T]:
+        """Return ``solve(0), ..., solve(count - 1)``, with threads and progress if that is slow."""
+        return list(track(in_threads(solve, count), count, what, self.progressbar))
+
+    def map_rows(self, solve: Callable[[Indices], Array]) -> list[Array]:
+        """Call ``solve`` on the positions of the estimates, a chunk at a time."""
+        chunks = np.split(np.arange(len(self.null)), range(_CHUNK, len(self.null), _CHUNK))
+        return self.map(lambda index: solve(chunks[index]), len(chunks))
 
 
 @dataclass(frozen=True)
@@ -111,6 +124,20 @@ def wald(
         {"std_error": std_error, **columns},
         degrees_of_freedom=degrees_of_freedom,
     )
+
+
+def roots(
+    function: Callable[..., Array],
+    left: Array,
+    right: Array,
+    *arguments: Array,
+    **tolerances: float,
+) -> Array:
+    """Find a root in each bracket. A failure gives NaN, which the table turns into an error."""
+    from scipy.optimize.elementwise import find_root
+
+    found = find_root(function, (left, right), args=arguments, tolerances=tolerances)
+    return np.where(found.success, found.x, np.nan)
 
 
 def warn_of_tolerance(method: str, names: list[Any], tolerance: float) -> None:

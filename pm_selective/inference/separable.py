@@ -5,6 +5,7 @@ Panigrahi and Taylor (2022, section 2).
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -14,22 +15,16 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import Event
 from pm_selective.inference import exact
-from pm_selective.inference.result import Method, Request, Result, wald
+from pm_selective.inference.result import Method, Request, Result, roots, wald
 from pm_selective.inference.sov import without_error
 from pm_selective.numerics.normal.univariate import truncated_moments_of
+
+_root = partial(roots, xatol=1e-14)
 
 
 def _check(event: Event) -> None:
     if not (isinstance(event, SeparableEvent) and event.is_randomized):
         raise UnsupportedError("it needs a randomized selection, and this one was not")
-
-
-def _root(function: Callable[..., Array], left: Array, right: Array, *arguments: Array) -> Array:
-    """NaN where the search fails, which the table turns into an error."""
-    from scipy.optimize.elementwise import find_root
-
-    found = find_root(function, (left, right), args=arguments, tolerances={"xatol": 1e-14})
-    return np.where(found.success, found.x, np.nan)
 
 
 def _truncated_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array, Array]:

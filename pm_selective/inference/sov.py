@@ -6,12 +6,12 @@ For a large box an expansion stands in for the points, in the rows where it meet
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective._work import in_threads, track
 from pm_selective.events.event import Event
 from pm_selective.events.truncated_gaussian import Constraints
 from pm_selective.events.univariate import Standardization
@@ -97,8 +97,7 @@ def _solver(
 
 def without_error(result: Result) -> Result:
     """An exact result as that of a Monte Carlo method."""
-    result.columns["mc_error"] = np.zeros(len(result.estimate))
-    return result
+    return replace(result, columns=result.columns | {"mc_error": np.zeros(len(result.estimate))})
 
 
 def infer(event: Event, request: Request) -> Result:
@@ -109,8 +108,7 @@ def infer(event: Event, request: Request) -> Result:
     axes, solve = solver
     odds, at_null, count = request.odds, axes.means(request.null), len(event.names)
     finite = np.isfinite(odds)
-    work = in_threads(lambda index: solve(index, odds[finite], at_null[index : index + 1]), count)
-    solutions = list(track(work, count, "Intervals", request.progressbar))
+    solutions = request.map(lambda row: solve(row, odds[finite], at_null[row : row + 1]), count)
 
     means = np.tile(odds[:, None], count)
     means[finite] = np.transpose([solution.means for solution in solutions])

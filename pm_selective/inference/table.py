@@ -9,7 +9,7 @@ from scipy import special
 
 from pm_selective._typing import Array, Seed
 from pm_selective._work import interruptible
-from pm_selective.data.containers import axis_labels
+from pm_selective.data.containers import as_index, axis_labels
 from pm_selective.errors import check_choice, check_positive, check_share, quoted, warn
 from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose, require, serving
@@ -20,7 +20,7 @@ from pm_selective.seeds import as_seed
 
 def labels(names: Sequence[Hashable]) -> pd.Index:
     """An index that keeps tuples whole."""
-    return pd.Index(list(names), name="feature", tupleize_cols=False)
+    return as_index(list(names)).rename("feature")
 
 
 def per_estimate(values: Any, names: Sequence[Hashable], argument: str) -> Array:

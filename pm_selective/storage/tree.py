@@ -63,10 +63,6 @@ def _entries(values: pd.Series | pd.Index) -> Any:
     return values.array if isinstance(values.dtype, pd.CategoricalDtype) else values.to_numpy()
 
 
-def _index_parts(index: pd.Index) -> tuple[Any, ...]:
-    return _entries(index), index.name
-
-
 def _index(entries: Any, name: Any) -> pd.Index:
     return pd.Index(entries, name=name, tupleize_cols=False)
 
@@ -145,7 +141,7 @@ FORMS = {
         pd.Categorical.from_codes,
     ),
     "sparse_columns": Form(SparseColumns, _sparse_parts, _sparse_columns),
-    "index": Form(pd.Index, _index_parts, _index),
+    "index": Form(pd.Index, lambda index: (_entries(index), index.name), _index),
     "range_index": Form(
         pd.RangeIndex,
         lambda index: (range(index.start, index.stop, index.step), index.name),
@@ -178,6 +174,13 @@ def _as_numbers(array: np.ndarray) -> np.ndarray | None:
     if kind in "bmM" or (kind == "f" and size == 2):
         return array.astype({"b": np.int8, "f": np.float32}.get(kind, np.int64))
     return None
+
+
+def _stored_fields(kind: Any) -> list[str]:
+    """Return the arguments of this class that a file holds. A file may give it no others."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    unstored = {each.name for each in fields if not each.metadata.get("stored", True)}
+    return [name for name in inspect.signature(kind).parameters if name not in unstored]
 
 
 class _Encoder:
@@ -239,15 +242,7 @@ class _Encoder:
         tag = schema.tag_of(type(value))
         if tag is None:
             raise Unstorable(value, field)
-        if dataclasses.is_dataclass(value):
-            names = [
-                each.name
-                for each in dataclasses.fields(value)
-                if each.init and each.metadata.get("stored", True)
-            ]
-        else:
-            names = value._fields
-        fields = {name: getattr(value, name) for name in names}
+        fields = {name: getattr(value, name) for name in _stored_fields(type(value))}
         if isinstance(value, Call):
             fields["arguments"] = {key: self._argument(v) for key, v in value.arguments.items()}
         stored = {schema.STORED_AS.get(tag, {}).get(name, name): v for name, v in fields.items()}
@@ -311,7 +306,7 @@ def _instance(record: dict[str, Any], built: list[Any]) -> Any:
     renamed = {old: new for new, old in schema.STORED_AS.get(record["type"], {}).items()}
     fields = {renamed.get(name, name): node for name, node in record["fields"].items()}
     # A field that is passed over could change what the selection means.
-    if unknown := fields.keys() - inspect.signature(kind).parameters.keys():
+    if unknown := fields.keys() - _stored_fields(kind):
         raise Unknown(f"{record['type']}.{min(unknown)}")
     return kind(**{name: _value(node, built) for name, node in fields.items()})
 

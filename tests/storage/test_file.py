@@ -251,6 +251,15 @@ def test_unknown_types_and_fields_are_not_passed_over(path, change):
         pms.load(path)
 
 
+def test_a_file_cannot_set_a_field_that_is_never_stored():
+    frame = pd.DataFrame({"a": np.asarray(X)[:, 0], "y": np.asarray(y)})
+    records, arrays = tree.encode(pms.lasso(frame, "y ~ a", random_seed=1)._record)
+    (terms,) = (each for each in records if each["type"] == "fitted_terms")
+    terms["fields"]["functions"] = {"dict": []}
+    with pytest.raises(tree.Unknown, match="functions"):
+        tree.decode(records, arrays)
+
+
 def test_absent_fields_take_their_defaults(path):
     rewrite(path, lambda records: [records[-1]["fields"].pop(k) for k in ("details", "caveats")])
     assert_same(pms.load(path)._record, replace(SELECTION._record, details={}))

@@ -68,10 +68,6 @@ def _is_lookup(factor: Any) -> bool:
     return factor.eval_method.value == "lookup"
 
 
-def _only_lookups(term: Any) -> bool:
-    return all(map(_is_lookup, term.factors))
-
-
 def _declared(factor: Any) -> str | None:
     """The column inside ``C(...)``, if that is what this factor is."""
     match = None if _is_lookup(factor) else _CATEGORICAL.fullmatch(factor.expr)
@@ -223,10 +219,11 @@ class TableFormula:
         self, terms: list[Any], columns: Mapping[Hashable, Any], rows: Indices
     ) -> tuple[Any, FittedTerms]:
         """``columns`` hold these rows, which are complete."""
-        code = [each.expr for term in terms for each in term.factors if not _is_lookup(each)]
+        computed = [term for term in terms if not all(map(_is_lookup, term.factors))]
+        code = [each.expr for term in computed for each in term.factors if not _is_lookup(each)]
         typed = {
             name: self._table.typed_column(self._places[name]).iloc[rows]
-            for name in self._variables([term for term in terms if not _only_lookups(term)])
+            for name in self._variables(computed)
             if not isinstance(columns[name], pd.Categorical)
         }
         *earlier, last = typings(typed, self._declared, code)

@@ -121,7 +121,7 @@ class FittedTerms:
     labels: tuple[str, ...]
     fingerprints: Array
     constants: dict[str, object]
-    functions: dict[str, object] | None = field(default=None, init=False)
+    functions: dict[str, object] | None = field(default=None, metadata={"stored": False})
 
     @classmethod
     def of(
@@ -137,7 +137,7 @@ class FittedTerms:
         code = " ".join(factor.expr for term in terms for factor in term.factors)
         # Only what the terms name is kept alive, and a column hides a variable of its name.
         used = {name: v for name, v in context.items() if name in code and name not in frame}
-        made = cls(
+        return cls(
             tuple(tuple((f.expr, f.eval_method.value) for f in term.factors) for term in terms),
             tuple(tuple(variables([term])) for term in terms),
             {str(name): _storable(column) for name, column in frame.items()},
@@ -145,10 +145,8 @@ class FittedTerms:
             tuple(matrix.model_spec.column_names),
             _fingerprints(matrix.to_numpy(dtype=float)),
             {name: value for name, value in used.items() if _is_constant(value)},
+            {name: value for name, value in used.items() if not _is_constant(value)},
         )
-        functions = {name: value for name, value in used.items() if not _is_constant(value)}
-        object.__setattr__(made, "functions", functions)
-        return made
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain pickle cannot take a lambda, a local function or a module."""

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import read_table, read_vector
+from pm_selective.data.containers import as_floats, read_table, read_vector
 from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
 from pm_selective.data.rows import check_index
@@ -46,10 +46,7 @@ def checked_errors(errors: Any, residuals: Callable[[], Array] | None = None) ->
                 "selection, or the residuals themselves as errors."
             )
         errors = residuals()
-    try:
-        pool = np.array(errors, dtype=float)
-    except (TypeError, ValueError):
-        pool = np.empty(0)
+    pool = as_floats(errors)
     if pool.ndim != 1 or len(pool) < 2 or not np.isfinite(pool).all() or np.ptp(pool) == 0:
         raise ValueError(
             f"errors must be one of {ERRORS}, a callable (rng, size), or a vector of finite "
@@ -193,11 +190,7 @@ class Experiment(Protocol):
 
 def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
     """From a number, or one for each row."""
-    values = mean if np.ndim(mean) == 0 else read_vector(mean, "mean")[0]
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
+    array = as_floats(mean if np.ndim(mean) == 0 else read_vector(mean, "mean")[0])
     if not np.isfinite(array).all() or array.shape not in ((), (size,)):
         raise ValueError(
             f"mean must be a finite number, or one for each {unit}, {size} in all; got "
