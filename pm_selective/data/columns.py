@@ -1,4 +1,4 @@
-"""From the columns as given to those of the design, for names and for values per column."""
+"""How the columns as given map to those of the design, by name and by position."""
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
@@ -96,13 +96,13 @@ class Columns:
         return [self.given[n] if _is_integer(n) and n in places else n for n in asked]
 
     def expanded_positions(self, name: Any, argument: str, response: Hashable) -> list[int]:
-        """Of the expanded columns that one name stands for, also those that were left out."""
+        """Return the positions of the expanded columns under one name, even those left out."""
         names = self._as_names([name], argument, response)
         self._refuse_unknown(names, argument)
         return self._members[names[0]]
 
     def positions(self, columns: Any, argument: str, response: Hashable = None) -> Indices:
-        """See `Design.positions`."""
+        """Find named columns in the design, as `Design.positions` describes."""
         names = self._as_names(columns, argument, response)
         self._refuse_unknown(names, argument)
         place = np.full(len(self.expanded), -1, dtype=np.intp)
@@ -143,7 +143,7 @@ class Columns:
         return result[self.kept]
 
     def per_column(self, values: Any, argument: str, default: float | None) -> Array:
-        """See `Design.per_column`."""
+        """Return one number for each column of the design, as `Design.per_column` describes."""
         inherit = "draw" not in argument
         if not (isinstance(values, Mapping) or np.isscalar(values)):
             values, _, index = read_vector(values, argument)

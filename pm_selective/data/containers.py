@@ -22,7 +22,7 @@ _STORED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def _from_dictionary(values: Any, declared: bool) -> pd.Series:
-    """Unless it was declared, a dictionary's order is that in which the rows happened to come.
+    """Read an Arrow dictionary as categories, and mark their order if nobody declared it.
 
     It still sets a feature's baseline, on which selections depend, but never the success class.
     """
@@ -34,7 +34,7 @@ def _from_dictionary(values: Any, declared: bool) -> pd.Series:
 
 
 def without_arrow(column: pd.Series) -> pd.Series:
-    """pandas can do little with Arrow's dictionaries and views."""
+    """Convert Arrow's dictionaries and views, with which pandas can do little."""
     if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind in "biufmM":
         return column
     values = column.array.__arrow_array__()
@@ -67,7 +67,7 @@ def _column(series: Any, declared: bool = False) -> pd.Series:
 
 
 def _marked_index(frame: pd.DataFrame, marks: list[Any]) -> tuple[pd.DataFrame, pd.Index | None]:
-    """What pandas wrote down as its index: columns by name, or a range."""
+    """Restore the index that pandas noted in Arrow's metadata, as named columns or a range."""
     named = [mark for mark in marks if isinstance(mark, str) and mark in frame.columns]
     if named and len(named) < frame.shape[1]:
         frame = frame.set_index(named)
@@ -81,7 +81,7 @@ def _marked_index(frame: pd.DataFrame, marks: list[Any]) -> tuple[pd.DataFrame, 
 
 
 def read_columnar(values: Any) -> tuple[pd.DataFrame | pd.Series, pd.Index | None]:
-    """A table or a column that narwhals knows, and its row labels if it marks any."""
+    """Read a table or a column that narwhals knows, and its row labels if it marks any."""
     import narwhals as nw
 
     wrapped = nw.from_native(values, allow_series=True)
@@ -99,7 +99,7 @@ def read_columnar(values: Any) -> tuple[pd.DataFrame | pd.Series, pd.Index | Non
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns as given: a real matrix where all are plain numbers, or else a DataFrame.
+    """The columns as given: a real matrix if all are plain numbers, or else a DataFrame.
 
     ``frame`` is what such a matrix was made from. ``realigned`` says that the columns came in
     different orders and were matched by their labels, so that positions mean nothing.
@@ -114,7 +114,7 @@ class Table:
     labelled_by: str = "X"
 
     def typed_column(self, position: int) -> pd.Series:
-        """One column in its own type, as a float holds neither truth nor a long integer."""
+        """Return one column in its own type, as floats lose Booleans and long integers."""
         if self.frame is None:
             return pd.Series(self.column(position))
         return self.frame.iloc[:, self.frame.columns.tolist().index(self.names[position])]
@@ -126,7 +126,7 @@ class Table:
         return self.data.iloc[:, position]
 
     def position(self, name: Any) -> int | None:
-        """Where the column of this name is. Anything but a name of a column gives None."""
+        """Return the position of the column of this name, or None if it is no column's name."""
         if self.container in ("numpy", "sparse", "list") and isinstance(self.names[0], int):
             return None
         if not (isinstance(name, tuple) or pd.api.types.is_scalar(name)):
@@ -136,7 +136,7 @@ class Table:
         return self.names.index(name) if name in self.names else None
 
     def without(self, position: int) -> "Table":
-        """The other columns."""
+        """Return the table without the column at this position."""
         others = np.delete(np.arange(len(self.names)), position)
         names = self.names[:position] + self.names[position + 1 :]
         plain = isinstance(self.data, np.ndarray)
@@ -150,7 +150,7 @@ def is_real(dtype: Any) -> bool:
 
 
 def container_of(values: Any) -> str:
-    """The kind of container, found without importing any library."""
+    """Name the kind of container, without importing any library."""
     for kind in type(values).__mro__:
         if kind.__module__.startswith("scipy.sparse"):
             return "sparse"
@@ -160,7 +160,7 @@ def container_of(values: Any) -> str:
 
 
 def refuse_repeated_names(names: Sequence[Hashable], where: str = "X") -> None:
-    """Names identify the rows of every result, so each must be used once."""
+    """Refuse a name that is used twice, since names identify the rows of every result."""
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise ValueError(
@@ -223,7 +223,7 @@ def _labels_of(columns: Mapping[Hashable, Any]) -> dict[Hashable, pd.Index]:
 
 
 def _in_other_orders(labels: Mapping[Hashable, pd.Index]) -> list[Hashable]:
-    """The first column and one whose labels differ from its; empty if all agree."""
+    """Name the first column and one whose row labels differ from it, or none if all agree."""
     names = list(labels)
     odd = [name for name in names[1:] if not labels[name].equals(labels[names[0]])]
     return [names[0], odd[0]] if odd else []
@@ -263,7 +263,7 @@ def _from_pandas(values: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
 
 
 def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
-    """An array, a Series or a DataFrame, and the row labels if the container has any."""
+    """Return an array, a Series or a DataFrame, and the row labels if the container has any."""
     if isinstance(values, pd.DataFrame | pd.Series):
         return _from_pandas(values), values.index
     container = container_of(values)
@@ -295,7 +295,7 @@ def _read(values: Any, argument: str) -> tuple[Any, pd.Index | None]:
 
 
 def read_table(X: Any, y: Any = None, argument: str = "X") -> Table:
-    """The features. ``y`` only tells which dimension of an xarray runs over the rows."""
+    """Read the features. ``y`` only tells which dimension of an xarray runs over the rows."""
     container = container_of(X)
     if container == "xarray" == container_of(y) and getattr(X, "ndim", 0) == 2:
         X = X.transpose() if tuple(y.dims) == X.dims[1:] else X
@@ -328,7 +328,7 @@ def read_table(X: Any, y: Any = None, argument: str = "X") -> Table:
 def read_vector(
     values: Any, argument: str, cure: str = ""
 ) -> tuple[Any, Hashable, pd.Index | None]:
-    """One column as an array or a Series, its name, and its row labels."""
+    """Read one column as an array or a Series, and return it with its name and its row labels."""
     data, index = _read(values, argument)
     if data.ndim == 2 and data.shape[1] == 1:
         data = data.iloc[:, 0] if isinstance(data, pd.DataFrame) else data[:, 0]
@@ -343,7 +343,7 @@ def read_vector(
 
 
 def familiar(values: Any, argument: str) -> Any:
-    """A vector of xarray, polars or Arrow as a Series if it has labels, and else as an array."""
+    """Convert a vector of xarray, polars or Arrow to a Series if labelled, or else to an array."""
     foreign = container_of(values) in ("xarray", "polars", "pyarrow")
     if not foreign or len(getattr(values, "shape", (0,))) != 1:
         return values
@@ -352,12 +352,12 @@ def familiar(values: Any, argument: str) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """A NumPy scalar as its Python counterpart, and anything else as it is."""
+    """Convert a NumPy scalar to its Python counterpart, and leave anything else as it is."""
     return value.item() if isinstance(value, np.generic) else value
 
 
 def as_index(names: Any) -> pd.Index:
-    """In which a tuple is one name."""
+    """Make an index in which a tuple is one name, and not the levels of a MultiIndex."""
     return pd.Index(names, tupleize_cols=False)
 
 
@@ -367,7 +367,7 @@ def is_default(index: pd.Index) -> bool:
 
 
 def axis_labels(values: Any) -> list[pd.Index | None]:
-    """For each axis its labels, if the container has any; otherwise empty."""
+    """Return the labels of each axis, or an empty list if the container has none."""
     container = container_of(values)
     if container == "xarray" and hasattr(values, "dims"):
         return [values.indexes.get(dim) for dim in values.dims]
@@ -377,7 +377,7 @@ def axis_labels(values: Any) -> list[pd.Index | None]:
 
 
 def refuse_other_order(index: pd.Index | None, wanted: pd.Index | None, what: str) -> None:
-    """For values that are paired by position."""
+    """Refuse the same labels in another order, where values are paired by position."""
     if index is None or wanted is None or index.equals(wanted):
         return
     if len(index) == len(wanted) and set(index) == set(wanted):

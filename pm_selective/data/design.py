@@ -47,7 +47,7 @@ class Design:
         The response in its own units. For the binomial family it is the share of successes, and
         for survival it has two columns: the time, and 1 for an event.
     names
-        One per column of ``X``; positions among the given columns for a bare array.
+        The name of each column of ``X``; positions among the given columns for a bare array.
     n
         The sample size. ``X`` has fewer rows when it stands in for sufficient statistics.
     has_rows
@@ -101,7 +101,7 @@ class Design:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """Of the response."""
+        """The likelihood of the response, with the rows' weights and offset."""
         if not self.has_rows:
             return self.family.bind(self.response, False)
         return self.family.bind(self.response, self.intercept, self.weights, self.offset)
@@ -128,7 +128,7 @@ class Design:
 
     @property
     def total_weight(self) -> float:
-        """What turns a mean loss into a sum: ``n``, unless the rows have weights."""
+        """The sum of the rows' weights, or ``n`` without any. It turns a mean loss into a sum."""
         return float(self.n if self.weights is None else self.weights.sum())
 
     @property
@@ -156,7 +156,7 @@ class Design:
             )
 
     def with_response(self, y: Any) -> "Design":
-        """The same features, and their factorizations, with another checked response.
+        """Return the design with another checked response, sharing the features' factorizations.
 
         ``y`` has one value per row as given, or one per row that was kept.
         """
@@ -177,7 +177,7 @@ class Design:
         return replace(self, response=read_only(response), response_name=name, success=success)
 
     def on(self, rows: Indices) -> "Design":
-        """The design of some rows, centred anew, and in the same scale."""
+        """Return the design of some rows, centred anew but in the same scale."""
         X, shift = self.likelihood.on(rows).centred(self.X[rows])
         # What is left of a column that is constant on these rows is rounding error.
         X = X * (column_norms(X) > 1e-12 * np.abs(shift) * np.sqrt(len(rows)))
@@ -201,7 +201,7 @@ class Design:
         return self._columns.positions(columns, argument, self.response_name)
 
     def per_column(self, values: Any, argument: str, default: float | None = None) -> Array:
-        """One finite number per column of ``X``, from values for the columns as given.
+        """Return one finite number per column of ``X``, from values for the columns as given.
 
         ``values`` is a sequence over the given or the expanded columns, or a mapping by name in
         which absent names take ``default``. Indicators inherit their source's value, unless
@@ -210,7 +210,7 @@ class Design:
         return self._columns.per_column(values, argument, default)
 
     def per_row(self, values: Any, argument: str) -> np.ndarray:
-        """One entry per row of ``X``, from values for the rows as given, in their own dtype."""
+        """Return one entry per row of ``X``, from values for the rows as given, in their dtype."""
         self._need_rows(argument)
         column, _, index = read_vector(values, argument)
         check_length(len(column), self.n_given, argument)
@@ -221,7 +221,7 @@ class Design:
         return array
 
     def row_positions(self, rows: Any, argument: str) -> Indices:
-        """Sorted positions in ``X`` of rows given as positions or as a mask.
+        """Return the sorted positions in ``X`` of rows that are given as positions or as a mask.
 
         Both refer to the rows as given. Rows that were dropped are passed over.
         """
@@ -254,7 +254,7 @@ class Design:
         return columns if self.weights is None else columns / self.likelihood.unit[:, None]
 
     def _own_units(self, positions: Any) -> tuple[Array, Array]:
-        """Columns as given, up to rounding, and for each the size that the rounding scales with."""
+        """Return columns in their own units, and each one's largest size, which bounds rounding."""
         values = (
             self._unweighted(self.X[:, positions]) * self.scale[positions] + self.center[positions]
         )
@@ -274,7 +274,7 @@ class Design:
         return pd.DataFrame(values, index=self._in_use(index), columns=columns)
 
     def _fingerprints(self) -> tuple[Array, Array]:
-        """The columns as given times a random vector, which needs no dense form; and a bound."""
+        """Return each given column's product with a fixed random vector, and a bound on it."""
         unit, vector = self.likelihood.unit, probe(self.n)
         found = (vector @ self.X) * self.scale + (vector @ unit) * self.center
         return found, self.span.norms * self.scale + np.linalg.norm(unit) * np.abs(self.center)

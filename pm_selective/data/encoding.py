@@ -1,4 +1,4 @@
-"""What a design remembers of how its columns were made, for new rows."""
+"""How categories become columns of indicators, and what a design keeps of that for new rows."""
 
 import numbers
 from collections.abc import Hashable, Mapping
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def level_key(level: object) -> str:
-    """A level as text that a file can hold, and by which 2 and 2.0 are one level."""
+    """Spell a level as text that a file can hold, such that 2 and 2.0 are one level."""
     if isinstance(level, numbers.Real | np.bool_) and float(level).is_integer():
         return str(int(level))  # type: ignore[arg-type]
     return str(level)
@@ -26,7 +26,7 @@ def level_key(level: object) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Beside `Columns`, all that turns new rows into the design's columns and offset.
+    """What is needed, beside `Columns`, to turn new rows into the design's columns and offset.
 
     Attributes
     ----------
@@ -86,7 +86,7 @@ def _indicators(
 
 
 def expand(columns: Mapping[Hashable, Column], *, intercept: bool) -> Expansion:
-    """Indicators in place of each categorical column.
+    """Put indicators in the place of each categorical column.
 
     The first level is the baseline and has no column. When nothing else acts as an intercept,
     the first categorical column keeps all its levels, as it does in a formula.

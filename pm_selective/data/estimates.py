@@ -27,7 +27,7 @@ _ROUNDING = 1e-6
 
 
 def _numbers(values: Any, argument: str) -> Array:
-    """A copy, with NaN for whatever is missing."""
+    """Copy the values as floats, with NaN for whatever is missing."""
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             values = values.to_numpy()
@@ -45,7 +45,7 @@ def _is_single(values: Any) -> bool:
 
 
 def vector(values: Any, argument: str) -> tuple[Array, pd.Index | None]:
-    """The numbers and their labels."""
+    """Read a vector, and return its numbers and their labels."""
     if isinstance(values, Mapping):
         values = pd.Series(list(values.values()), index=as_index(list(values)))
     column, _, index = read_vector([values] if _is_single(values) else values, argument)
@@ -53,7 +53,7 @@ def vector(values: Any, argument: str) -> tuple[Array, pd.Index | None]:
 
 
 def _matrix(given: Any, argument: str) -> tuple[Array, pd.Index | None, pd.Index | None]:
-    """The numbers, and the labels of their rows and of their columns."""
+    """Read a matrix, and return its numbers and the labels of its rows and of its columns."""
     container = container_of(given)
     if container == "xarray" and getattr(given, "ndim", 0) == 2:
         rows, columns = (given.indexes.get(dim) for dim in given.dims)
@@ -66,7 +66,7 @@ def _matrix(given: Any, argument: str) -> tuple[Array, pd.Index | None, pd.Index
 
 
 def order(index: pd.Index | None, labels: pd.Index | None, argument: str) -> Indices | slice:
-    """What puts values with this index in the order of the estimates."""
+    """Return the indexer that puts values with this index in the order of the estimates."""
     if index is None or labels is None or index.equals(labels):
         return slice(None)
     if is_default(index) and not pd.api.types.is_integer_dtype(labels):
@@ -128,12 +128,12 @@ READERS = {"std_errors": _std_errors, "cov": _cov, "bootstrap": _replicates}
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """m checked estimates. All arrays are read-only.
+    """A checked vector of m estimates, with their errors. All arrays are read-only.
 
     Attributes
     ----------
     labels
-        None where the names are the positions.
+        The estimates' names, or None if they go by their positions.
     root
         (m, m): the symmetric square root of the correlation matrix; None for independent
         estimates. The z-scores are ``root @ u``, and ``u`` plays the part of a response with
@@ -147,7 +147,7 @@ class Estimates:
 
     @property
     def names(self) -> Sequence[Hashable]:
-        """One per estimate."""
+        """The estimates' labels, or their positions if they have none."""
         return range(len(self.values)) if self.labels is None else self.labels
 
     def positions(self, names: Any, argument: str) -> Indices:
@@ -162,13 +162,13 @@ class Estimates:
 
 
 class Given(NamedTuple):
-    """How the estimates came: their labels, and which were complete."""
+    """The labels of the estimates as given, and a mask of those that were complete."""
 
     labels: pd.Index | None
     kept: np.ndarray
 
     def in_use(self, values: Any, argument: str) -> Array:
-        """One number for each estimate that was kept, from those for the estimates as given."""
+        """Read one number for each estimate as given, and return those of the estimates kept."""
         numbers, index = vector(values, argument)
         if len(numbers) != len(self.kept):
             raise ValueError(
@@ -189,7 +189,7 @@ def _refuse(bad: np.ndarray, names: pd.Index, argument: str, what: str, cure: st
 def _complete(
     values: Array, spread: Array, names: pd.Index, argument: str, missing: str | None
 ) -> tuple[np.ndarray, Array]:
-    """A mask of the estimates to keep, and their spread. Infinity is never taken for missing."""
+    """Return a mask of the complete estimates, and their spread. Infinity is refused."""
     gaps, drop = np.isnan(spread), "Fill them in."
     if missing is not None:
         drop = 'Fill them in, or pass missing="drop" to leave them out.'

@@ -19,20 +19,20 @@ _FORMS = (
 
 
 class Groups(NamedTuple):
-    """Labels, and the ascending positions of each one's columns; in the order of the first."""
+    """The groups' labels and the sorted positions of their columns, ordered by first column."""
 
     labels: tuple[Hashable, ...]
     members: tuple[Indices, ...]
 
     def among(self, columns: Indices) -> "Groups":
-        """What is left of them within these columns."""
+        """Restrict the groups to these columns, and drop those that become empty."""
         members = [each[np.isin(each, columns)] for each in self.members]
         kept = [index for index, each in enumerate(members) if len(each)]
         return Groups(tuple(self.labels[i] for i in kept), tuple(members[i] for i in kept))
 
 
 def read_groups(groups: Any, design: Design) -> tuple[Groups, Any]:
-    """The groups, and the argument in a form that a file can keep.
+    """Return the groups, and the argument in a form that a file can keep.
 
     A column that a mapping does not name stays with its term, under the term's name.
     """
@@ -79,17 +79,17 @@ def _refuse_rows(size: int, design: Design) -> None:
 
 
 def _term(source: Hashable, column: Hashable) -> Hashable:
-    """As the formula has it, where the source goes by the name of its variable."""
+    """Name a column's term as the formula spells it: ``C(site)`` for the source ``site``."""
     return f"C({source})" if str(column).startswith(f"C({source})[") else source
 
 
 def _is_list(value: Any) -> bool:
-    """A tuple can be a name."""
+    """Tell whether this is a list of names. A tuple is not, as it can be one name."""
     return pd.api.types.is_list_like(value) and not isinstance(value, tuple)
 
 
 def _pairs(groups: dict[Hashable, Any]) -> list[tuple[Any, Hashable]]:
-    """Each column that is named, with its label."""
+    """Pair each column that the mapping names with the label of its group."""
     listed = [isinstance(value, list) for value in groups.values()]
     if not any(listed):
         return list(groups.items())

@@ -1,4 +1,7 @@
-"""What a column holds: numbers, categories, or something that must not pass as either."""
+"""What a column holds: numbers, categories, or something that must not pass as either.
+
+Text is examined for disguised numbers and dates, marks of missing values, and levels spelt twice.
+"""
 
 import numbers
 import re
@@ -43,7 +46,7 @@ _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|^[*`]+(?=.*[*`]$)|(?<=\w)(?:
 
 
 def describe(name: Hashable) -> str:
-    """How a message begins that is about one column of X."""
+    """Return the words that begin a message about one column of X."""
     return f"Column {name!r} of X"
 
 
@@ -65,7 +68,7 @@ def _from_text(text: pd.Series, subject: str, declared: bool) -> pd.Categorical:
 
 
 def read_column(values: Any, subject: str, *, declared: bool = False) -> Column:
-    """Floats or categories, with missing values kept.
+    """Read a column as floats or as categories, and keep its missing values.
 
     ``subject`` begins each message. ``declared`` says that the user asked for categories, so
     that text is not examined.
@@ -112,7 +115,7 @@ def read_column(values: Any, subject: str, *, declared: bool = False) -> Column:
 
 
 def observed_levels(column: Any, subject: str) -> pd.Categorical:
-    """The column with only the levels that occur. An identifier is refused."""
+    """Drop the levels that do not occur, and refuse a column that identifies the rows."""
     column = pd.Categorical(column).remove_unused_categories()
     n_levels = len(column.categories)
     if n_levels > 0.9 * len(column):
@@ -124,7 +127,7 @@ def observed_levels(column: Any, subject: str) -> pd.Categorical:
 
 
 def _coded_labels(levels: list[str]) -> np.ndarray:
-    """Which are like "1. Yes"; or like "1 yes" and "2 no", where no word is a shared unit."""
+    """Mark the levels like "1. Yes", or like "1 yes" and "2 no", whose words are not a unit."""
     matches = [_CODED_LABEL.fullmatch(level) for level in levels]
     words = Counter(match[2] for match in matches if match)
     own_words = len(words) > 1 and max(words.values()) == 1
@@ -132,7 +135,7 @@ def _coded_labels(levels: list[str]) -> np.ndarray:
 
 
 def _mostly(alike: np.ndarray, counts: pd.Series) -> bool:
-    """Half the rows, or more than half the levels."""
+    """Tell whether the marked levels cover half the rows, or are more than half the levels."""
     return bool(2 * alike.sum() > len(alike) or 2 * counts[alike].sum() >= counts.sum())
 
 
@@ -172,7 +175,7 @@ def _refuse_disguised(text: pd.Series, subject: str) -> None:
 
 
 def _are_measurements(counts: pd.Series) -> bool:
-    """Numbers with a few units between them, or a great many levels that start as numbers."""
+    """Tell whether the levels are numbers with units, such as "34 years", "31k" or "<0.5"."""
     starts = [_STARTS_AS_NUMBER.match(level) for level in counts.index]
     rests = [start.string[start.end() :].strip().casefold() if start else None for start in starts]
     numeric = np.array([rest is not None for rest in rests])
@@ -185,7 +188,7 @@ def _are_measurements(counts: pd.Series) -> bool:
 
 
 def _visible(level: str) -> str:
-    """What a reader sees: one spelling of each accent and space, and nothing without width."""
+    """Return the text as it looks: one spelling of each accent and space, and nothing invisible."""
     if level.isascii():
         return level
     level = unicodedata.normalize("NFC", level)
@@ -197,7 +200,7 @@ def _loosely(level: str) -> str:
 
 
 def why_unknown(name: object, names: Sequence[Hashable]) -> str:
-    """For a name that no column has, a sentence on the likely cause, or nothing."""
+    """Return a sentence on the likely reason why no column has this name, or an empty string."""
     texts = [each for each in names if isinstance(each, str)]
     if close := [each for each in texts if _loosely(each) == _loosely(str(name))]:
         return f"{close[0]!a} differs from it only in case, spaces or Unicode: use or rename it. "
@@ -214,7 +217,7 @@ def _twins(levels: list[str], keys: Iterable[str]) -> list[str]:
 
 
 def warn_of_spellings(levels: Iterable[object], subject: str, *, declared: bool) -> None:
-    """Levels that look the same; unless they were ``declared``, also up to case and spaces."""
+    """Warn of levels that look alike or, unless ``declared``, differ only in case or spaces."""
     texts = [level for level in levels if isinstance(level, str)]
     if twins := _twins(texts, map(_visible, texts)):
         warn(
@@ -231,7 +234,7 @@ def warn_of_spellings(levels: Iterable[object], subject: str, *, declared: bool)
 
 
 def warn_of_gaps(levels: Iterable[object], subject: str) -> None:
-    """One library reads "NA" as missing, and another as text."""
+    """Warn of levels such as "NA", which one library reads as missing and another as text."""
     if gaps := [v for v in levels if isinstance(v, str) and v.strip().casefold() in _GAPS]:
         warn(
             f"{subject} has {quoted(gaps)} as a level. If that marks missing values, say so when "

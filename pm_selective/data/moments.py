@@ -18,7 +18,7 @@ _FAN_IN = 8
 
 
 class Moments(NamedTuple):
-    """Of the columns ``names``, and last the response. ``dropped`` counts incomplete rows.
+    """The moments of the columns ``names``, then the response. ``dropped`` counts incomplete rows.
 
     Means and cross-products are under the rows' weights, which add up to ``weight``.
     """
@@ -46,7 +46,7 @@ def _aligned(moments: Moments, names: tuple[Hashable, ...]) -> Moments:
 
 
 def merged(first: Moments, second: Moments) -> Moments:
-    """Chan, Golub and LeVeque's update. It squares no raw values, so large means are safe."""
+    """Pool the moments by Chan, Golub and LeVeque's update, which is safe for large means."""
     second = _aligned(second, first.names)
     responses = [each.response_name for each in (first, second) if each.response_name is not None]
     if len(set(responses)) > 1:
@@ -81,7 +81,7 @@ def _numbers(values: Any, subject: str) -> Array:
 
 
 def _of_block(block: Array, weights: Array, names: tuple[Hashable, ...], missing: str) -> Moments:
-    """``block`` is overwritten."""
+    """Compute the moments of a block of rows, which is overwritten."""
     if np.isnan(weights).any() and missing == "raise":
         raise ValueError('sample_weight has missing values. Fill them in, or pass missing="drop".')
     n_given = int(np.sum(weights != 0))
@@ -128,7 +128,7 @@ def _response(table: Table, y: Any) -> tuple[list[int], Any, Hashable]:
 
 
 def of_rows(X: Any, y: Any, missing: str, sample_weight: object = None) -> Moments:
-    """From data in memory or mapped to it. Only a block of rows is copied at a time."""
+    """Compute the moments of data in memory or mapped to it, copying a block of rows at a time."""
     table, per_row = read_row_arguments(read_table(X, y), None, {"sample_weight": sample_weight})
     weights = per_row.get("sample_weight")
     features, response, response_name = _response(table, y)
@@ -183,7 +183,7 @@ def _parts(collection: Any) -> list[Any]:
 
 
 def of_dask(X: Any, y: Any, missing: str, sample_weight: object = None) -> Moments:
-    """From a Dask collection, on its scheduler. The order of the sums is fixed."""
+    """Compute the moments of a Dask collection on its scheduler, summing in a fixed order."""
     from dask import delayed
 
     pairs = zip(

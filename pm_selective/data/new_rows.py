@@ -20,7 +20,7 @@ _OLD_FILE = (
 
 
 class NewRows:
-    """Only the columns that are asked for must be there, and complete."""
+    """A reader of new rows. Only the columns that are asked for must be there, and complete."""
 
     def __init__(self, design: Design, X_new: object) -> None:
         self._encoding, given = design.encoding or Encoding(), design._columns.given
@@ -140,7 +140,7 @@ class NewRows:
         return self._numbers(pd.Series(values), "offset")
 
     def offset(self, given: object) -> Array:
-        """The formula's offsets, plus what stands for the rule's argument ``offset``."""
+        """Sum the formula's offsets and the new rows' values of the rule's argument ``offset``."""
         encoding, total = self._encoding, np.zeros(self._count)
         if (terms := encoding.offset_terms) is not None:
             total += terms.apply(terms.labels, self._read, self._count).sum(axis=1)

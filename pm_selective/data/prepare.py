@@ -1,4 +1,4 @@
-"""The door: whatever the user brings becomes one checked `Design`."""
+"""The entry for all data: whatever the user brings becomes one checked `Design`."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -95,7 +95,7 @@ def _split_response(
 def _plain_features(
     table: Table, complete: _Complete, scale: Callable[[np.ndarray], Scaled]
 ) -> tuple[Expansion, Scaled, Indices | None]:
-    """A real matrix is scaled first, which shows at no cost whether anything is missing."""
+    """Scale a real matrix, which shows at no cost what is missing, and drop incomplete rows."""
     values = table.data
     scaled = scale(values)
     suspects = np.flatnonzero(~np.isfinite(scaled.spread))
@@ -110,7 +110,7 @@ def _plain_features(
 def _mixed_features(
     table: Table, complete: _Complete, formula: "TableFormula | None", intercept: bool
 ) -> tuple[Expansion, Indices | None]:
-    """Rows are dropped before levels are counted, so that no baseline is left without rows."""
+    """Drop incomplete rows and then expand the categories, so that every baseline has rows."""
     if formula is None:
         named = enumerate(table.names)
         columns = {name: read_column(table.column(j), describe(name)) for j, name in named}

@@ -27,7 +27,7 @@ TWO_COLUMNS = (
 
 
 def read_times(y: Any, family: Family) -> tuple[Array, str | None, pd.Index | None]:
-    """The time and the event as two columns, with missing values kept; a name; the row labels."""
+    """Read the time and the event as two columns, and return them with a name and row labels."""
     if isinstance(y, tuple | list) and len(y) == 2:
         y = {"time": y[0], "event": y[1]}
     table = read_table(y, argument="y") if isinstance(y, Mapping) or np.ndim(y) else None
@@ -58,7 +58,7 @@ def read_times(y: Any, family: Family) -> tuple[Array, str | None, pd.Index | No
 
 
 def warn_of_censoring(name: Hashable) -> None:
-    """Of an event that the response's name, ``Surv(time, event)``, calls its opposite."""
+    """Warn if the event in the response's name, ``Surv(time, event)``, is named like censoring."""
     if found := _NO_EVENT.fullmatch(str(name)):
         warn(
             f"The event in y is named {found[1]!r}, and its 1s are taken as events. If they mark "
@@ -68,7 +68,7 @@ def warn_of_censoring(name: Hashable) -> None:
 
 
 def read_response(y: Any, family: Family) -> tuple[Column, Hashable, pd.Index | None]:
-    """The values with the missing ones kept, their name, and their row labels."""
+    """Return the response's values, with the missing ones kept, its name, and its row labels."""
     return form_of(family).read(y, family)
 
 
@@ -103,7 +103,7 @@ def form_of(family: Family) -> Form:
 
 
 def check_successes(column: Column, trials: Array, family: Family) -> None:
-    """The response must be a count among the trials. Missing values pass."""
+    """Refuse a response that does not count successes among the trials. Missing values pass."""
     family.check_trials()
     if isinstance(column, pd.Categorical) or np.any((column < 0) | (column % 1 > 0)):
         raise ValueError(
@@ -118,7 +118,7 @@ def check_successes(column: Column, trials: Array, family: Family) -> None:
 
 
 def encode_response(column: Column, family: Family, trials: Array | None) -> tuple[Array, Hashable]:
-    """As `Family.encode`; with trials, the share of successes."""
+    """Encode the response as `Family.encode` does or, with trials, as the share of successes."""
     if trials is None:
         return family.encode(column)
     check_successes(column, trials, family)
@@ -130,7 +130,7 @@ def encode_response(column: Column, family: Family, trials: Array | None) -> tup
 def refuse_response_as_feature(
     matrix: Array, names: Sequence[Hashable], y: Array, trials: Array | None = None
 ) -> None:
-    """No column may be the response or a part of it, in its own units or in others."""
+    """Refuse a column that is the response or a part of it, in its own units or in others."""
     for part in y.reshape(len(y), -1).T:
         _refuse_copy(matrix, names, part, "y")
     if trials is not None:
@@ -139,7 +139,7 @@ def refuse_response_as_feature(
 
 
 def _refuse_copy(matrix: Array, names: Sequence[Hashable], y: Array, what: str) -> None:
-    """A copy lies on the line through the rows of the smallest and the largest ``y``.
+    """Refuse a column that lies on the line through the rows of the smallest and largest ``y``.
 
     A few rows rule out nearly every column, which saves a pass over the matrix.
     """

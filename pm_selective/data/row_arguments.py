@@ -24,7 +24,7 @@ FEW_CLUSTERS = 20
 
 
 class RowArguments(NamedTuple):
-    """Checked values for the rows in use, as `Design` explains them. None changes nothing."""
+    """The checked values for the rows in use, as `Design` explains them. None means no effect."""
 
     weights: Array | None = None
     offset: Array | None = None
@@ -65,12 +65,12 @@ def read_row_arguments(
 
 
 def is_formula(y: object, table: Table) -> bool:
-    """A column's name is none, whatever it holds."""
+    """Tell whether ``y`` is a formula. The name of a column never is, even with a "~" in it."""
     return isinstance(y, str) and "~" in y and table.position(y) is None
 
 
 def _labels(values: np.ndarray | pd.Series, argument: str) -> Array:
-    """As numbers, with NaN for a missing label or a blank one."""
+    """Code the labels as numbers, with NaN for a missing label or a blank one."""
     codes, labels = pd.factorize(pd.Series(values))
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     warn_of_spellings(labels, argument, declared=declared)
@@ -106,7 +106,7 @@ def weightless(columns: Mapping[str, Column]) -> np.ndarray | None:
 
 
 def checked_rows(columns: Mapping[str, Array]) -> RowArguments:
-    """From the values in the complete rows."""
+    """Build the row arguments from their values in the complete rows."""
     weights, offset, trials, labels = (columns.get(name) for name in ROW_ARGUMENTS)
     if trials is not None:
         weights = trials if weights is None else weights * trials

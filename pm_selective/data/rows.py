@@ -1,4 +1,4 @@
-"""The rows as given: their labels, and which of them are complete."""
+"""The rows as given: their labels, which of them are complete, and bookkeeping among them."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -21,7 +21,7 @@ _USUAL_NAME = re.compile(r"|unnamed: \d+|index|level_0|row[ _.]?(names?|nr|id)?|
 
 
 def _storable(level: pd.Index) -> tuple[Any, str | None]:
-    """Labels as a typed array or a tuple of plain values, and the type that restores them."""
+    """Return the labels as a typed array or plain values, and the type that restores them."""
     if isinstance(level.dtype, pd.CategoricalDtype):
         level = pd.Index(np.asarray(level))
     if isinstance(level.dtype, pd.DatetimeTZDtype):
@@ -69,7 +69,7 @@ class RowLabels:
         return cls(levels, dtypes, tuple(index.names))
 
     def to_pandas(self) -> pd.Index:
-        """The index again."""
+        """Rebuild the pandas index."""
         levels = [_restored(*pair) for pair in zip(self.levels, self.dtypes, strict=True)]
         if len(levels) == 1:
             return levels[0].rename(self.names[0])
@@ -77,7 +77,7 @@ class RowLabels:
 
 
 def check_length(size: int, wanted: int, argument: str) -> None:
-    """One value per row."""
+    """Refuse an argument that does not have one value for each row."""
     if size != wanted:
         raise ValueError(
             f"{argument} has {size} values but X has {wanted} rows: the lengths differ. "
@@ -88,7 +88,7 @@ def check_length(size: int, wanted: int, argument: str) -> None:
 def check_index(
     index: pd.Index | None, wanted: pd.Index | None, argument: str, other: str = "X"
 ) -> None:
-    """Rows are paired by position, so labels that say otherwise are an error."""
+    """Refuse labels that contradict the pairing of rows by position."""
     if index is None or wanted is None or index.equals(wanted):
         return
     index, wanted = RowLabels.of(index).to_pandas(), RowLabels.of(wanted).to_pandas()
@@ -102,7 +102,7 @@ def check_index(
 
 
 def paired(table: Table, size: int, index: pd.Index | None, argument: str) -> Table:
-    """Check values for the table's rows. A table without labels takes theirs, for the next."""
+    """Check an argument's rows against the table's. A table without labels adopts its index."""
     check_length(size, len(table.data), argument)
     if index is None and table.realigned:
         raise ValueError(
@@ -116,7 +116,7 @@ def paired(table: Table, size: int, index: pd.Index | None, argument: str) -> Ta
 
 
 def check_enough_rows(n: int, after: str = "", cure: str = "") -> None:
-    """A mean, a slope and a residual need three rows."""
+    """Refuse fewer than the three rows that a mean, a slope and a residual need."""
     if n < FEWEST_ROWS:
         raise ValueError(
             f"X has too few rows: {n}{after}, and at least {FEWEST_ROWS} are needed."
@@ -132,7 +132,7 @@ def _tally(flags: Mapping[str, Any]) -> str:
 
 
 def _better_without(gaps: Mapping[Hashable, np.ndarray], usable: np.ndarray, width: int) -> str:
-    """Advice to drop the emptiest columns, where that keeps many more cells than dropping rows."""
+    """Advise dropping the emptiest columns, if that keeps many more cells than dropping rows."""
     counts = {name: int(gap.sum()) for name, gap in gaps.items()}
     names, rows = sorted(counts, key=lambda name: -counts[name]), usable.copy()
     left = [int(rows.sum())]
@@ -208,7 +208,7 @@ def complete_rows(
 
 
 def _counts_rows(values: np.ndarray, name: Hashable) -> bool:
-    """Distinct whole numbers: consecutive, or in order with a few gaps, or named like an index."""
+    """Tell whether these are distinct integers that run like row numbers, or are so named."""
     values = values[np.isfinite(values)]
     if len(values) < _FEWEST_ROWS or np.any(values % 1):
         return False
@@ -231,7 +231,7 @@ def _numbers(table: Table, position: int) -> np.ndarray:
 
 
 def warn_of_row_numbers(table: Table, among: Sequence[Hashable] | None = None) -> None:
-    """Files are often sorted by the response, and their row numbers then explain it well."""
+    """Warn of row numbers, which explain the response well if the file was sorted by it."""
     suspects: Sequence[int] = range(len(table.names))
     if not isinstance(table.data, pd.DataFrame):  # a few rows rule out nearly every column
         head = table.data[:_FEWEST_ROWS, :].astype(float)
@@ -256,7 +256,7 @@ def _ends_in_total(values: np.ndarray) -> bool:
 
 
 def warn_of_totals(table: Table) -> None:
-    """A spreadsheet's last row often sums the others. The first few columns show it."""
+    """Warn if the first few columns show that the last row sums the others, as in a spreadsheet."""
     numeric = (_numbers(table, j) for j in range(len(table.names)))
     first = islice((values for values in numeric if len(values)), 4)
     if sum(map(_ends_in_total, first)) >= 2:

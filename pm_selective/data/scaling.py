@@ -27,7 +27,7 @@ _DENSEST = 0.2
 
 
 class Scaled(NamedTuple):
-    """The matrix with what was done to each column. ``spread`` is 0 for a constant one."""
+    """The scaled matrix, and what was done to each column. A constant one has ``spread`` 0."""
 
     matrix: Array
     center: Array
@@ -92,7 +92,7 @@ def _contents(values: np.ndarray, column: int) -> bytes:
 
 
 def _copies(values: np.ndarray, fingerprints: Array) -> dict[int, int]:
-    """Each column that repeats an earlier one, with the first of its kind."""
+    """Map each column that repeats an earlier one to the first of its kind."""
     order = np.argsort(fingerprints)
     close = np.diff(fingerprints[order]) < 1e-11  # BLAS may round equal columns differently
     if not close.any():
@@ -108,7 +108,7 @@ def _copies(values: np.ndarray, fingerprints: Array) -> dict[int, int]:
 def useful_columns(
     values: np.ndarray, scaled: Scaled, names: Sequence[Hashable], *, intercept: bool
 ) -> Indices:
-    """The columns to keep. A warning names the others."""
+    """Return the columns that are neither constant nor copies, and warn of the others."""
     if not (finite := np.isfinite(scaled.spread)).all():
         raise ValueError(
             f"X has columns too large or too small to square in floating point: "
@@ -134,7 +134,7 @@ def useful_columns(
 
 
 def compact(matrix: Array, kept: Indices) -> Array:
-    """The kept columns, moved to the front in place so that no second matrix is needed."""
+    """Move the kept columns to the front in place, so that no second matrix is needed."""
     if len(kept) == matrix.shape[1]:
         return matrix
     if isinstance(matrix, SparseColumns):
@@ -148,7 +148,7 @@ def compact(matrix: Array, kept: Indices) -> Array:
 def weigh_rows(
     matrix: Array, center: Array, scale: Array, weights: Array, intercept: bool, standardize: bool
 ) -> Array:
-    """In place: centre and scale anew under the weights, and multiply each row by its root."""
+    """Centre and scale in place under the weights, and multiply each row by its weight's root."""
     if isinstance(matrix, SparseColumns):
         return _weigh_sparse(matrix, center, scale, weights, intercept, standardize)
     shares, roots = weights / weights.sum(), np.sqrt(weights)[:, None]
@@ -168,7 +168,7 @@ def weigh_rows(
 
 
 def sparse_table(X: Any) -> Table | None:
-    """The table, if ``X`` is a sparse matrix that should stay so."""
+    """Return ``X`` as a table if it is a sparse matrix that should stay so, and else None."""
     if not (sparse.issparse(X) and X.ndim == 2 and is_real(X.dtype)):
         return None
     size = int(X.shape[0]) * int(X.shape[1])
@@ -178,7 +178,7 @@ def sparse_table(X: Any) -> Table | None:
 
 
 def _scale_sparse(values: SparseColumns, *, intercept: bool, standardize: bool) -> Scaled:
-    """See `scale_columns`.
+    """Centre and scale a sparse matrix without making it dense.
 
     Columns that are mostly filled are centred outright. The mean of any other is below its
     spread, so subtracting it later loses no digits.
@@ -212,7 +212,7 @@ def _weigh_sparse(
     intercept: bool,
     standardize: bool,
 ) -> Array:
-    """See `weigh_rows`."""
+    """Do for a sparse matrix what `weigh_rows` does for a dense one."""
     shares = weights / weights.sum()
     mean = shares @ matrix.as_array()
     centred = SparseColumns(matrix.entries, matrix.constant, matrix.means + mean)

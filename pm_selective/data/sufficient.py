@@ -29,7 +29,7 @@ _RESOLUTION = 1e-13
 
 
 def _useful(moments: Moments, spread: Array, correlation: Array, intercept: bool) -> Indices:
-    """The features that are neither constant nor copies, with the warnings that rows give."""
+    """Return the features that are neither constant nor copies, and warn of the others."""
     mean, spread = moments.mean[:-1], spread[:-1]
     same = (
         (correlation[:-1, :-1] > 1 - _RESOLUTION)
@@ -138,9 +138,9 @@ class SufficientStatistics:
     centered_xtx, centered_xty, centered_yty
         ``X'X``, ``X'y`` and ``y'y`` after those means are subtracted.
     names : tuple
-        Of the features; by default their positions.
+        The names of the features; by default their positions.
     response_name
-        Of the response, if it has one.
+        The name of the response, if it has one.
     total_weight : float or None
         The sum of the rows' weights, if they had any. Means and cross-products are then weighted.
 
@@ -196,7 +196,7 @@ class SufficientStatistics:
     def from_data(
         cls, X: Any, y: Any, *, sample_weight: RowValues = None, missing: str = "raise"
     ) -> "SufficientStatistics":
-        """From rows in memory, a memory map, or a Dask array or data frame.
+        """Compute the statistics of rows in memory, a memory map, or a Dask array or data frame.
 
         Parameters
         ----------
@@ -221,7 +221,7 @@ class SufficientStatistics:
         sample_weight: Hashable = None,
         missing: str = "raise",
     ) -> "SufficientStatistics":
-        """From chunks of rows, of which only one is held at a time.
+        """Compute the statistics from chunks of rows, of which only one is held at a time.
 
         Parameters
         ----------

@@ -34,21 +34,21 @@ class SelectiveLikelihood:
         self.cross_cov = base.cov if contrasts is None else contrasts @ base.cov
 
     def parameters(self, mean: Array) -> Array:
-        """The reported parameters at m."""
+        """Return the reported parameters at this untruncated mean."""
         return self._estimate + self.cross_cov @ (self.precision @ (mean - self.gaussian.offset))
 
     def std_errors(self, inverse_variance: Array) -> Array:
-        """Their standard errors, from the inverse of ``Var(t | selection)``."""
+        """Return the parameters' standard errors, from the inverse of ``Var(t | selection)``."""
         return np.sqrt(np.einsum("ij,ij->i", self.cross_cov @ inverse_variance, self.cross_cov))
 
     def in_rows(self, rows: list[int], mean: Array, inverse_variance: Array) -> tuple[Array, Array]:
-        """Some of the parameters, and their covariance."""
+        """Return the parameters in these rows, and their covariance."""
         cross_cov = self.cross_cov[rows]
         return self.parameters(mean)[rows], cross_cov @ inverse_variance @ cross_cov.T
 
 
 def _as_pivot(event: Event, estimate: Array, std_error: Array) -> UnivariateLaws:
-    """The Wald statistic, as the pivot of an estimate that selection tilts and does not truncate.
+    """Express the Wald statistic as the pivot of an estimate that is tilted but not truncated.
 
     The shift of the maximum grows with the variance, and its added variance with the square of it.
     Student's quantiles alone would miss both.
@@ -64,7 +64,7 @@ def _as_pivot(event: Event, estimate: Array, std_error: Array) -> UnivariateLaws
 def intervals(
     event: Event, estimate: Array, std_error: Array, request: Request, **columns: Array
 ) -> Result:
-    """Wald's around a maximum, averaged over the variance if that is an estimate."""
+    """Return Wald intervals around a maximum, averaged over the variance if that is an estimate."""
     result = wald(estimate, std_error, request, np.inf, **columns)
     if event.degrees_of_freedom == np.inf:
         return result
@@ -75,7 +75,7 @@ def intervals(
 def log_odds_of(
     infer: Callable[[Event, Request], Result],
 ) -> Callable[[Event, int, Array, Request], Array]:
-    """The `Method.log_odds` behind these `intervals`."""
+    """Make the `Method.log_odds` of a method whose ``infer`` returns `intervals`."""
 
     def log_odds(event: Event, index: int, parameters: Array, request: Request) -> Array:
         result = infer(event, request)
@@ -86,12 +86,12 @@ def log_odds_of(
 
 
 def check(event: Event) -> None:
-    """Needs normal noise and a box."""
+    """Require normal noise, and an outcome that bounds its variables by a box."""
     event.box()
 
 
 def maximize(likelihood: SelectiveLikelihood) -> tuple[Array, Array]:
-    """The maximising mean, and the inverse of ``Var(t | selection)`` there; query by query."""
+    """Return the maximising mean, and the inverse of ``Var(t | selection)`` there."""
     gaussian = likelihood.gaussian
     assert gaussian.noise_cov is not None
     pull, inverse_variance = np.zeros(len(gaussian.estimate)), likelihood.precision.copy()
@@ -115,7 +115,7 @@ def maximize(likelihood: SelectiveLikelihood) -> tuple[Array, Array]:
 
 
 def infer(event: Event, request: Request) -> Result:
-    """Wald intervals around the approximate maximum."""
+    """Return Wald intervals around the approximate maximum."""
     likelihood = SelectiveLikelihood(event)
     mean, inverse_variance = maximize(likelihood)
     std_errors = likelihood.std_errors(inverse_variance)

@@ -20,7 +20,7 @@ _LONG = 10
 
 
 def check(event: Event) -> None:
-    """Needs normal noise or none."""
+    """Require normal noise, or none."""
     event.univariate_laws()
 
 
@@ -33,7 +33,7 @@ def infer(event: Event, request: Request) -> Result:
 
 
 def _advice(event: Event, result: Result, request: Request) -> dict[str, list[str]]:
-    """A note for the table, if "hybrid" would cure a very long interval."""
+    """Return a note for the table if "hybrid" would cure a very long interval."""
     lower = result.lower if request.tails[0] else event.estimate
     upper = result.upper if request.tails[1] else event.estimate
     naive = event.std_error * sum(abs(special.ndtri(tail)) for tail in request.tails if tail)
@@ -48,7 +48,7 @@ def _advice(event: Event, result: Result, request: Request) -> dict[str, list[st
 
 
 def invert(laws: UnivariateLaws, event: Event, request: Request) -> Result:
-    """The table from these distributions of the event's estimates."""
+    """Find estimates, intervals and tests from these distributions of the event's estimates."""
     odds, at_null = request.odds, laws.axes.means(request.null)
 
     def solve(rows: Indices) -> Array:
@@ -67,7 +67,7 @@ def log_odds(event: Event, index: int, parameters: Array, request: Request) -> A
 
 
 def evaluate(laws: UnivariateLaws, event: Event, index: int, parameters: Array) -> Array:
-    """`log_odds` under these distributions."""
+    """Return the pivot's log odds for one estimate at several parameters, under these ``laws``."""
     means, rows = laws.axes.means(parameters, index), np.full(len(parameters), index)
     return laws.log_odds(means, rows, event.degrees_of_freedom)
 

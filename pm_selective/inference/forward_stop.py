@@ -10,7 +10,7 @@ from pm_selective.errors import check_share
 
 @explains_keywords
 def forward_stop(p_values: ArrayLike, fdr: float) -> int:
-    """How many steps of a path to keep, by the rule ForwardStop.
+    """Return how many steps of a path to keep, by the rule ForwardStop.
 
     It is the largest k at which the mean of ``-log(1 - p)`` over the first k p-values is at most
     ``fdr`` (G'Sell, Wager, Chouldechova and Tibshirani 2016). That controls the false discovery
@@ -20,7 +20,7 @@ def forward_stop(p_values: ArrayLike, fdr: float) -> int:
     Parameters
     ----------
     p_values
-        In the order of the steps, as in ``summary(target="sequential")["p_value"]``. With
+        One p-value for each step, as in ``summary(target="sequential")["p_value"]``. With
         ``groups`` that table has a row for each column, so the count is of columns.
     fdr
         The false discovery rate to aim for.

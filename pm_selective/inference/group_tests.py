@@ -47,7 +47,7 @@ class _Group(NamedTuple):
 
 
 def group_tests(record: Record, method: str) -> pd.DataFrame:
-    """See `Selection.group_tests`."""
+    """Make the table of `Selection.group_tests`."""
     check_choice("method", method, ("auto", "exact", "holdout", "naive"))
     groups: SelectedGroups | None = record.details.get("groups")
     if groups is None:
@@ -89,7 +89,7 @@ def group_tests(record: Record, method: str) -> pd.DataFrame:
 
 
 def _groups(record: Record, design: Design, groups: SelectedGroups) -> Iterator[_Group | None]:
-    """Each by the rank that it adds to the others; None if that is 0."""
+    """Yield each group, reduced to the rank that it adds to the others, or None if that is 0."""
     selected, whole = record.selected, None
     if len(selected) and span_of(design, selected).has_full_rank:
         whole = fit(record, design, selected, np.arange(len(selected)))
@@ -145,7 +145,7 @@ def _chi_test(
 
 
 def _noisy_p_value(group: _Group, search: Search, noise: Noise, freedom: float) -> float:
-    """In the axes along which the estimate's noise is independent."""
+    """Compute the p-value with noise, in the axes along which the noise is independent."""
     whitened = noise.standardize(group.target.covariation)
     precisions, axes = np.linalg.eigh(whitened.T @ whitened)
     estimate, variances = group.target.estimate @ axes, 1.0 / precisions

@@ -5,12 +5,12 @@ from pm_selective.inference.result import Method, Request, Result, wald
 
 
 def check(event: Event) -> None:
-    """Needs unseen rows, or normal noise."""
+    """Require unseen rows, or normal noise."""
     event.held_out()
 
 
 def infer(event: Event, request: Request) -> Result:
-    """Classical intervals around estimates that are independent of the selection."""
+    """Return classical intervals around estimates that are independent of the selection."""
     estimate, std_error, degrees_of_freedom = event.held_out()
     return wald(estimate, std_error, request, degrees_of_freedom)
 

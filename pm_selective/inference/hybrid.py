@@ -29,13 +29,13 @@ def _candidates(event: Event) -> Candidates:
 
 
 def check(event: Event) -> None:
-    """Needs what "exact" needs, and to know what else could have been reported."""
+    """Require what "exact" does, and knowledge of what else could have been reported."""
     _candidates(event)
     event.univariate_laws()
 
 
 class _Pivot:
-    """Of one event. Parameters are ``shifts``: standard errors from the estimates in ``rows``."""
+    """An event's hybrid pivot. Its ``shifts`` are parameters, in standard errors from estimates."""
 
     def __init__(self, event: Event, request: Request) -> None:
         self._event, self._laws, self._tails = event, event.univariate_laws(), request.tails
@@ -55,7 +55,7 @@ class _Pivot:
         return found
 
     def shifts(self, rows: Indices) -> Array:
-        """(3, rows): the median-unbiased estimate, and the end points."""
+        """Return the shifts of the median-unbiased estimate and of the end points, as (3, rows)."""
         reach = self._reach(np.array(self._miss))
         below, above = np.array(self._tails) * (1 - _SHARE) / (1 - _SHARE * self._miss)
 
@@ -70,7 +70,7 @@ class _Pivot:
         return found
 
     def log_odds(self, shifts: Array, rows: Indices) -> Array:
-        """As `Result` has them, for the p-value: the error rate whose interval ends there."""
+        """Return the log odds of the p-value, the error rate whose interval ends at the shift."""
         below, above = self._tails
 
         def excess(log_miss: Array, shifts: Array, rows: Indices) -> Array:
@@ -111,7 +111,7 @@ def infer(event: Event, request: Request) -> Result:
 
 
 def log_odds(event: Event, index: int, parameters: Array, request: Request) -> Array:
-    """Those behind one estimate's p-value, at several parameters."""
+    """Return the log odds behind one estimate's p-value, at several parameters."""
     shifts = (parameters - event.estimate[index]) / event.std_error[index]
     return _Pivot(event, request).log_odds(shifts, np.full(len(shifts), index))
 

@@ -31,7 +31,7 @@ TOLERANCE = 0.04
 
 
 def check(event: Event) -> None:
-    """Needs noise, of any distribution, that can move every variable."""
+    """Require noise, of any distribution, that can move every variable."""
     event.density()
 
 

@@ -33,7 +33,7 @@ _PREFERENCE = ("sov", "exact", "mcmc", "holdout")
 
 
 def stacked(event: StackedEvent, method_of: Callable[[Event], Method]) -> Method:
-    """There is no joint likelihood, since each part conditions on something else."""
+    """Make a method that treats each part alone, since each conditions on something else."""
     parts = [(part, method_of(part)) for part in event.parts]
     ends = np.cumsum([0, *(len(part.names) for part in event.parts)])
 
@@ -78,7 +78,7 @@ def stacked(event: StackedEvent, method_of: Callable[[Event], Method]) -> Method
 
 
 def _method(name: str, event: Event) -> Method:
-    """Independent estimates have simpler forms of some methods."""
+    """Return the form of this method that suits the event, as some have simpler ones."""
     if isinstance(event, StackedEvent):
         return stacked(event, partial(_method, name))
     simpler = separable.METHODS if isinstance(event, SeparableEvent) else {}
@@ -106,14 +106,14 @@ def serving(event: Event) -> list[str]:
 
 
 def require(method: str, event: Event, call: str, cure: str) -> Method:
-    """The method, for a call that cannot take the others that apply to the event."""
+    """Return this method, or raise an error that ends in ``cure`` if it does not apply."""
     if (reason := _refusal(method, event)) is not None:
         raise UnsupportedError(f"{call} does not support this selection: {reason}. {cure}")
     return _method(method, event)
 
 
 def choose(method: str, event: Event) -> Method:
-    """The method, or an error that says why not and names those that apply."""
+    """Return the method, or raise an error that says why not and names those that apply."""
     if check_choice("method", method, ("auto", *METHODS)) == "auto":
         method = next((name for name in _PREFERENCE if _refusal(name, event) is None), "exact")
     reason = _refusal(method, event)

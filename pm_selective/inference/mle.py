@@ -93,7 +93,7 @@ def maximize(likelihood: SelectiveLikelihood, event: Event, request: Request) ->
 
 
 def infer(event: Event, request: Request) -> Result:
-    """Wald intervals around the maximum."""
+    """Return Wald intervals around the maximum."""
     likelihood = SelectiveLikelihood(event)
     with watched("Maximum likelihood", None, request.progressbar):
         fit = maximize(likelihood, event, request)

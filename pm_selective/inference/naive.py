@@ -5,11 +5,11 @@ from pm_selective.inference.result import Method, Request, Result, wald
 
 
 def check(event: Event) -> None:
-    """Supports every event."""
+    """Accept every event."""
 
 
 def infer(event: Event, request: Request) -> Result:
-    """Normal intervals around the unadjusted estimates."""
+    """Return normal intervals around the unadjusted estimates."""
     return wald(event.estimate, event.std_error, request)
 
 

@@ -31,7 +31,7 @@ def _design(record: Record) -> Design:
 
 
 def transform(record: Record, X_new: object) -> pd.DataFrame:
-    """See `Selection.transform`."""
+    """Return the selected columns for new rows, as `Selection.transform` describes."""
     return NewRows(_design(record), X_new).columns(record.selected)
 
 
@@ -86,7 +86,7 @@ def coefficients(record: Record, method: str = "auto", seed: Seed = None) -> tup
 
 
 def _ends(matrix: Array, index: pd.Index, infer: Callable[[Array, list[object]], Result]) -> Array:
-    """(2, rows). Equal rows are done once, and a row of zeros has nothing to estimate."""
+    """Return the end points as (2, rows). Equal rows are done once, and rows of zeros get 0."""
     rows, first, places = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
     ends, open_rows = np.zeros((2, len(rows))), np.flatnonzero(rows.any(axis=1))
     for start in range(0, len(open_rows), _CHUNK):
@@ -99,7 +99,7 @@ def _ends(matrix: Array, index: pd.Index, infer: Callable[[Array, list[object]],
 def predict(
     record: Record, X_new: object, level: float | None, offset: object, method: str, seed: Seed
 ) -> pd.Series | pd.DataFrame:
-    """See `Selection.predict`."""
+    """Predict the mean at new rows, as `Selection.predict` describes."""
     design = _check(record)
     if level is not None:
         check_share("level", level, 0.95)

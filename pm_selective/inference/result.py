@@ -48,7 +48,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Result:
-    """One entry per estimate.
+    """A method's answer, whose arrays have one entry per estimate.
 
     ``log_odds`` are those of an estimate above the observed one, at the null: both p-values
     follow from them with small relative error. ``columns`` and ``attrs`` go into the table.
@@ -72,11 +72,11 @@ class Method:
     check
         Raises `UnsupportedError`, with the reason, for an event that it does not support.
     columns
-        Those that its tables have beside the common ones.
+        The columns that its tables have beside the common ones.
     log_odds
-        Those behind the p-value of one estimate, at several parameters; None for `wald`'s.
+        Gives the log odds behind one estimate's p-value at several parameters; None for `wald`.
     likelihood
-        For a maximum of the likelihood: the estimates in some rows, and their covariance.
+        Gives the maximum likelihood estimates in some rows, and their covariance.
     title
         What it is, in a few words, for a table's header.
     caveat
@@ -107,7 +107,7 @@ def wald(
     degrees_of_freedom: float = np.inf,
     **columns: Array,
 ) -> Result:
-    """Intervals and tests for normal, or Student, estimates."""
+    """Return intervals and tests for estimates that are normal, or follow Student's t."""
     statistic, tails = (estimate - request.null) / std_error, np.array(request.tails)
     if degrees_of_freedom == np.inf:
         below, above = special.ndtri(tails)

@@ -62,7 +62,7 @@ def _mle(event: SeparableEvent, request: Request) -> Result:
 
 
 def _approx_mle(event: SeparableEvent, request: Request) -> Result:
-    """The barrier needs an interval, so this one conditions on the signs too."""
+    """Maximize the approximate likelihood, given the signs too, as a barrier needs an interval."""
     estimate, unit, noise = event.estimate, event.std_error, event.regions.noise_scale
     lower, upper = event.signed_bounds()
     # How far the estimate is inside its one bound, in standard deviations of the noise.
@@ -82,7 +82,7 @@ def _approx_mle(event: SeparableEvent, request: Request) -> Result:
 
 
 def _sov(event: SeparableEvent, request: Request) -> Result:
-    """With one variable to an estimate, "exact" already conditions on none."""
+    """Use "exact", which conditions on nothing more when each estimate has one variable."""
     return without_error(exact.infer(event, request))
 
 

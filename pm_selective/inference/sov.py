@@ -31,12 +31,12 @@ _FEWEST_TO_EXPAND, _MOST_TO_SAMPLE = 64, 600
 
 
 def check(event: Event) -> None:
-    """Needs normal noise, and a box of moderate size."""
+    """Require normal noise, and a box of moderate size."""
     event.box(limited=True)
 
 
 def _expansion(constraints: Constraints, request: Request) -> Expansion | None:
-    """For a large box. A tolerance below the default asks for sampling, where that is feasible."""
+    """Expand a large box's probability, unless a strict tolerance asks for feasible sampling."""
     centre, size = constraints.centre, len(constraints.centre)
     is_strict = (request.tolerance or TOLERANCE) < TOLERANCE and size <= _MOST_TO_SAMPLE
     if size >= _FEWEST_TO_EXPAND and not is_strict:
@@ -51,7 +51,7 @@ def _expansion(constraints: Constraints, request: Request) -> Expansion | None:
 def _solver(
     event: Event, request: Request
 ) -> tuple[Standardization, Callable[[int, Array, Array], sov_pivot.Inversion]] | None:
-    """The axes, and a function of (index, target odds, means); None if "exact" is the same."""
+    """Return the axes and a solver of (index, target odds, means), or None if "exact" will do."""
     blocks, axes = event.box()
     if sum(len(block.centre) for block in blocks) <= 1:
         return None
@@ -96,7 +96,7 @@ def _solver(
 
 
 def without_error(result: Result) -> Result:
-    """An exact result as that of a Monte Carlo method."""
+    """Give an exact result the column "mc_error" of a Monte Carlo method, filled with zeros."""
     return replace(result, columns=result.columns | {"mc_error": np.zeros(len(result.estimate))})
 
 

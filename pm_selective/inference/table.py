@@ -1,4 +1,4 @@
-"""From the user's arguments to a request, and from a method's result to the table."""
+"""The user's arguments become a request, and a method's result becomes a table or a joint test."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -19,12 +19,12 @@ from pm_selective.seeds import as_seed
 
 
 def labels(names: Sequence[Hashable]) -> pd.Index:
-    """An index that keeps tuples whole."""
+    """Make the index of a table's features, in which a tuple is one name."""
     return as_index(list(names)).rename("feature")
 
 
 def per_estimate(values: Any, names: Sequence[Hashable], argument: str) -> Array:
-    """One finite number per estimate, from a number, a sequence, or values by name."""
+    """Return one finite number per estimate, from a number, a sequence, or values by name."""
     if len(axes := axis_labels(values)) == 1 and axes[0] is not None:
         values = pd.Series(np.asarray(values), axes[0])
     if isinstance(values, pd.Series | Mapping):
@@ -57,7 +57,7 @@ def make_request(
     progressbar: bool = False,
     random_seed: Seed = None,
 ) -> Request:
-    """Check the arguments."""
+    """Check the arguments of `Selection.summary`, and return them as a request."""
     miss = 1.0 - check_share("level", level, 0.95)
     tails = {"two-sided": (miss / 2, miss / 2), "greater": (miss, 0.0), "less": (0.0, miss)}
     return Request(
@@ -77,7 +77,7 @@ def p_values(log_odds: Array, request: Request) -> Array:
 
 
 def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
-    """The method that was used, and its result, which holds no NaN."""
+    """Run the method, and return its name and its result. A result with NaN is an error."""
     chosen = choose(method, event)
     method = chosen.name
     if not (event.names and event.is_determined):
@@ -117,7 +117,7 @@ def _check_lengths(event: Event, result: Result, request: Request) -> None:
 
 
 def table_columns(event: Event, result: Result, request: Request) -> dict[str, Array]:
-    """Those that every table has, then the method's own."""
+    """Return the columns that every table has, followed by the method's own."""
     return {
         "estimate": result.estimate,
         "lower": result.lower,
@@ -148,7 +148,7 @@ def summarize(
 
 
 def joint_test(event: Event, features: Any, method: str, null: Any, random_seed: Seed) -> pd.Series:
-    """See `Selection.joint_test`."""
+    """Test several parameters at once by Wald's statistic, for `Selection.joint_test`."""
     check_choice("method", method, ("mle", "approx_mle"))
     lookup = {name: row for row, name in enumerate(event.names)}
     names = (

@@ -34,7 +34,7 @@ _UPGRADE = "Upgrade it with `pip install --upgrade pm_selective`."
 
 
 def checksum(arrays: Mapping[str, np.ndarray]) -> str:
-    """Of the variables' names, shapes and values: the same on any machine and in any layout."""
+    """Hash the variables' names, shapes and values, alike on any machine and in any layout."""
     digest = hashlib.sha256()
     for name in sorted(arrays):
         array = np.ascontiguousarray(arrays[name], dtype=arrays[name].dtype.newbyteorder("<"))
@@ -137,7 +137,7 @@ def _foreign(path: Path, cause: str) -> ValueError:
 
 
 def _seal_holds(file: BinaryIO) -> bool | None:
-    """None for a file without one."""
+    """Tell whether the file's bytes match its seal, or return None if it has none."""
     start = file.seek(max(file.seek(0, os.SEEK_END) - _SEAL_SIZE, 0))
     before, found, seal = file.read().partition(_SEAL)
     if not found:
@@ -177,7 +177,7 @@ def _libraries_work() -> bool:
 
 
 def _contents(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray], bool]:
-    """The attributes, for a file of ours the variables, and whether a seal vouches for them."""
+    """Read the attributes and, if the file is ours, the variables; and say if it is sealed."""
     # An open file, not its name: xarray would cache the handle, and take a URL for a server's.
     with open(path, "rb") as file:
         start = file.read(len(_HDF5_SIGNATURE))

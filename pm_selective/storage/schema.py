@@ -24,7 +24,7 @@ def _from_version_1(records: Records) -> Records:
 
 
 MIGRATIONS: dict[int, Callable[[Records], Records]] = {1: _from_version_1}
-"""From a version to the function that turns its records into those of the next."""
+"""This maps a version to the function that turns its records into those of the next."""
 
 # The only classes that a file can have built. They are imported when they are needed.
 CLASSES = {
@@ -72,7 +72,7 @@ CLASSES = {
     "unseen_rows": "events.conditioning.UnseenRows",
 }
 STORED_AS = {"outcome_1": {"call": "recipe", "regions": "cuts"}}
-"""By tag, the fields that have another name in files."""
+"""The fields that have another name in files, listed by tag."""
 
 _TAGS = {f"pm_selective.{path}": tag for tag, path in CLASSES.items()}
 
@@ -89,7 +89,7 @@ def class_of(tag: str) -> Any:
 
 
 def migrate(records: Records, version: int) -> Records:
-    """The records of an older version as those of the current one."""
+    """Convert the records of an older version to those of the current one."""
     for step in range(version, VERSION):
         records = MIGRATIONS[step](records)
     return records

@@ -42,7 +42,7 @@ class Form(NamedTuple):
 
 
 def _zone(moment: dt.datetime) -> dt.tzinfo | None:
-    """A zone of pytz or dateutil becomes the named zone, or else its offset at that moment."""
+    """Convert a zone of pytz or dateutil to the named zone, or else to its offset then."""
     zone, offset = moment.tzinfo, moment.utcoffset()
     if offset is None or type(zone) is dt.timezone:
         return zone
@@ -68,7 +68,7 @@ def _index(entries: Any, name: Any) -> pd.Index:
 
 
 def _plain_index(index: pd.Index) -> Any:
-    """An index of a type that has a form here."""
+    """Convert the index to one of the types that `FORMS` lists."""
     known = type(index) in (pd.Index, pd.RangeIndex, pd.MultiIndex)
     return index if known else pd.Index(index.to_numpy(dtype=object), object, name=index.name)
 
@@ -159,15 +159,15 @@ TAGS = {form.kind: tag for tag, form in FORMS.items()}
 
 
 class Unstorable(TypeError):
-    """Holds a value that has no stored form, and the field that it was found in."""
+    """The error for a value that has no stored form. It holds the value and its field's name."""
 
 
 class Unknown(LookupError):
-    """Holds the name of a type or a field that this release does not have."""
+    """The error for a type or a field that this release does not have. It holds the name."""
 
 
 def _as_numbers(array: np.ndarray) -> np.ndarray | None:
-    """The array in a type that netCDF has, without loss; None if there is none."""
+    """Convert the array without loss to a type that netCDF has, or return None if there is none."""
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind in "iu" or (kind == "f" and size in (4, 8)):
         return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -249,7 +249,7 @@ class _Encoder:
         return {"type": tag, "fields": {name: self.value(v, name) for name, v in stored.items()}}
 
     def _argument(self, value: Any) -> Any:
-        """The argument if all of it can be stored, and else a marker."""
+        """Return the argument if all of it can be stored, and else an `Unavailable`."""
         if isinstance(value, Mapping):
             value = dict(value)
         value = familiar(value, "An argument")
@@ -261,7 +261,7 @@ class _Encoder:
 
 
 def encode(selection: Record) -> tuple[Records, dict[str, np.ndarray]]:
-    """The records, and the arrays that they name. Raises `Unstorable`."""
+    """Return the records and the arrays that they name, or raise `Unstorable`."""
     encoder = _Encoder()
     encoder.value(selection, "outcome")
     return encoder.records, encoder.arrays
@@ -312,7 +312,7 @@ def _instance(record: dict[str, Any], built: list[Any]) -> Any:
 
 
 def decode(records: Records, arrays: Mapping[str, np.ndarray]) -> Record:
-    """The selection again. Fields that a record lacks take their defaults. Raises `Unknown`."""
+    """Rebuild the selection, or raise `Unknown`. Fields that a record lacks take their defaults."""
     built: list[Any] = []
     for record in records:
         is_array = record["type"] == "array"

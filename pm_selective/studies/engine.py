@@ -68,7 +68,7 @@ def _on_worker(packed: bytes, task: bytes) -> Any:
 
 @dataclass(frozen=True)
 class Engine:
-    """Where tasks run."""
+    """The place where tasks run: this process, ``n_jobs`` processes, or a Dask cluster."""
 
     n_jobs: int = 1
     client: Any = None
@@ -91,7 +91,7 @@ class Engine:
 
     @property
     def n_workers(self) -> int:
-        """How many tasks run at once."""
+        """The number of tasks that run at once."""
         if self.client is not None:
             return max(len(self.client.nthreads()), 1)
         if self.n_jobs == 1:
@@ -101,11 +101,11 @@ class Engine:
         return effective_n_jobs(self.n_jobs)
 
     def chunk_size(self, count: int, most: int) -> int:
-        """Items a task, such that each worker gets several tasks."""
+        """Return how many items to put in a task, so that each worker gets several tasks."""
         return max(1, min(most, count // (4 * self.n_workers)))
 
     def map(self, work: Callable[[Any], T], tasks: Iterable[Any]) -> Iterator[T]:
-        """The results in any order. Only a few tasks for each worker are read ahead."""
+        """Yield the results in any order. Only a few tasks for each worker are read ahead."""
         if self.client is not None:
             return self._on_cluster(work, iter(tasks))
         if self.n_workers == 1:

@@ -42,7 +42,7 @@ def median(values: Array, groups: Indices) -> tuple[float, float]:
 
 
 class Uniformity(NamedTuple):
-    """A test, and the band about the diagonal that the distribution function leaves at p < 0.05."""
+    """A test's p-value, and the band about the diagonal that the pivots leave when p < 0.05."""
 
     p_value: float
     grid: Array
@@ -75,7 +75,7 @@ def uniformity(pivots: Array, groups: Indices) -> Uniformity:
 def measures(
     rows: pd.DataFrame, empty: np.ndarray, failed: np.ndarray
 ) -> dict[str, tuple[float, float]]:
-    """Each measure and its error, from one method's intervals and two masks of the repeats."""
+    """Return each measure and its error, from one method's intervals and two masks of repeats."""
     groups, every = rows["repeat"].to_numpy(), np.arange(len(empty))
     truth, lower, upper = (rows[name].to_numpy() for name in ("truth", "lower", "upper"))
     covers, real = (lower <= truth) & (truth <= upper), truth != 0
@@ -106,7 +106,7 @@ class Calibration:
         are shares of the data sets. ``uniformity_p_value`` tests the pivots, and is 0.0001 at
         least. A measure of nothing, such as power when every parameter is 0, is NaN.
     std_errors : pandas.DataFrame
-        Of those measures, taken across data sets.
+        The standard errors of those measures, taken across data sets.
     pivots : pandas.DataFrame
         One row per interval: ``method``, ``repeat``, ``feature``, ``truth``, ``estimate``,
         ``lower``, ``upper``, and ``pivot``, the chance at the truth of an estimate further along
@@ -114,7 +114,7 @@ class Calibration:
     failures : pandas.DataFrame
         ``method``, ``repeat`` and ``reason``, for each data set that a method left without result.
     level, repeats, random_seed
-        As they were used.
+        The settings that were used.
     setting : str
         How the data were drawn, in words.
     """

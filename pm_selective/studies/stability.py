@@ -26,7 +26,7 @@ _MOST_SHOWN = 30
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability:
-    """What `stability` found.
+    """The frequencies of selection that `stability` found.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Stability:
     random_seed: int
 
     def _leading(self) -> tuple[pd.DataFrame, int]:
-        """The selected features and the most frequent others; and how many others are left out."""
+        """Return the selected features and the most frequent others, and the number left out."""
         chosen = set(self.selected)
         table = self.frequencies.to_frame().assign(
             selected=[name in chosen for name in self.frequencies.index]
@@ -58,7 +58,7 @@ class Stability:
 
     @explains_keywords
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Bars of the frequencies, for the selected features and the most frequent others."""
+        """Plot the frequencies of the selected features and the most frequent others as bars."""
         from pm_selective.plots.studies import plot_frequencies
 
         return plot_frequencies(*self._leading(), self.repeats, ax)
@@ -99,7 +99,7 @@ def _replayable(selection: Selection) -> Record:
 def stability(
     selection: Selection, *, repeats: int = 100, progressbar: bool = True, random_seed: Seed = None
 ) -> Stability:
-    """How often each feature is selected when the rule runs again on the same data.
+    """Count how often each feature is selected when the rule runs again on the same data.
 
     Each run has a fresh draw of the noise or the split, so this shows how far two people's models
     would differ. It is a diagnostic: to choose among the draws, or to keep the features that are

@@ -45,7 +45,7 @@ def _integers(column: pd.Series) -> np.ndarray:
 def typings(
     columns: Mapping[str, pd.Series], declared: Collection[str | None], code: list[str]
 ) -> list[_Typing]:
-    """Which of these complete columns to pass in their own types: what to try, in order."""
+    """List the sets of columns to pass in their own types, not as floats, in the order to try."""
     kinds = {name: pd.api.types.infer_dtype(column) for name, column in columns.items()}
     booleans = {name: columns[name].to_numpy(bool) for name in columns if kinds[name] == "boolean"}
     integers = {name: _integers(columns[name]) for name in columns if kinds[name] == "integer"}
@@ -137,7 +137,7 @@ class TableFormula:
         return [name for name in self.feature_names if name not in named]
 
     def _refuse_unusable_names(self) -> None:
-        """formulaic would pass over these columns, or take them for something else."""
+        """Refuse columns that formulaic would pass over, or take for something else."""
         names, text = self._offered, self._text
         every = _ALL_COLUMNS.search(re.sub("`[^`]*`", "name", text))
         unusable = [name for name in names if every and not isinstance(name, str)]
@@ -218,7 +218,7 @@ class TableFormula:
     def _matrix(
         self, terms: list[Any], columns: Mapping[Hashable, Any], rows: Indices
     ) -> tuple[Any, FittedTerms]:
-        """``columns`` hold these rows, which are complete."""
+        """Evaluate the terms on ``columns``, which hold only these complete ``rows``."""
         computed = [term for term in terms if not all(map(_is_lookup, term.factors))]
         code = [each.expr for term in computed for each in term.factors if not _is_lookup(each)]
         typed = {
@@ -244,7 +244,7 @@ class TableFormula:
             return evaluate(last)
 
     def _for_all_rows(self, terms: list[Any]) -> tuple[pd.DataFrame, FittedTerms]:
-        """NaN wherever a column that the terms use is missing, as ``y > 0`` would hide that."""
+        """Evaluate the terms, with NaN where a column is missing, which ``y > 0`` would hide."""
         columns, every = self._read(self._variables(terms)), np.arange(len(self._table.data))
         gaps = np.any([every < 0, *map(pd.isna, columns.values())], axis=0)
         if gaps.all():
@@ -296,7 +296,7 @@ class TableFormula:
         return self._read(self.feature_names)
 
     def expand(self, columns: Mapping[Hashable, Column], rows: Indices | None) -> Expansion:
-        """The right side's matrix, from the complete ``rows`` of `features`; None for all."""
+        """Build the right side's matrix from these complete ``rows`` of `features`, or from all."""
         ready: dict[Hashable, Any] = dict(columns)
         for name, column in columns.items():
             if isinstance(column, pd.Categorical):

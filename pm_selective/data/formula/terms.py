@@ -38,7 +38,7 @@ _SYNTAX = (
 )
 
 Reader = Callable[[Hashable, Collection[object] | None], Column]
-"""From a column's name, and its levels if it has any, to its checked values in the new rows."""
+"""A function that takes a column's name and any levels, and returns its checked new values."""
 
 _AGAIN = "Select again with the same arguments and random_seed"
 _BEFOREHAND = "make such terms columns of X beforehand"
@@ -56,7 +56,7 @@ def _is_plain(node: ast.AST, known: Collection[str]) -> bool:
 
 
 def is_plain(expression: str, variables: Collection[str]) -> bool:
-    """Whether it needs nothing but these columns and constants, and the functions above."""
+    """Tell whether the expression uses only these variables and the functions allowed above."""
     aliases: dict[str, str] = {}
     try:
         tree = ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval")
@@ -89,7 +89,7 @@ def _fingerprints(values: Array) -> Array:
 
 
 def _joined(old: Column, new: Column) -> Column:
-    """The new values take the old ones' type where they can."""
+    """Append the new values to the old ones, in the old ones' type if that loses nothing."""
     if isinstance(old, pd.Categorical):
         assert isinstance(new, pd.Categorical)
         return pd.Categorical.from_codes(np.append(old.codes, new.codes), dtype=old.dtype)
@@ -100,7 +100,7 @@ def _joined(old: Column, new: Column) -> Column:
 
 @dataclass(frozen=True, eq=False)
 class FittedTerms:
-    """Knots, scales and levels are found again from the rows, so no library's state is stored.
+    """A formula's terms, with the rows from which their knots, scales and levels are found again.
 
     Attributes
     ----------
@@ -132,7 +132,7 @@ class FittedTerms:
         variables: Callable[[list[Term]], list[str]],
         declared: Collection[str | None],
     ) -> "FittedTerms":
-        """From the ``matrix`` that formulaic made of ``frame``."""
+        """Record the terms of the ``matrix`` that formulaic made from ``frame``."""
         terms = matrix.model_spec.terms
         code = " ".join(factor.expr for term in terms for factor in term.factors)
         # Only what the terms name is kept alive, and a column hides a variable of its name.
@@ -149,7 +149,7 @@ class FittedTerms:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain pickle cannot take a lambda, a local function or a module."""
+        """Pack the functions with cloudpickle, as pickle refuses lambdas and local functions."""
         try:
             return vars(self) | {"functions": cloudpickle.dumps(self.functions)}
         except Exception:  # as after `load`, only new rows are then refused

@@ -67,13 +67,13 @@ def _has_rows(value: object, n_rows: int) -> bool:
 
 
 def habit(text: str) -> str:
-    """Our way to say what the text seems to mean, or nothing."""
+    """Return advice on any habit from R that the formula shows, or an empty string."""
     text = re.sub("`[^`]*`", "name", text)
     return " ".join(cure for pattern, cure in _HABITS.items() if re.search(pattern, text))
 
 
 def advice(text: str, names: Sequence[Hashable], error: Exception) -> str:
-    """For a formula that formulaic refused."""
+    """Explain why formulaic refused this formula, and how to cure it."""
     cause = _COLOURS.sub("", str(error))
     if cure := habit(text):
         return f"{cure} {cause}"

@@ -34,7 +34,7 @@ _NO_TIMES = (
 
 
 def checked_errors(errors: Any, residuals: Callable[[], Array] | None = None) -> Any:
-    """A word, a callable, or a pool to resample, with mean 0 and variance 1."""
+    """Check ``errors``, and return a word, a callable, or a standardized pool to resample."""
     if callable(errors):
         return errors
     if isinstance(errors, str):
@@ -56,7 +56,7 @@ def checked_errors(errors: Any, residuals: Callable[[], Array] | None = None) ->
 
 
 def standard_errors(errors: Any, size: int, rng: np.random.Generator) -> Array:
-    """A draw from what `checked_errors` returned."""
+    """Draw errors of the kind that `checked_errors` returned."""
     if isinstance(errors, np.ndarray):
         return rng.choice(errors, size)
     if callable(errors):
@@ -70,7 +70,7 @@ def standard_errors(errors: Any, size: int, rng: np.random.Generator) -> Array:
 
 
 def describe_errors(errors: Any) -> str:
-    """What `checked_errors` returned, in words."""
+    """Describe in words the errors that `checked_errors` returned."""
     if isinstance(errors, str):
         return f"{errors.replace('_', '-')} errors"
     return "custom errors" if callable(errors) else "resampled errors"
@@ -78,10 +78,10 @@ def describe_errors(errors: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Responses of a family. ``sigma`` and ``errors`` are for the Gaussian one.
+    """A simulator of a family's responses. ``sigma`` and ``errors`` are for the Gaussian one.
 
-    Each is the mean of ``counts`` responses. Within ``clusters`` they are joined by a normal copula
-    with this ``correlation``.
+    A row is the mean of ``counts`` responses. Within ``clusters`` the rows are joined by a normal
+    copula with this ``correlation``.
     """
 
     mean: Array
@@ -102,7 +102,7 @@ class Sampler:
         self.family.check_mean(self.mean)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """One response."""
+        """Draw the response of every row once."""
         draw = standard_errors(self.errors, len(self.mean), rng)
         if self.clusters is not None:
             shared = standard_errors(self.errors, int(self.clusters.max()) + 1, rng)[self.clusters]
@@ -113,7 +113,7 @@ class Sampler:
         return self.mean + self.sigma * draw / np.sqrt(counts)
 
     def matching(self, residual: Array) -> "Sampler":
-        """With the correlation at which its errors agree within clusters as these residuals do."""
+        """Return a copy whose errors are as correlated within clusters as these residuals are."""
         if self.clusters is None:
             return self
         clusters, wanted = self.clusters, _agreement(residual, self.clusters)
@@ -159,7 +159,7 @@ def require_known_truth(event: Event, record: Record) -> None:
 
 
 def true_values(record: Record, mean: Array, target: Any, *, held_out: bool) -> Array:
-    """The target's estimate, had the data been their own mean.
+    """Return the estimate that the target would have if the data equalled their true mean.
 
     After a split, ``held_out`` takes it on the unseen rows, which is what "holdout" estimates.
     """
@@ -182,14 +182,14 @@ def directions(record: Record, names: Sequence[Hashable], truth: Array) -> Array
 
 
 class Experiment(Protocol):
-    """Its ``str`` says in words how the data are drawn."""
+    """A way to draw data and select on them. Its ``str`` says in words how the data are drawn."""
 
     def run(self, rng: np.random.Generator, seed: int) -> tuple[Record, Array]:
-        """A selection on fresh data, and the true mean of the rows that it used."""
+        """Select on fresh data, and return the record and the true mean of its rows."""
 
 
 def checked_mean(mean: Any, size: int, unit: str = "row of X") -> Array:
-    """From a number, or one for each row."""
+    """Return the true mean of each row, from a single number or from one for each."""
     array = as_floats(mean if np.ndim(mean) == 0 else read_vector(mean, "mean")[0])
     if not np.isfinite(array).all() or array.shape not in ((), (size,)):
         raise ValueError(
@@ -227,7 +227,7 @@ class Replayed:
     def of(
         cls, record: Record, mean: Any, errors: Any, sigma: float | None, known_sigma: bool | None
     ) -> "Replayed":
-        """From the arguments of `calibrate`."""
+        """Set up the experiment from the arguments of `calibrate`."""
         design, origin = record.data, "the given mean"
         design.family.require_row_distribution(_NO_TIMES)
         if mean is None:
@@ -291,7 +291,7 @@ class Redrawn:
 
     @classmethod
     def of(cls, record: Record, mean: Any, errors: Any) -> "Redrawn":
-        """From the arguments of `calibrate`."""
+        """Set up the experiment from the arguments of `calibrate`."""
         data, origin = record.data, "the given mean"
         if mean is None:
             mean, origin = np.zeros(len(data.values)), "the winners as observed, and 0 for the rest"
@@ -328,7 +328,7 @@ class OwnRule:
     def of(
         cls, X: Any, mean: Any, rule: Any, family: Family, errors: Any, sigma: float | None
     ) -> "OwnRule":
-        """From the arguments of `calibrate`."""
+        """Set up the experiment from the arguments of `calibrate`."""
         if mean is None or not callable(rule):
             raise TypeError(
                 "calibrate takes a Selection, or else X, the true mean and a callable rule, as in "

@@ -89,7 +89,7 @@ def calibrate(
     repeats
         The number of data sets.
     family
-        Of the simulated responses: by default the selection's, or "gaussian".
+        The family of the simulated responses: by default the selection's, or "gaussian".
     errors
         For the Gaussian family: "normal", "heavy_tailed" (Student's t with 5 degrees of freedom),
         "skewed" (exponential), "residuals" (resampled from the selection's fit), or a vector to
@@ -166,7 +166,7 @@ class _Intervals(NamedTuple):
 
 @dataclass
 class _Repeat:
-    """One data set. Each method has intervals or a failure, unless there is nothing to report."""
+    """The outcome of one data set: each method's intervals or failure, if anything is reported."""
 
     index: int
     empty: bool = False

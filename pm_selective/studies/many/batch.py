@@ -74,7 +74,7 @@ class Responses:
         return len(self.names)
 
     def _read(self, start: int, stop: int) -> list[Any]:
-        """Each column as a copy of its own, so that its layout does not depend on the source."""
+        """Copy each column, so that its layout in memory does not depend on the source."""
         if isinstance(self.source, pd.DataFrame):
             columns = (self.source.iloc[:, j] for j in range(start, stop))
             return [
@@ -88,7 +88,7 @@ class Responses:
         return [column.copy() for column in block.T]
 
     def chunks(self, spans: Iterable[range], size: int) -> Iterator[tuple[int, list[Any]]]:
-        """The position of the first, and up to ``size`` columns, over these spans of positions."""
+        """Yield these spans in chunks of up to ``size`` columns, each with its first position."""
         width = size * max(1, _BLOCK_ENTRIES // (self.source.shape[0] * size))
         for span in spans:
             for start in span[::width]:
@@ -120,7 +120,7 @@ class Batch(NamedTuple):
 def tabulate(
     selection: Selection, method: str, target: Any, summary: Mapping[str, Any]
 ) -> tuple[str, list[Hashable], dict[str, Array]]:
-    """What `Selection.summary` holds, without the cost of a DataFrame."""
+    """Return the method, names and columns of `Selection.summary`, without a costly DataFrame."""
     event = build_event(selection._record, target)
     request = make_request(event, **summary)
     method, result = run(event, method, request)
@@ -129,7 +129,7 @@ def tabulate(
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """All that a worker needs.
+    """The analysis of a chunk of responses, with all that a worker needs to run it.
 
     Attributes
     ----------

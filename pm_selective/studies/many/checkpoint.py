@@ -56,14 +56,14 @@ def _feed(digest: Any, value: Any) -> None:
 
 
 def fingerprint(value: Any) -> str:
-    """A hash of data or of a setting. An iterator is read one item at a time."""
+    """Hash data or a setting. An iterator is read one item at a time."""
     digest = hashlib.sha256()
     _feed(digest, value)
     return digest.hexdigest()
 
 
 def _write(path: Path, content: bytes) -> None:
-    """The file appears whole or not at all."""
+    """Write the file so that it appears whole or not at all."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:

@@ -1,4 +1,4 @@
-"""One design, many responses, one table."""
+"""The lasso for many responses on one design, with all results in one table."""
 
 import inspect
 import os
@@ -68,7 +68,7 @@ def lasso_many(
     client
         A ``distributed.Client``, to run on its Dask cluster instead.
     chunk_size
-        Responses a task. The default is at most 100, and gives each worker several tasks.
+        The number of responses in a task: by default at most 100, and several tasks a worker.
     checkpoint
         A folder that keeps each finished chunk. The same call resumes from it; one with other
         data or settings is refused.
@@ -194,7 +194,7 @@ def _unfinished(batches: list[Batch], count: int) -> Iterator[range]:
 
 
 class _Shared:
-    """pandas copies ``attrs`` deeply at every step, which is slow for thousands of names."""
+    """A value that is never copied: pandas would copy ``attrs`` deeply at every step, slowly."""
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
