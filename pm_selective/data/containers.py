@@ -388,7 +388,7 @@ def refuse_other_order(index: pd.Index | None, wanted: pd.Index | None, what: st
         )
 
 
-def read_only(array: Array) -> Array:
+def read_only(array: np.ndarray) -> np.ndarray:
     """Forbid writing to this array, and return it."""
     array.flags.writeable = False
     return array

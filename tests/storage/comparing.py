@@ -9,7 +9,7 @@ import pandas as pd
 def assert_same(found, expected):
     assert type(found) is type(expected), (found, expected)
     if is_dataclass(expected):
-        for field in (each for each in fields(expected) if each.init):  # files hold no others
+        for field in (each for each in fields(expected) if each.metadata.get("stored", True)):
             assert_same(getattr(found, field.name), getattr(expected, field.name))
     elif isinstance(expected, np.ndarray):
         np.testing.assert_array_equal(found, expected, strict=True)
