@@ -23,7 +23,7 @@ from .randomization.response import ResponseNoise as ResponseNoise
 from .randomization.split import Split as Split
 from .rules.best_model import best_model as best_model
 from .rules.combine import combine as combine
-from .rules.from_sklearn.rule import from_sklearn as from_sklearn
+from .rules.from_sklearn import from_sklearn as from_sklearn
 from .rules.group_lasso import group_lasso as group_lasso
 from .rules.holdout.rule import holdout as holdout
 from .rules.lar import lar as lar

@@ -10,7 +10,7 @@ from pm_selective.families.base import Family
 from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument, checked
 from pm_selective.rules._core.context import Shared
 from pm_selective.rules._core.reruns import Effort, with_reruns
-from pm_selective.rules.holdout.stage import first_run
+from pm_selective.rules.holdout.rule import first_run
 from pm_selective.selection import Selection
 
 

@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pm_selective as pms
+from pm_selective.adapters.sklearn.columns import GivenColumns, flat_steps
+from pm_selective.adapters.sklearn.tuning import fast_tuning
 from pm_selective.numerics.solvers import homotopy
-from pm_selective.rules.from_sklearn.tuned import fast_tuning
-from pm_selective.rules.holdout.encoding import GivenColumns, flat_steps
 from tests.support import correlated_design, weak_data
 
 pytestmark = pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")

@@ -20,8 +20,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, PowerTransformer
 
 import pm_selective as pms
-from pm_selective.rules.from_sklearn.tuned import fast_tuning
-from pm_selective.rules.holdout.encoding import GivenColumns
+from pm_selective.adapters.sklearn.columns import GivenColumns
+from pm_selective.adapters.sklearn.tuning import fast_tuning
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.lognormal(0, 0.5, (60, 3)), columns=list("abc"))

@@ -1,16 +1,35 @@
 """Any selector at all, on a part of the information (Rasines and Young 2023)."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pm_selective._keywords import explains_keywords
-from pm_selective._typing import RowValues, Seed
+from pm_selective._typing import Array, Indices, RowValues, Seed
+from pm_selective.adapters.sklearn.columns import WithColumns
+from pm_selective.data.design import Design
 from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError
-from pm_selective.families.base import Family
-from pm_selective.randomization.choice import RandomizationArgument, checked
-from pm_selective.rules._core.context import Shared
-from pm_selective.rules.holdout.stage import first_run
+from pm_selective.families.base import Family, Sigma
+from pm_selective.fitting.refit import Refit, unaliased
+from pm_selective.fitting.sigma import estimate_sigma
+from pm_selective.numerics.linear import Span, column_norms
+from pm_selective.randomization.choice import Auto, RandomizationArgument, checked
+from pm_selective.randomization.noise import Noise
+from pm_selective.randomization.response import ResponseNoise
+from pm_selective.randomization.split import Split
+from pm_selective.rules._core.context import Context, Shared, begin
+from pm_selective.rules._core.randomized_data import RandomizedData, randomize
+from pm_selective.rules._core.reruns import opaque_query
+from pm_selective.rules.holdout.runner import Runner, checked_selector, selector_name
 from pm_selective.selection import Selection
+from pm_selective.selectors.built import extended
+from pm_selective.storage.unavailable import Unavailable
+
+_POSTPONED = Sigma(1.0, "held_out")
+_UNEQUAL_VARIANCES = "the selector is taken to depend on the noisy response through X'y alone"
 
 
 @explains_keywords
@@ -110,3 +129,107 @@ def holdout(
         ),
         {},
     )[0]
+
+
+def first_run(
+    rule: str, selector: Any, X: Any, y: Any, given: Shared, own: dict[str, Any]
+) -> tuple[Selection, Runner]:
+    """The selection given all that the selector saw, and the means to run it again.
+
+    ``given`` are the shared arguments, and ``own`` the rule's others.
+    """
+    selector = checked_selector(selector, rule)
+    asked = checked(given["randomization"])
+    # A split needs no sigma to select, and then has residuals of its own to estimate it from.
+    postpones = asked is not None and asked._splits_rows
+    auto = Auto((ResponseNoise(), Split()), for_clusters=Split())
+    context = begin(
+        X, y, auto, estimate=(lambda _: _POSTPONED) if postpones else estimate_sigma, **given
+    )
+    design, division = context.design, context.randomization
+    design._need_rows(rule)
+    if not (division._splits_rows or design.likelihood.is_quadratic):
+        raise UnsupportedError(
+            f"A selector cannot take a {design.family} response with noise added, nor be run "
+            "again on one that is moved. Use randomization=pms.Split(0.8)."
+        )
+    randomized = randomize(context)
+    runner = Runner(selector, randomized, (X, y))
+    selected, built = runner.first()
+    selector, name = runner.selector, selector_name(selector)
+    if built.names:
+        added = len(design.names) + np.arange(len(built.names))
+        design = extended(design, context.columns[selected], built)
+        if isinstance(selector, WithColumns):
+            design = selector.columns.coding_new_rows(design)
+        else:
+            selector = Unavailable(name, f"its design now holds the columns that {name} built")
+        selected = np.append(selected, len(context.columns) + np.arange(len(added)))
+        context = replace(context, design=design, columns=np.append(context.columns, added))
+        again = randomize(context)
+        randomized = replace(again, drawn=randomized.drawn)
+    columns, noise, caveats = context.columns[selected], randomized.drawn, tuple[str, ...]()
+
+    if randomized.rows is None:
+        _require_room(len(selected), design.n, design.intercept, "rows")
+        caveats = () if context.covariance == "parametric" else (_UNEQUAL_VARIANCES,)
+    else:
+        unseen = np.setdiff1d(np.arange(design.n), randomized.rows)
+        own_sigma = context.noise_level is not None and context.noise_level.fit is not None
+        _require_room(len(selected), len(unseen), design.intercept + own_sigma, "held-out rows")
+        if context.noise_level is _POSTPONED:
+            context = _with_sigma_from(design.on(unseen), columns, context)
+        noise = _split_noise(replace(randomized, context=context), columns)
+    selection = context.finish(
+        rule,
+        {"selector": selector} | own,
+        [opaque_query(design, noise)],
+        selected,
+        _signs(randomized.seen.X[:, selected], randomized.seen.y),
+        signed=True,
+        caveats=caveats,
+        warn_of_sigma=noise is None,  # holding out is that warning's cure
+        details={"selector": name, "built_columns": bool(built.names)},
+    )
+    return selection, runner
+
+
+def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
+    if count > n_rows - reserved:
+        other = ", or hold out more rows with a smaller fraction" if what != "rows" else ""
+        raise ValueError(
+            f"The selector returned {count} columns, but the {n_rows} {what} can fit at most "
+            f"{max(n_rows - reserved, 0)}, beside any intercept and noise level. Select "
+            f"fewer{other}."
+        )
+
+
+def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Context:
+    residual, spare = unseen.y, unseen.n - unseen.intercept
+    if len(columns):
+        span = Span(unseen.X[:, columns])
+        residual, spare = residual - span.project(residual), spare - span.rank
+    if not residual @ residual > 1e-20 * (unseen.y @ unseen.y):
+        raise ValueError(
+            f"sigma cannot be estimated: the selected columns fit the {unseen.n} held-out rows "
+            "exactly. Hold out more rows, or pass sigma."
+        )
+    sigma = Sigma(float(np.sqrt(residual @ residual / spare)), "held_out", float(spare))
+    return replace(context, noise_level=sigma)
+
+
+def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
+    """The split as normal noise. Only a later or joined stage with other noise relies on it."""
+    design = randomized.context.design
+    residual, information, fitted = design.y, None, None
+    with suppress(ValueError):  # the target's own fit will say what is wrong with these columns
+        model = Refit.of(design, unaliased(design, columns))
+        residual, information, fitted = model.residual, model.information, model.fitted
+    return randomized.split_noise(
+        residual, columns, information, fitted=fitted, own_intercept=False
+    )
+
+
+def _signs(X: Array, y: Array) -> Array:
+    norms = column_norms(X)
+    return np.where(np.linalg.lstsq(X / np.where(norms > 0, norms, 1.0), y)[0] < 0, -1.0, 1.0)

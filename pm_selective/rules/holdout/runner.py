@@ -1,36 +1,46 @@
 """Running a user's selector on what the randomization shows it, once or many times."""
 
 import inspect
-from collections.abc import Hashable
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from types import MethodType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError, quoted, thread_filter
-from pm_selective.rules._core.randomized_data import RandomizedData
-from pm_selective.rules.holdout import selector_input
-from pm_selective.rules.holdout.built import Built, among_given
-from pm_selective.rules.holdout.encoding import (
+from pm_selective.adapters.sklearn.columns import (
     GivenColumns,
     WithColumns,
     chosen_columns,
     encodes_columns,
     in_design,
 )
-from pm_selective.rules.holdout.estimators import (
+from pm_selective.adapters.sklearn.estimators import (
     fresh_clone,
     global_seed,
     is_estimator,
+    require_unfitted,
     seed_all,
     splits_by_group,
     support,
 )
-from pm_selective.rules.holdout.selector import read_positions
+from pm_selective.data.containers import container_of, plain, read_table
+from pm_selective.data.design import Design
+from pm_selective.data.row_arguments import ROW_ARGUMENTS
+from pm_selective.data.scaling import ROUNDING
+from pm_selective.errors import UnsupportedError, quoted, thread_filter
+from pm_selective.rules._core.context import Context
+from pm_selective.rules._core.randomized_data import RandomizedData
 from pm_selective.selectors.base import Selector
+from pm_selective.selectors.built import Built, among_given
+
+_RESULT = "The selector's result"
+_CURE = "Return the names of columns, their positions, or a mask of True and False."
 
 
 class Runner:
@@ -48,7 +58,7 @@ class Runner:
         self._rows = np.arange(design.n) if rows is None else rows
         if isinstance(selector, WithColumns) and selector.ranks is not None:
             self._rows = self._rows[np.argsort(selector.ranks[self._rows], kind="stable")]
-        self._index = selector_input.row_index(design, self._rows)
+        self._index = row_index(design, self._rows)
 
         response = design.observed
         if rows is None and randomized.drawn is not None:
@@ -58,8 +68,8 @@ class Runner:
         if isinstance(selector, WithColumns):
             self._X, selector = selector.columns.on(self._rows), selector.estimator
         else:
-            self._values = selector_input.given_values(design, self._rows, context.columns, given)
-            self._X = selector_input.features_for(design, self._rows, context.columns, self._values)
+            self._values = given_values(design, self._rows, context.columns, given)
+            self._X = features_for(design, self._rows, context.columns, self._values)
         rng = context.streams.rng(seeds.SELECTOR_SEEDS)
         if is_estimator(selector):
             selector = fresh_clone(selector)
@@ -67,7 +77,7 @@ class Runner:
         elif isinstance(selector, Selector) and selector.random_seed is None:
             selector = replace(selector, random_seed=int(rng.integers(2**63)))
         self._seeded, self._global_seed = selector, int(rng.integers(2**31))
-        offered = selector_input.row_arguments(design, self._rows)
+        offered = row_arguments(design, self._rows)
         self._per_row = _accepted(selector, offered)
         self.fitted: Any = None
         self.observed: Hashable = None
@@ -76,7 +86,7 @@ class Runner:
         """What a function returns, or the fitted estimator. Each run gets copies of its own."""
         design, response = self._context.design, self._response
         response = response.copy() if change is None else response + change / design.likelihood.unit
-        X, y = deepcopy(self._X), selector_input.response_for(design, response, self._index)
+        X, y = deepcopy(self._X), response_for(design, response, self._index)
         if not is_estimator(self._seeded):
             return self._seeded(X, y, **deepcopy(self._per_row))
         estimator = deepcopy(self._seeded)
@@ -174,3 +184,194 @@ def _groups(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
     """The clusters, for a search or an ``RFECV`` whose folds go by group."""
     asks = hasattr(selector, "estimator") and splits_by_group(getattr(selector, "cv", None))
     return {"groups": offered["clusters"]} if asks and "clusters" in offered else {}
+
+
+def checked_selector(selector: Any, rule: str) -> Any:
+    """The selector; for a scikit-learn object, a clone that the user cannot change later."""
+    if isinstance(selector, type):
+        raise TypeError(f"selector is a class. Pass an instance, such as {selector.__name__}().")
+    if isinstance(selector, WithColumns):
+        return selector
+    if is_estimator(selector):
+        return fresh_clone(selector)
+    if not callable(selector):
+        raise TypeError(
+            "selector must be a callable (X, y) -> columns, or a scikit-learn selector or "
+            f"estimator; got {type(selector).__name__}. It comes first: {rule}(selector, X, y)."
+        )
+    require_unfitted(selector if isinstance(selector, MethodType) else None)
+    return selector
+
+
+def selector_name(selector: Any) -> str:
+    """A short description, the same in every process."""
+    if isinstance(selector, Selector):
+        return repr(selector)
+    selector = selector.estimator if isinstance(selector, WithColumns) else selector
+    return str(getattr(selector, "__name__", type(selector).__name__))
+
+
+def _entries(result: Any, names: list[Any]) -> list[Any]:
+    """The result as a flat list of plain values."""
+    if isinstance(result, tuple) and len(result) == 1 and isinstance(result[0], np.ndarray):
+        result = result[0]  # from numpy.nonzero
+    if result is None or isinstance(result, Mapping) or len(getattr(result, "shape", ())) > 1:
+        shape = f" of shape {result.shape}" if hasattr(result, "shape") else ""
+        what = "None" if result is None else f"a {type(result).__name__}{shape}"
+        raise TypeError(f"The selector returned {what}. {_CURE}")
+    if container_of(result) == "xarray" and result.ndim == 1 and result.dtype.kind == "b":
+        result = result.to_series()
+    if isinstance(result, pd.Series) and result.dtype.kind == "b":
+        if len(result) == len(names) and set(result.index) == set(names):
+            result = result.loc[names]
+        elif len(result) == len(names) and not result.index.equals(pd.RangeIndex(len(names))):
+            raise ValueError(
+                f"The selector returned a mask whose labels, {quoted(result.index, 4)}, are not "
+                "the columns that it was given. Label it by those, or return a plain array."
+            )
+    elif container_of(result) in ("xarray", "pyarrow") or isinstance(result, np.ndarray):
+        result = np.asarray(result).tolist()
+    is_one = isinstance(result, str) or not isinstance(result, Iterable)
+    is_name = (
+        isinstance(result, tuple) and pd.api.types.is_hashable(result) and result in set(names)
+    )
+    return [plain(entry) for entry in ([result] if is_one or is_name else result)]
+
+
+def read_positions(result: Any, context: Context) -> Any:
+    """Among the context's columns, from the names, positions or mask that a function returned."""
+    names, size = [context.design.names[j] for j in context.columns], len(context.columns)
+    entries = _entries(result, names)
+    if not entries:
+        return []
+    flags = [isinstance(entry, bool) for entry in entries]
+    if all(flags):
+        if len(entries) != size:
+            raise ValueError(
+                f"The selector returned a mask of length {len(entries)} for the {size} columns "
+                "that it was given. Return one True or False for each."
+            )
+        return np.flatnonzero(entries)
+    if any(flags) or not all(map(pd.api.types.is_hashable, entries)):
+        raise TypeError(f"The selector returned {entries!r:.60}. {_CURE}")
+    if all(isinstance(entry, numbers.Integral) for entry in entries):
+        labelled = context.design.container in ("pandas", "xarray")
+        return _from_integers(entries, names, labelled, isinstance(result, pd.Index))
+    if any(isinstance(entry, float) for entry in entries) and float not in map(type, names):
+        raise TypeError(f"The selector returned floating-point numbers, {entries!r:.60}. {_CURE}")
+    chosen = context.design.positions(list(dict.fromkeys(entries)), _RESULT)
+    if len(others := np.setdiff1d(chosen, context.columns)):
+        listed = quoted([context.design.names[j] for j in others])
+        raise ValueError(f"{_RESULT} names columns that after= had left out: {listed}.")
+    return np.searchsorted(context.columns, chosen)
+
+
+def _from_integers(entries: list[int], names: list[Any], labelled: bool, is_index: bool) -> Any:
+    """Positions among the columns handed over, unless those had these integers as labels."""
+    size = len(names)
+    if len(entries) == size and set(entries) <= {0, 1} and len(set(entries)) < size:
+        raise ValueError(
+            "The selector returned a 0 or a 1 for each column, which would be read as positions. "
+            "For a mask, return True and False."
+        )
+    outside = [entry for entry in entries if not 0 <= entry < size]
+    places = {name: position for position, name in enumerate(names)} if labelled else {}
+    if all(entry in places for entry in entries):
+        by_name = [places[entry] for entry in entries]
+        if not (is_index or outside or set(by_name) == set(entries)):
+            raise ValueError(
+                f"The selector returned {quoted(entries)}, and these are other columns as names "
+                "than as positions. Return a mask, or an index such as X.columns[positions]."
+            )
+        return by_name
+    if outside:
+        raise ValueError(
+            f"The selector returned positions out of range: {quoted(outside)}. It was given "
+            f"{size} columns, so positions run from 0 to {size - 1}."
+        )
+    return entries
+
+
+def given_values(design: Design, rows: Indices, columns: Indices, given: tuple[Any, Any]) -> Array:
+    """Bit for bit as given, where that is at hand: undoing the scaling leaves rounding errors."""
+    X, y = given[::-1] if isinstance(given[0], str) else given
+    values = np.empty((len(rows), len(columns)))
+    derived = np.ones(len(columns), dtype=bool)
+    if not isinstance(X, Design):
+        table = read_table(X, y)
+        data, as_given = table.data, design._in_use(np.arange(design.n_given))[rows]
+        is_array = isinstance(data, np.ndarray)
+        kinds = [data.dtype.kind] * data.shape[1] if is_array else [d.kind for d in data.dtypes]
+        places = {name: j for j, name in enumerate(table.names) if kinds[j] in "biuf"}
+        sources = np.array([places.get(design.names[j], -1) for j in columns])
+        derived = sources < 0
+        block = np.ix_(as_given, sources[~derived])
+        values[:, ~derived] = data[block] if is_array else data.iloc[as_given, sources[~derived]]
+    rebuilt = design.frame(columns[derived]).to_numpy()[rows]
+    is_zero = np.abs(rebuilt) <= 4 * ROUNDING * np.abs(design.center[columns[derived]])
+    values[:, derived] = np.where(is_zero, 0.0, rebuilt)
+    return values
+
+
+def features_for(design: Design, rows: Indices, columns: Indices, values: Array) -> Any:
+    """The `given_values` of these rows and columns, in the user's container."""
+    names, container = [design.names[j] for j in columns], design.container
+    if container == "pandas":
+        labels = pd.Index(names, tupleize_cols=False)
+        return pd.DataFrame(values, index=row_index(design, rows), columns=labels)
+    if container == "polars":
+        import polars as pl
+
+        return pl.DataFrame(values, schema=list(map(str, names)), orient="row")
+    if container == "pyarrow":
+        import pyarrow as pa
+
+        return pa.table(list(values.T.copy()), names=list(map(str, names)))
+    if container == "xarray":
+        import xarray as xr
+
+        coords = {"feature": pd.Index(names, tupleize_cols=False)}
+        return xr.DataArray(values, coords, ("row", "feature"))
+    if container == "sparse":
+        from scipy import sparse
+
+        return sparse.csr_array(values)
+    return values
+
+
+def row_index(design: Design, rows: Indices) -> pd.Index | None:
+    """The labels of these rows, if the user's container is pandas."""
+    return design.frame(rows[:0]).index[rows] if design.container == "pandas" else None
+
+
+def response_for(design: Design, response: Array, index: pd.Index | None) -> Any:
+    """The response of the rows with this `row_index`, in the user's container."""
+    response = design.family.decode(response)
+    if response.dtype.names:  # no other container holds a structured array
+        return response
+    name, container = design.response_name, design.container
+    if container == "pandas":
+        return pd.Series(response, index=index, name=name)
+    if container == "polars":
+        import polars as pl
+
+        return pl.Series("" if name is None else str(name), response)
+    if container == "pyarrow":
+        import pyarrow as pa
+
+        return pa.array(response)
+    if container == "xarray":
+        import xarray as xr
+
+        return xr.DataArray(response, dims="row")
+    return response
+
+
+def row_arguments(design: Design, rows: Indices) -> dict[str, np.ndarray]:
+    """Copies for these rows, under the names of the rules' arguments."""
+    weights = design.weights
+    if weights is not None and design.trials is not None:
+        weights = weights / design.trials
+    offset = design.family.without_offset(design.response, design.offset)[1]
+    every = zip(ROW_ARGUMENTS, (weights, offset, design.trials, design.clusters), strict=True)
+    return {name: values[rows] for name, values in every if values is not None}

@@ -12,11 +12,16 @@ from typing import Any
 import numpy as np
 
 from pm_selective._typing import Array, Indices
+from pm_selective.adapters.sklearn.columns import (
+    GivenColumns,
+    flat_steps,
+    ignore_response,
+    refitted,
+    transformed,
+)
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import homotopy
-from pm_selective.rules.from_sklearn.transforms import ignore_response, refitted
-from pm_selective.rules.holdout.encoding import GivenColumns, flat_steps, transformed
 
 Tuning = Callable[[Array], Array]
 

@@ -1,1 +1,0 @@
-"""Selections that scikit-learn has made already."""
