@@ -47,7 +47,7 @@ def _refuse_text(X: pd.DataFrame) -> None:
 
 
 def _labels(X: Any, y: Any) -> tuple[pd.Index | None, pd.Series | None]:
-    """What scikit-learn's checks drop: the rows' labels, and a response's name and classes."""
+    """Keep what scikit-learn's checks drop: the rows' labels, and a response's name and classes."""
     index = None
     if container_of(X) in _LABELLED:
         table = read_table(X, y)
@@ -186,14 +186,14 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
 
     @explains_keywords
     def predict(self, X: ArrayLike) -> Array:
-        """The mean response at these rows."""
+        """Predict the mean response at these rows."""
         check_is_fitted(self)
         values = validate_data(self, X, reset=False, **_MATRICES)
         return self.selection_._record.data.family.mean(values @ self.coef_ + self.intercept_)  # type: ignore[no-any-return]
 
     @explains_keywords
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The R² of `predict`. Of two classes, the success counts as 1 and the other as 0."""
+        """Return the R² of `predict`. Of two classes, the success counts as 1, the other as 0."""
         check_is_fitted(self)
         design = self.selection_._record.data
         if design.success is not None:

@@ -86,23 +86,21 @@ def select(
     >>> table = select(best, X, y, random_seed=1).summary()
     """
     X, y = with_data(X, y, data)
-    given, effort = (
-        Shared(
-            family=family,
-            sample_weight=sample_weight,
-            offset=offset,
-            trials=trials,
-            clusters=clusters,
-            randomization=randomization,
-            sigma=sigma,
-            covariance=covariance,
-            intercept=intercept,
-            missing=missing,
-            after=after,
-            random_seed=random_seed,
-        ),
-        Effort(budget, n_jobs, progressbar),
+    given = Shared(
+        family=family,
+        sample_weight=sample_weight,
+        offset=offset,
+        trials=trials,
+        clusters=clusters,
+        randomization=randomization,
+        sigma=sigma,
+        covariance=covariance,
+        intercept=intercept,
+        missing=missing,
+        after=after,
+        random_seed=random_seed,
     )
+    effort = Effort(budget, n_jobs, progressbar)
     asked = checked(randomization)
     if asked is UNRANDOMIZED:
         if after is not None:

@@ -14,7 +14,7 @@ from pm_selective.seeds import as_seed, stream
 
 
 def unit_columns(X: Array) -> Array:
-    """The columns centred and of length 1; 0 for those that are constant."""
+    """Centre the columns and scale them to length 1. A constant column becomes 0."""
     centred = X - X.mean(axis=0)
     norms = column_norms(centred)
     return centred / np.where(norms > 1e-13 * column_norms(X), norms, np.inf)
@@ -36,7 +36,7 @@ class Selector(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def __call__(self, X: Any, y: Any) -> np.ndarray:
-        """The mask of the selected columns of the numeric matrix or data frame ``X``."""
+        """Return the mask of the selected columns of the numeric matrix or data frame ``X``."""
         from sklearn.utils import check_X_y
 
         if np.ndim(y) == 1 and np.asarray(y).dtype.names:
@@ -56,4 +56,4 @@ class Selector(ABC):
 
     @abstractmethod
     def _select(self, X: Array, y: Array, rng: np.random.Generator) -> np.ndarray:
-        """The mask, from columns and a response that are centred and of length 1."""
+        """Return the mask, given columns and a response that are centred and of length 1."""

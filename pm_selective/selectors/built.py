@@ -16,14 +16,14 @@ from pm_selective.numerics.linear import Span
 
 
 class Built(NamedTuple):
-    """Named columns, (rows, k)."""
+    """Columns with their names. ``values`` has one column for each name."""
 
     names: tuple[Hashable, ...]
     values: Array
 
     @classmethod
     def read(cls, frame: object, n_rows: int, index: pd.Index | None, intercept: bool) -> "Built":
-        """From the data frame that a selector returned, with indicators for its categories."""
+        """Read the data frame that a selector returned, with indicators for its categories."""
         if not len(getattr(frame, "columns", ())):
             return cls((), np.empty((n_rows, 0)))
         table = read_table(frame, argument="The selector's result")
@@ -51,16 +51,16 @@ class Built(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        """Equal for the same columns, under any names and in any order."""
+        """A key that is equal for the same columns, under any names and in any order."""
         return frozenset(column.tobytes() for column in self.values.T)
 
     def take(self, columns: Indices | list[int]) -> "Built":
-        """Some of them."""
+        """Return the columns at these positions."""
         return Built(tuple(self.names[j] for j in columns), self.values[:, columns])
 
 
 def among_given(built: Built, given: Built) -> tuple[Indices, Built]:
-    """The positions of those that are given columns under their own names, and the others."""
+    """Return the positions of the built columns that are given ones unchanged, and the others."""
     places = {str(name): j for j, name in enumerate(given.names)}
     found = np.array([places.get(str(name), -1) for name in built.names], dtype=np.intp)
     for j, place in enumerate(found):
@@ -70,12 +70,12 @@ def among_given(built: Built, given: Built) -> tuple[Indices, Built]:
 
 
 def distinct_name(name: Hashable, taken: Collection[Hashable]) -> Hashable:
-    """For a built column, which must not pass for a given one."""
+    """Name a built column so that it cannot pass for a given one."""
     return f"{name} (built)" if name in taken else name
 
 
 def extended(design: Design, selected: Indices, built: Built) -> Design:
-    """The design with these columns after its own.
+    """Append the built columns to the design.
 
     If the selection then spans the constant, as segments or leaves do, it replaces the intercept.
     """

@@ -49,10 +49,11 @@ class Knockoffs(Selector):
 
 
 def _gaps(precision: Array) -> Array:
-    """Each ``s``, one less a column's correlation with its copy, by maximum entropy.
+    """Choose each ``s``, one less a column's correlation with its copy, by maximum entropy.
 
-    Coordinate ascent on ``log det(2Σ - S) + Σ log s``. Every iterate is valid, so convergence
-    matters only for power. With one ``s`` for all, one close pair would spoil every copy.
+    This is coordinate ascent on ``log det(2Σ - S) + Σ log s``. Every iterate is valid, so
+    convergence matters only for power. With one ``s`` for all, one close pair would spoil every
+    copy.
     """
     gaps, inverse = np.zeros(len(precision)), precision / 2
     # The first sweeps take short steps, so that early columns leave room for later ones.
@@ -66,7 +67,7 @@ def _gaps(precision: Array) -> Array:
 
 
 def knockoff_copies(X: Array, rng: np.random.Generator) -> Array:
-    """For centred columns of length 1: centred ``K`` with ``K'K = X'X`` and ``X'K = X'X - S``."""
+    """Draw a centred ``K`` with ``K'K = X'X`` and ``X'K = X'X - S``, for centred unit columns."""
     n, p = X.shape
     if n <= 2 * p:
         raise ValueError(
@@ -88,7 +89,7 @@ def knockoff_copies(X: Array, rng: np.random.Generator) -> Array:
 
 
 def _entry_penalties(X: Array, y: Array) -> Array:
-    """The penalty at which each column first enters the lasso; 0 if it never does."""
+    """Return the penalty at which each column first enters the lasso, or 0 if it never does."""
     from sklearn.linear_model import lars_path_gram
 
     penalties, _, path = lars_path_gram(

@@ -1,14 +1,13 @@
 """Stability selection with the lasso (Meinshausen and Bühlmann 2010)."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array
-from pm_selective.errors import check_count, check_positive, check_share
+from pm_selective.errors import check_count, check_positive, check_share, thread_filter
 from pm_selective.selectors.base import Selector, unit_columns
 
 _FEWEST_ROWS = 6
@@ -66,9 +65,8 @@ class StabilitySelection(Selector):
 
         n, p = X.shape
         steps, counts = self._steps(n, p), np.zeros(p)
-        with warnings.catch_warnings():
-            # Columns may coincide on a half; the path then passes over the copy.
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        # Columns may coincide on a half; the path then passes over the copy.
+        with thread_filter("ignore", ConvergenceWarning):
             for _ in range(self.splits):
                 for rows in rng.permutation(n)[: n - n % 2].reshape(2, -1):
                     # On this scale the path's absolute tolerances do not depend on n.

@@ -10,7 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pm_selective as pms
-from pm_selective.adapters.sklearn.columns import GivenColumns, flat_steps
+from pm_selective.adapters.sklearn.columns import GivenColumns
+from pm_selective.adapters.sklearn.estimators import flat_steps
 from pm_selective.adapters.sklearn.tuning import fast_tuning
 from pm_selective.numerics.solvers import homotopy
 from tests.support import correlated_design, weak_data

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from sklearn import model_selection
 from sklearn.compose import ColumnTransformer
 from sklearn.feature_selection import SelectFromModel, SelectKBest, mutual_info_regression
 from sklearn.frozen import FrozenEstimator
@@ -14,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import pm_selective as pms
+from pm_selective.adapters.sklearn.estimators import RepeatableFit, splits_by_group
 from tests.support import weak_data
 
 pytestmark = pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")
@@ -294,11 +296,39 @@ def test_the_seed_reaches_splitters_and_scores():
 
     cv, before = Recording(3, shuffle=True), np.random.get_state()[1:3]  # noqa: NPY002
     steps = SelectKBest(scores, k=4), LassoCV(cv=cv, alphas=3)
+    runs = []
     for seed in (1, 1, 2):
         pms.holdout(make_pipeline(*steps), X, y, random_seed=seed)
-    assert seen[:2] == seen[2:4] and seen[4] != seen[0] and seen[5] != seen[1]
+        runs.append(seen[-2:])  # the fit that counts follows one that is seen to draw
+    assert runs[0] == runs[1] and runs[2][0] != runs[0][0] and runs[2][1] != runs[0][1]
     assert cv.random_state is None
     np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("score", [mutual_info_regression, partial(mutual_info_regression)])
+def test_mutual_information_gets_its_stream_without_the_global_generator(score, monkeypatch):
+    def fitted(score):
+        search = GridSearchCV(
+            make_pipeline(SelectKBest(score), Lasso(0.1, random_state=0)), {"selectkbest__k": [2]}
+        )
+        return RepeatableFit(search, 3)(X.round(), y.round()).best_estimator_[0].scores_
+
+    expected = fitted(lambda X, y: mutual_info_regression(X, y))
+    monkeypatch.delattr(np.random, "seed")
+    np.testing.assert_array_equal(fitted(score), expected)
+
+
+def test_splitters_are_known_by_what_they_do():
+    class ByPatient(KFold):
+        def split(self, X, y=None, groups=None):
+            return model_selection.GroupKFold(2).split(X, y, groups)
+
+    class GroupFree(KFold):
+        pass
+
+    grouped = model_selection.StratifiedGroupKFold(), model_selection.LeaveOneGroupOut()
+    assert all(map(splits_by_group, (ByPatient(), *grouped)))
+    assert not any(map(splits_by_group, (GroupFree(), KFold(500), 5, None)))
 
 
 MODELS = [[], [0], [0, 3], [0, 1, 3], [2, 3], [0, 5]]

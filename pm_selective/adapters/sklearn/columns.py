@@ -1,7 +1,7 @@
-"""Pipelines that encode columns themselves: they get X as the user gave it."""
+"""What the steps of a pipeline make of the user's columns, and how that is traced back to them."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,11 +9,19 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.adapters.sklearn.estimators import fresh_clone, is_estimator, nested, support
+from pm_selective.adapters.sklearn.estimators import (
+    dense,
+    flat_steps,
+    fresh_clone,
+    is_estimator,
+    nested,
+    support,
+)
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import container_of, read_table
 from pm_selective.data.design import Design
 from pm_selective.data.encoding import Encoding, level_key
+from pm_selective.errors import quoted, thread_filter
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.selectors.built import Built, distinct_name
 
@@ -21,7 +29,7 @@ _PARALLEL = 1e-11
 
 
 def encodes_columns(selector: object) -> bool:
-    """Whether it is a scikit-learn object with a step that expects the columns as given."""
+    """Tell whether a scikit-learn selector has a step that expects the columns as given."""
     if not is_estimator(selector):
         return False
     from sklearn.compose import ColumnTransformer
@@ -30,25 +38,8 @@ def encodes_columns(selector: object) -> bool:
     return any(isinstance(part, ColumnTransformer | OneHotEncoder) for part in nested(selector))
 
 
-def flat_steps(estimator: Any, *, best: bool = False) -> list[Any]:
-    """The steps in use of nested pipelines, in order. ``best`` enters searches too."""
-    from sklearn.pipeline import Pipeline
-
-    if best and hasattr(estimator, "best_estimator_"):
-        return flat_steps(estimator.best_estimator_, best=True)
-    if type(estimator) is not Pipeline:
-        return [estimator]
-    used = [step for _, step in estimator.steps if step is not None and step != "passthrough"]
-    return [inner for step in used for inner in flat_steps(step, best=best)]
-
-
-def dense(matrix: Any) -> Array:
-    """Whatever a transformer returns, as an array."""
-    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
-
-
 def _cosines(values: Array, candidates: Array) -> Array:
-    """The correlations of the columns; 1 between two that are constant and not 0."""
+    """Correlate the columns of two matrices. Two constant columns other than 0 count as 1."""
     units, constant = [], []
     for matrix in (values, candidates):
         centred = matrix - matrix.mean(axis=0)
@@ -60,9 +51,9 @@ def _cosines(values: Array, candidates: Array) -> Array:
 
 
 def _images(values: Array, candidates: Array) -> Indices:
-    """For each column, the first candidate that it is a shifted multiple of; -1 if none.
+    """Find the first candidate of which each column is a shifted multiple, or -1 if none.
 
-    A positive multiple goes first: each of two levels is the other's image.
+    A positive multiple is preferred, since the indicators of two levels mirror each other.
     """
     cosines = _cosines(values, candidates)
     ranks = 2 * (cosines > 1 - _PARALLEL) + (cosines < _PARALLEL - 1)
@@ -70,7 +61,7 @@ def _images(values: Array, candidates: Array) -> Indices:
 
 
 def first_twins(matrix: Array, columns: Indices) -> Indices:
-    """For each of these columns, the first that says the same beside an intercept."""
+    """Find, for each of these columns, the first that equals it up to a shift and a scale."""
     same = np.abs(_cosines(matrix[:, columns], matrix)) > 1 - _PARALLEL
     return np.where(same.any(axis=1), same.argmax(axis=1), columns)
 
@@ -84,7 +75,7 @@ class GivenColumns:
 
     @classmethod
     def of(cls, design: Design, X: Any, y: Any) -> "GivenColumns":
-        """Without the response, and without the columns that name weights or clusters."""
+        """Take the features from ``X``, leaving out any response, weights and clusters."""
         names, rows = design._columns.given, design._in_use(np.arange(design.n_given))
         if isinstance(X, str | Design) or (isinstance(y, str) and "~" in y):
             raise ValueError(
@@ -102,7 +93,7 @@ class GivenColumns:
         return cls(frame[list(names)].iloc[rows], names)
 
     def on(self, rows: Indices) -> Any:
-        """A copy of some rows."""
+        """Return a copy of some rows."""
         return self.data.iloc[rows] if isinstance(self.data, pd.DataFrame) else self.data[rows]
 
     def _each(self) -> Iterator[tuple[Hashable, pd.Series]]:
@@ -110,7 +101,7 @@ class GivenColumns:
         return zip(self.names, (column for _, column in frame.items()), strict=True)
 
     def _factors(self) -> Iterator[tuple[Hashable, Indices, pd.Index]]:
-        """The name, codes and levels of each column of text, or of a few numbers."""
+        """Yield the name, codes and levels of each column of text, or of a few numbers."""
         for name, column in self._each():
             codes, levels = pd.factorize(column)
             few = 2 < len(levels) <= min(50, len(column) // 4)
@@ -118,7 +109,7 @@ class GivenColumns:
                 yield name, codes, levels
 
     def coding_new_rows(self, design: Design) -> Design:
-        """The design, which then knows the source of each indicator that it has from here."""
+        """Tell the design which column and level each of its indicators stands for."""
         indicators: dict[Hashable, tuple[Hashable, tuple[str, ...], int]] = {
             label: (name, tuple(map(level_key, levels)), code)
             for name, _, levels in self._factors()
@@ -130,7 +121,7 @@ class GivenColumns:
         )
 
     def plain_columns(self) -> Built:
-        """Each numeric column, then an indicator for each level of the factors."""
+        """Return each numeric column, and then an indicator for each level of the factors."""
         columns: dict[Hashable, Array] = {
             name: column.to_numpy(dtype=float)
             for name, column in self._each()
@@ -141,15 +132,19 @@ class GivenColumns:
         return Built(tuple(columns), np.column_stack(list(columns.values())).astype(float))
 
     def traced(self, made: Built, rows: Indices | slice = slice(None)) -> tuple[Built, Indices]:
-        """The plain columns, on all rows, that those made on ``rows`` rescale; and which do so."""
+        """Find the plain columns that some of those ``made`` on ``rows`` only rescale.
+
+        Return them on all rows, and the positions of their rescaled versions in ``made``.
+        """
         plain = self.plain_columns()
         found = _images(made.values, plain.values[rows])
         return plain.take(found[found >= 0]), np.flatnonzero(found >= 0)
 
 
 def transformed(steps: list[Any], X: Any, names: tuple[Hashable, ...]) -> Built:
-    """What fitted steps make of the columns ``X``, whose names these are."""
+    """Apply fitted steps to the columns ``X``, which have these names."""
     labels: Any = names
+    steps = [step for step in steps if not hasattr(step, "fit_resample")]  # these act only in a fit
     for index, step in enumerate(steps):
         X = step.transform(X)
         try:
@@ -165,10 +160,10 @@ def transformed(steps: list[Any], X: Any, names: tuple[Hashable, ...]) -> Built:
 def chosen_columns(
     fitted: Any, X: Any, seen: Any, names: tuple[Hashable, ...], spread: float
 ) -> Built:
-    """The columns that the last step of a fitted object uses, made from ``X``.
+    """Make from ``X`` the columns that the last step of a fitted object uses.
 
-    It was fitted to the rows ``seen`` and to a response of this ``spread``, beside which a
-    coefficient may be rounding error.
+    The fit saw the rows ``seen``. ``spread`` is the standard deviation of its response, against
+    which a tiny coefficient is taken for rounding error.
     """
     *before, last = flat_steps(fitted, best=True)
     made = transformed(before, seen, names)
@@ -191,8 +186,9 @@ def in_design(
     rows: Indices,
     on_all_rows: Callable[[], Built],
 ) -> tuple[Indices, Built]:
-    """The design's columns that those made on ``rows`` rescale, and what the others add to them.
+    """Sort the columns ``made`` on ``rows`` into those that the design has, and new ones.
 
+    Return the positions of the former, and those of the latter that add to their span.
     ``on_all_rows()`` makes the same columns for every row.
     """
     unit = design.likelihood.unit[:, None]
@@ -230,17 +226,16 @@ class WithColumns:
 
 
 def refitted(steps: list[Any], X: Any) -> list[Any]:
-    """Clones, fitted to ``X`` without a response."""
+    """Return clones of the steps, fitted to ``X`` without a response."""
     clones = [fresh_clone(step) for step in steps]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the user's own fit has given them
+    with thread_filter("ignore"):  # the user's own fit has given these warnings
         for step in clones:
             X = step.fit_transform(X)
     return clones
 
 
 def ignore_response(steps: list[Any], columns: GivenColumns, rows: Indices) -> bool:
-    """Whether a fit to these rows without any response makes the columns that the steps make."""
+    """Tell whether the steps make the same columns if fitted to these rows without ``y``."""
     if not steps:
         return True
     X = columns.on(rows)
@@ -253,17 +248,38 @@ def ignore_response(steps: list[Any], columns: GivenColumns, rows: Indices) -> b
     return own.shape == again.shape and bool(np.all(np.abs(own - again) <= allowed))
 
 
-def with_dropped(first: Any, columns: GivenColumns) -> GivenColumns:
-    """With zeros for the absent columns that a ``ColumnTransformer`` drops, such as identifiers."""
+def fitted_order(estimator: Any, names: tuple[Hashable, ...]) -> Indices:
+    """Return the position among the given columns of each that the estimator was fitted on."""
+    fitted_on = getattr(estimator, "feature_names_in_", None)
+    if fitted_on is not None and all(isinstance(name, str) for name in names):
+        if odd := sorted(set(names) ^ set(fitted_on), key=str):
+            raise ValueError(
+                f"The fit does not belong to these data: {quoted(odd)} are among the columns of X "
+                "or of the estimator, but not of both. Pass the columns that it was fitted on."
+            )
+        return pd.Index(names).get_indexer(fitted_on)
+    if getattr(estimator, "n_features_in_", len(names)) != len(names):
+        raise ValueError(
+            f"The fit does not belong to these data: the estimator has {estimator.n_features_in_} "
+            f"features, and X has {len(names)} columns. Pass the columns that it was fitted on."
+        )
+    return np.arange(len(names))
+
+
+def as_fitted(estimator: Any, columns: GivenColumns) -> GivenColumns:
+    """Put the columns in the order of the fit.
+
+    Zeros stand in for absent columns that a ``ColumnTransformer`` drops, such as identifiers.
+    """
+    first = flat_steps(estimator, best=True)[0]
     absent = [name for name in getattr(first, "feature_names_in_", ()) if name not in columns.names]
-    if not (absent and hasattr(first, "transformers_") and isinstance(columns.data, pd.DataFrame)):
-        return columns
-    try:
-        first.transform(columns.on(np.arange(1)))
-    except (ValueError, KeyError):  # it reads one of them
-        return columns
-    data = columns.data.assign(**dict.fromkeys(absent, 0.0))
-    return GivenColumns(data, (*columns.names, *absent))
+    if absent and hasattr(first, "transformers_") and isinstance(columns.data, pd.DataFrame):
+        with suppress(ValueError, KeyError):  # it reads one of them
+            first.transform(columns.on(np.arange(1)))
+            zeros = dict.fromkeys(absent, 0.0)
+            columns = GivenColumns(columns.data.assign(**zeros), (*columns.names, *absent))
+    names = tuple(columns.names[j] for j in fitted_order(estimator, columns.names))
+    return columns if names == columns.names else GivenColumns(columns.data[list(names)], names)
 
 
 class Encoded(NamedTuple):
@@ -275,7 +291,7 @@ class Encoded(NamedTuple):
 
     @classmethod
     def of(cls, steps: list[Any], columns: GivenColumns, intercept: bool) -> "Encoded":
-        """One that only rescales a given column, or marks a level, takes that name."""
+        """Apply the steps. A column that rescales a given one, or marks a level, takes its name."""
         made = transformed(steps, columns.data, columns.names)
         names = [distinct_name(name, columns.names) for name in made.names]
         shift, factor = np.zeros(len(names)), np.ones(len(names))
@@ -293,7 +309,7 @@ class Encoded(NamedTuple):
         return cls(pd.DataFrame(made.values, index, labels), shift, factor)
 
     def in_own_units(self, design: Design) -> Design:
-        """The design of the `frame`, with the same matrix."""
+        """Make the design of `frame` report in the user's units. Its matrix stays the same."""
         kept = design._columns.kept
         center = self.shift[kept] + self.factor[kept] * design.center
         scale = self.factor[kept] * design.scale
@@ -302,9 +318,9 @@ class Encoded(NamedTuple):
 
 
 def from_given(design: Design, given: tuple[Hashable, ...]) -> Design:
-    """The design of encoded columns, for which new rows come as the ``given`` ones did.
+    """Make a design of encoded columns read new rows that have the ``given`` columns.
 
-    Steps reorder and drop columns, and those without names go by position.
+    This is needed because steps reorder and drop columns, and unnamed ones go by position.
     """
     marks = {name: own[0] for name, own in (design.encoding or Encoding()).indicators.items()}
     given += tuple(name for name in design.names if name not in given and name not in marks)

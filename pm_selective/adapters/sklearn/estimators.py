@@ -1,21 +1,29 @@
-"""scikit-learn objects: whether all of one is fitted afresh, its seeds, and what it selects."""
+"""How a scikit-learn object is walked, copied, seeded and fitted, and what it selects."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import inspect
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
 from functools import partial
 from types import MethodType
 from typing import Any
 
 import numpy as np
 
+from pm_selective._typing import Array
+from pm_selective.errors import thread_filter
+
+_GLOBAL_GENERATOR = threading.RLock()
+
 
 def is_estimator(selector: object) -> bool:
-    """Whether it has scikit-learn's interface."""
+    """Tell whether the selector has scikit-learn's interface."""
     return hasattr(selector, "fit") and hasattr(selector, "get_params")
 
 
 def nested(value: Any) -> Iterator[Any]:
-    """The value, and all that it holds as parameters, at any depth."""
+    """Yield the value, and all that it holds as parameters, at any depth."""
     yield value
     inner: list[Any] = []
     if isinstance(value, Mapping):
@@ -32,18 +40,43 @@ def nested(value: Any) -> Iterator[Any]:
         yield from nested(each)
 
 
+def flat_steps(estimator: Any, *, best: bool = False) -> list[Any]:
+    """List the steps in use of nested pipelines, in order. ``best`` enters a search's winner."""
+    from sklearn.pipeline import Pipeline
+
+    if best and hasattr(estimator, "best_estimator_"):
+        return flat_steps(estimator.best_estimator_, best=True)
+    if not isinstance(estimator, Pipeline):
+        return [estimator]
+    used = [step for _, step in estimator.steps if step is not None and step != "passthrough"]
+    return [inner for step in used for inner in flat_steps(step, best=best)]
+
+
 def splits_by_group(part: Any) -> bool:
-    """Whether it is a splitter, such as ``GroupKFold``, that needs the ``groups`` of the fit."""
-    return hasattr(part, "get_n_splits") and "Group" in type(part).__name__
+    """Tell whether this is a splitter that asks for ``groups``, or that fails without them."""
+
+    def splits(groups: np.ndarray | None) -> bool:
+        try:
+            next(iter(deepcopy(part).split(np.zeros((200, 1)), np.arange(200) % 2, groups)))
+        except Exception:  # a user's splitter may fail in any way
+            return False
+        return True
+
+    if not hasattr(part, "get_n_splits"):
+        return False
+    routing = getattr(part, "get_metadata_routing", None)
+    asks = routing is not None and routing().consumes("split", ["groups"])
+    with thread_filter("ignore"):  # some warn that they ignore the groups
+        return bool(asks) or (not splits(None) and splits(np.arange(200) // 2))
 
 
 def is_fitted(estimator: Any) -> bool:
-    """Whether it holds anything that it learned."""
+    """Tell whether the estimator holds anything that it learned."""
     return any(name.endswith("_") and not name.startswith("_") for name in vars(estimator))
 
 
 def fresh_clone(estimator: Any) -> Any:
-    """An unfitted copy, or an error that names a part which would keep an earlier fit."""
+    """Return an unfitted copy. The error names any part that would keep an earlier fit."""
     from sklearn.base import clone
 
     try:
@@ -59,6 +92,8 @@ def fresh_clone(estimator: Any) -> Any:
 
 def require_unfitted(selector: Any) -> None:
     """Refuse a part that has seen the response, and that a new fit would not replace."""
+    from sklearn.frozen import FrozenEstimator
+
     for part in nested(selector):
         if isinstance(part, type) or not is_estimator(part):
             continue
@@ -68,8 +103,11 @@ def require_unfitted(selector: Any) -> None:
             for name, kept in (("prefit", True), ("cv", "prefit"))
             if isinstance(parameters.get(name), bool | str) and parameters[name] == kept
         ]
-        frozen = type(part).__name__ == "FrozenEstimator"
-        if prefit or frozen or (hasattr(part, "__dict__") and is_fitted(part)):
+        if (
+            prefit
+            or isinstance(part, FrozenEstimator)
+            or (hasattr(part, "__dict__") and is_fitted(part))
+        ):
             setting = f" with {prefit[0]}={parameters[prefit[0]]!r}" if prefit else ""
             raise ValueError(
                 f"The selector holds a {type(part).__name__}{setting}, which keeps an earlier "
@@ -79,64 +117,117 @@ def require_unfitted(selector: Any) -> None:
             )
 
 
-def seed_all(estimator: Any, rng: np.random.Generator) -> None:
-    """In place: a seed for each nested estimator and splitter that has none."""
-    for name, value in estimator.get_params().items():
+def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
+    """Return an unfitted copy in which every nested estimator and splitter has a seed."""
+    copy = fresh_clone(estimator)
+    for name, value in copy.get_params().items():
         if value is None and name.rpartition("__")[2] == "random_state":
-            estimator.set_params(**{name: int(rng.integers(2**31))})
-    for part in nested(estimator):
+            copy.set_params(**{name: int(rng.integers(2**31))})
+    for part in nested(copy):
         if not isinstance(part, type) and getattr(part, "random_state", 0) is None:
             part.random_state = int(rng.integers(2**31))
+    return copy
 
 
-@contextmanager
-def global_seed(seed: int) -> Iterator[None]:
-    """For what draws from NumPy's global state, as the score ``mutual_info_regression`` does."""
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(seed)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+def _drawing_from(generator: np.random.RandomState, score: Any) -> Callable[..., Any]:
+    """Bind the generator in a closure. A ``partial`` would restart its stream in every clone."""
+    return lambda X, y: score(X, y, random_state=generator)
+
+
+class RepeatableFit:
+    """A function that fits copies of an estimator, each with the same random numbers.
+
+    The scores by mutual information are handed a generator. A user's own code may draw from
+    NumPy's global one, which no argument reaches. Once a fit is seen to do so, it is repeated with
+    that generator seeded, under a lock, as are all later fits. Its state is then put back.
+    """
+
+    def __init__(self, estimator: Any, seed: int) -> None:
+        self._estimator, self._seed, self._draws_globally = estimator, seed, False
+
+    def __call__(self, *data: Any, **per_row: Array) -> Any:
+        """Return a copy of the estimator, fitted to a copy of these data."""
+        from sklearn.feature_selection import mutual_info_classif, mutual_info_regression
+
+        def fitted(copy: Any) -> Any:
+            copy.fit(*deepcopy(data), **deepcopy(per_row))
+            return copy
+
+        with _GLOBAL_GENERATOR:
+            before: Any = np.random.get_state(legacy=False)  # noqa: NPY002
+        if not self._draws_globally:
+            copy, generator = deepcopy(self._estimator), np.random.RandomState(self._seed)
+            drawing = mutual_info_classif, mutual_info_regression
+            for part in nested(copy):
+                score = getattr(part, "score_func", None)
+                unseeded = getattr(score, "keywords", {}).get("random_state") is None
+                if getattr(score, "func", score) in drawing and unseeded:
+                    part.score_func = _drawing_from(generator, score)
+            fitted(copy)
+            with _GLOBAL_GENERATOR:
+                if pickle.dumps(np.random.get_state(legacy=False)) == pickle.dumps(before):  # noqa: NPY002
+                    return copy
+            self._draws_globally = True
+        with _GLOBAL_GENERATOR:
+            np.random.seed(self._seed)  # noqa: NPY002
+            try:
+                return fitted(deepcopy(self._estimator))
+            finally:
+                np.random.set_state(before)  # noqa: NPY002
+
+
+def accepted(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
+    """Keep the arguments with a value a row that a selector, or a pipeline's last step, takes."""
+    if not offered:
+        return {}
+    if hasattr(selector, "steps") and is_estimator(selector):
+        step, last = selector.steps[-1]
+        inner = accepted(last, offered) if is_estimator(last) else {}
+        return {f"{step}__{name}": values for name, values in inner.items()}
+    wraps = hasattr(selector, "estimator")
+    if wraps and hasattr(selector, "refit"):
+        taken = accepted(selector.estimator, offered)
+    else:
+        names = inspect.signature(selector.fit if is_estimator(selector) else selector).parameters
+        taken = {name: offered[name] for name in offered if name in names}
+    if wraps and "clusters" in offered and splits_by_group(getattr(selector, "cv", None)):
+        taken["groups"] = offered["clusters"]
+    return taken
+
+
+def dense(matrix: Any) -> Array:
+    """Return a sparse matrix, a data frame or an array as an array of floats."""
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
 
 
 def support(estimator: Any, size: int) -> np.ndarray:
-    """The mask of the columns that a fitted scikit-learn object uses."""
-    if hasattr(estimator, "best_estimator_"):
-        return support(estimator.best_estimator_, size)
-    if hasattr(estimator, "steps"):
-        return _pipeline_support([step for _, step in estimator.steps], size)
-    name = type(estimator).__name__
-    if hasattr(estimator, "get_support"):
-        mask = np.asarray(estimator.get_support())
-    elif hasattr(estimator, "coef_"):
-        coefficients = estimator.coef_
-        dense = coefficients.toarray() if hasattr(coefficients, "toarray") else coefficients
-        mask = np.atleast_2d(np.asarray(dense) != 0).any(axis=0)
-    else:
-        raise TypeError(
-            f"selector: a fitted {name} has neither get_support nor coef_, so it selects no "
-            f"columns. Wrap it, as in sklearn.feature_selection.SelectFromModel({name}())."
-        )
-    if mask.shape != (size,):
-        raise ValueError(f"selector: {name} reports on {mask.size} columns, and was given {size}.")
-    return mask
-
-
-def _pipeline_support(steps: list[Any], size: int) -> np.ndarray:
+    """Return the mask of the columns that a fitted object uses, of the ``size`` that it got."""
     from sklearn.base import OneToOneFeatureMixin
 
-    steps = [step for step in steps if step is not None and not isinstance(step, str)]
-    steps = [step for step in steps if not isinstance(step, OneToOneFeatureMixin)]
-    kept = np.arange(size)
+    steps, kept = flat_steps(estimator, best=True), np.arange(size)
+    if steps != [estimator]:
+        steps = [step for step in steps if not isinstance(step, OneToOneFeatureMixin)]
     for index, step in enumerate(steps):
-        selects = any(hasattr(step, name) for name in ("get_support", "steps", "best_estimator_"))
-        if not selects and hasattr(step, "transform") and index < len(steps) - 1:
+        name, transforms = type(step).__name__, hasattr(step, "transform")
+        if hasattr(step, "get_support"):
+            mask = np.asarray(step.get_support())
+        elif transforms and index < len(steps) - 1:
             raise TypeError(
-                f"selector: the pipeline's {type(step).__name__} makes new columns, which cannot "
+                f"selector: the pipeline's {name} makes new columns, which cannot "
                 "be traced to those of X. Pass a function that returns the columns to keep."
             )
-        # A last step that only predicts uses whatever the steps before it kept.
-        if selects or hasattr(step, "coef_") or index == 0 or hasattr(step, "transform"):
-            kept = kept[support(step, len(kept))]
+        elif hasattr(step, "coef_"):
+            mask = np.atleast_2d(dense(step.coef_) != 0).any(axis=0)
+        elif transforms or index == 0:
+            raise TypeError(
+                f"selector: a fitted {name} has neither get_support nor coef_, so it selects no "
+                f"columns. Wrap it, as in sklearn.feature_selection.SelectFromModel({name}())."
+            )
+        else:
+            continue  # a last step that only predicts uses whatever the steps before it kept
+        if mask.shape != kept.shape:
+            raise ValueError(
+                f"selector: {name} reports on {mask.size} columns, and was given {len(kept)}."
+            )
+        kept = kept[mask]
     return np.isin(np.arange(size), kept)

@@ -5,7 +5,6 @@ the coefficients that the estimator would have, were its solver exact.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,11 +13,11 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.adapters.sklearn.columns import (
     GivenColumns,
-    flat_steps,
     ignore_response,
     refitted,
     transformed,
 )
+from pm_selective.adapters.sklearn.estimators import flat_steps
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers import homotopy
@@ -35,17 +34,15 @@ _SCORES = (
 )
 
 
-def _is_lars(model: Any) -> bool:
-    return "Lars" in type(model).__name__
-
-
 class _Training:
     """The lasso on some rows of ``X``, as a function of the whole response."""
 
     def __init__(self, model: Any, X: Array, weights: Array, train: Indices, test: Indices) -> None:
+        from sklearn.linear_model import Lars
+
         self.train, self.test, self.positive = train, test, bool(model.positive)
         # LARS stops after max_iter steps, by which users cap the size of the model.
-        self.steps = slice(model.max_iter + 1 if _is_lars(model) else None)
+        self.steps = slice(model.max_iter + 1 if isinstance(model, Lars) else None)
         shares = weights[train] / weights[train].sum()
         self.averaging = shares * bool(model.fit_intercept)
         centre = self.averaging @ X[train]
@@ -67,7 +64,7 @@ class _Training:
         return penalties[self.steps], path[self.steps]
 
     def coefficients(self, y: Array, alphas: Array, ratios: Array | float = 1.0) -> Array:
-        """One row an ``alpha``, and its ``l1_ratio``."""
+        """Solve the lasso for each ``alpha`` and its ``l1_ratio``, giving one row for each."""
         alphas = alphas * (1 + 1e-12)  # a grid's first is where a column is about to enter
         if np.all(ratios == 1.0):
             return homotopy.interpolated(*self.knots(y, alphas.min()), alphas)
@@ -75,53 +72,55 @@ class _Training:
         return homotopy.elastic_net(self.gram, self.score(y), *penalties, self.positive)
 
     def residuals(self, y: Array, coefficients: Array) -> Array:
-        """On the test rows, one row for each row of coefficients."""
+        """Return the residuals of the test rows, one row for each row of coefficients."""
         return y[self.test] - self.averaging @ y[self.train] - coefficients @ self.X_test.T
 
     def errors(self, y: Array, coefficients: Array) -> Array:
         return self.residuals(y, coefficients) ** 2 @ self.test_shares
 
 
-@dataclass(frozen=True, eq=False)
-class _Problem:
-    """The training set of all rows, and those of the folds."""
+def _curves(
+    model: Any, whole: _Training, folds: list[_Training], y: Array
+) -> tuple[Array, Array, Array]:
+    """Return the values of ``l1_ratio``, their grids of penalties, and the mean test errors.
 
-    whole: _Training
-    folds: list[_Training]
-
-
-def _curves(model: Any, problem: _Problem, y: Array) -> tuple[Array, Array, Array]:
-    """Each ``l1_ratio``, its grid and its errors. A grid that was not given follows ``y``."""
-    ratios, whole = np.atleast_1d(getattr(model, "l1_ratio", 1.0)).astype(float), problem.whole
+    A grid that the user did not give is scaled to ``y``.
+    """
+    ratios = np.atleast_1d(getattr(model, "l1_ratio", 1.0)).astype(float)
     grids = np.broadcast_to(model.alphas_, (len(ratios), np.shape(model.alphas_)[-1]))
     if np.ndim(model.alphas) == 0:
         score = whole.score(y)
         largest = max((score if model.positive else np.abs(score)).max(), 1e-15)
         grids = grids / grids[:, :1] * largest / ratios[:, None]
     errors = [
-        sum(fold.errors(y, fold.coefficients(y, grid, ratio)) for fold in problem.folds)
+        sum(fold.errors(y, fold.coefficients(y, grid, ratio)) for fold in folds)
         for grid, ratio in zip(grids, ratios, strict=True)
     ]
-    return ratios, grids, np.array(errors) / len(problem.folds)
+    return ratios, grids, np.array(errors) / len(folds)
 
 
-def _on_grid(model: Any, problem: _Problem, solver_error: Array, y: Array) -> Array:
-    """``LassoCV`` and ``ElasticNetCV``. Their solver's error, which settles near ties, is held."""
-    ratios, grids, errors = _curves(model, problem, y)
+def _on_grid(
+    model: Any, whole: _Training, folds: list[_Training], solver_error: Array, y: Array
+) -> Array:
+    """Tune as ``LassoCV`` and ``ElasticNetCV`` do.
+
+    The error of their solver, which settles near ties, is held at its observed value.
+    """
+    ratios, grids, errors = _curves(model, whole, folds, y)
     row, column = np.unravel_index(np.argmin(errors + solver_error), grids.shape)
-    return problem.whole.coefficients(y, grids[row, [column]], ratios[row])[0]
+    return whole.coefficients(y, grids[row, [column]], ratios[row])[0]
 
 
-def _at_knots(model: Any, problem: _Problem, y: Array) -> Array:
+def _at_knots(model: Any, whole: _Training, folds: list[_Training], y: Array) -> Array:
     """``LassoLarsCV`` compares the penalties at the knots of all folds."""
-    paths = [fold.knots(y) for fold in problem.folds]
+    paths = [fold.knots(y) for fold in folds]
     alphas = np.unique(np.concatenate([own * (own > 2e-12 * own[0]) for own, _ in paths]))
     alphas = alphas[:: max(1, int(len(alphas) / model.max_n_alphas))]
     errors = sum(
         fold.errors(y, homotopy.interpolated(*path, alphas))
-        for fold, path in zip(problem.folds, paths, strict=True)
+        for fold, path in zip(folds, paths, strict=True)
     )
-    return problem.whole.coefficients(y, alphas[[np.argmin(errors)]])[0]
+    return whole.coefficients(y, alphas[[np.argmin(errors)]])[0]
 
 
 def _by_criterion(model: Any, whole: _Training, span: Span, y: Array) -> Array:
@@ -137,11 +136,16 @@ def _by_criterion(model: Any, whole: _Training, span: Span, y: Array) -> Array:
 
 
 def _searched(
-    scoring: str | None, alphas: Array, ratios: Array, problem: _Problem, y: Array
+    scoring: str | None,
+    alphas: Array,
+    ratios: Array,
+    whole: _Training,
+    folds: list[_Training],
+    y: Array,
 ) -> Array:
     """A search takes the first candidate with the best mean score."""
     losses, order = np.zeros(len(alphas)), np.lexsort([-alphas, ratios])
-    for fold in problem.folds:
+    for fold in folds:
         residuals = fold.residuals(y, fold.coefficients(y, alphas[order], ratios[order]))
         loss = np.mean(residuals**2, axis=1)
         if scoring == "neg_mean_absolute_error":
@@ -152,11 +156,11 @@ def _searched(
             loss = loss / np.var(y[fold.test])
         losses[order] += loss
     best = [np.argmin(losses)]
-    return problem.whole.coefficients(y, alphas[best], ratios[best])[0]
+    return whole.coefficients(y, alphas[best], ratios[best])[0]
 
 
 def _candidates(search: Any, model: Any) -> tuple[Array, Array] | None:
-    """Each one's ``alpha`` and ``l1_ratio``; None if the search varies anything else."""
+    """Return the ``alpha`` and ``l1_ratio`` of each candidate, or None if anything else varies."""
     from sklearn.linear_model import ElasticNet, Lasso, LassoLars
 
     known = (search.scoring is None or isinstance(search.scoring, str)) and search.refit is True
@@ -179,7 +183,7 @@ def _candidates(search: Any, model: Any) -> tuple[Array, Array] | None:
 def fast_tuning(
     fitted: Any, columns: GivenColumns, y: Array, weights: Array | None
 ) -> tuple[Tuning, Array] | None:
-    """The tuning, and the features that it sees; None for what has to be fitted again itself."""
+    """Return the tuning and the features that it sees, or None if the estimator itself must run."""
     from sklearn import linear_model, model_selection
 
     *outer, tuner = flat_steps(fitted)
@@ -190,8 +194,8 @@ def fast_tuning(
     candidates = _candidates(tuner, model) if searches and weights is None else None
     if not (on_grid or by_lars or candidates) or (outer and inner):
         return None
-    if _is_lars(model) and model.positive:  # its last knot is no solution of the lasso
-        return None
+    if isinstance(model, linear_model.Lars) and model.positive:
+        return None  # its last knot is no solution of the lasso
     every = np.arange(len(y))
     if not ignore_response(outer + inner, columns, every):
         return None
@@ -203,18 +207,17 @@ def fast_tuning(
     if type(tuner) is linear_model.LassoLarsIC:
         return partial(_by_criterion, tuner, whole, Span(whole.X)), X
     cv = model_selection.check_cv(tuner.cv)
-    if "Stratified" in type(cv).__name__:
-        return None
-    folds = []
-    for train, test in cv.split(X, y):
+    folds, shuffled = [], np.random.default_rng(0).permutation(y)
+    for (train, test), (_, other) in zip(cv.split(X, y), cv.split(X, shuffled), strict=False):
+        if not np.array_equal(test, other):  # the folds follow the response, as strata do
+            return None
         steps = refitted(inner, columns.on(every[train]))
         own = transformed(steps, columns.data, columns.names).values if inner else X
         folds.append(_Training(model, own, weights, every[train], every[test]))
-    problem = _Problem(whole, folds)
     if candidates is not None:
-        return partial(_searched, tuner.scoring, *candidates, problem), X
+        return partial(_searched, tuner.scoring, *candidates, whole, folds), X
     if by_lars:
-        return partial(_at_knots, tuner, problem), X
-    errors = _curves(tuner, problem, y)[2]
+        return partial(_at_knots, tuner, whole, folds), X
+    errors = _curves(tuner, whole, folds, y)[2]
     solver_error = tuner.mse_path_.reshape(*errors.shape, -1).mean(axis=2) - errors
-    return partial(_on_grid, tuner, problem, solver_error), X
+    return partial(_on_grid, tuner, whole, folds, solver_error), X

@@ -134,9 +134,10 @@ def holdout(
 def first_run(
     rule: str, selector: Any, X: Any, y: Any, given: Shared, own: dict[str, Any]
 ) -> tuple[Selection, Runner]:
-    """The selection given all that the selector saw, and the means to run it again.
+    """Run the selector once, and return its selection and the means to run it again.
 
-    ``given`` are the shared arguments, and ``own`` the rule's others.
+    The selection conditions on all that the selector saw. ``given`` holds the arguments that all
+    rules share, and ``own`` the rule's others.
     """
     selector = checked_selector(selector, rule)
     asked = checked(given["randomization"])
@@ -205,6 +206,7 @@ def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
 
 
 def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Context:
+    """Estimate sigma from the residuals of the unseen rows on the selected columns."""
     residual, spare = unseen.y, unseen.n - unseen.intercept
     if len(columns):
         span = Span(unseen.X[:, columns])
@@ -219,7 +221,7 @@ def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Cont
 
 
 def _split_noise(randomized: RandomizedData, columns: Indices) -> Noise:
-    """The split as normal noise. Only a later or joined stage with other noise relies on it."""
+    """Express the split as normal noise, which only a later or joined stage relies on."""
     design = randomized.context.design
     residual, information, fitted = design.y, None, None
     with suppress(ValueError):  # the target's own fit will say what is wrong with these columns

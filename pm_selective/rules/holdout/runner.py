@@ -1,6 +1,5 @@
-"""Running a user's selector on what the randomization shows it, once or many times."""
+"""How a user's selector is called, in the user's own container and units, and its result read."""
 
-import inspect
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from copy import deepcopy
@@ -21,12 +20,12 @@ from pm_selective.adapters.sklearn.columns import (
     in_design,
 )
 from pm_selective.adapters.sklearn.estimators import (
+    RepeatableFit,
+    accepted,
     fresh_clone,
-    global_seed,
     is_estimator,
     require_unfitted,
-    seed_all,
-    splits_by_group,
+    seeded_clone,
     support,
 )
 from pm_selective.data.containers import container_of, plain, read_table
@@ -72,39 +71,34 @@ class Runner:
             self._X = features_for(design, self._rows, context.columns, self._values)
         rng = context.streams.rng(seeds.SELECTOR_SEEDS)
         if is_estimator(selector):
-            selector = fresh_clone(selector)
-            seed_all(selector, rng)
+            selector = seeded_clone(selector, rng)
         elif isinstance(selector, Selector) and selector.random_seed is None:
             selector = replace(selector, random_seed=int(rng.integers(2**63)))
-        self._seeded, self._global_seed = selector, int(rng.integers(2**31))
-        offered = row_arguments(design, self._rows)
-        self._per_row = _accepted(selector, offered)
+        self._seeded, self._fit = selector, RepeatableFit(selector, int(rng.integers(2**31)))
+        self._per_row = accepted(selector, row_arguments(design, self._rows))
         self.fitted: Any = None
         self.observed: Hashable = None
 
     def _call(self, change: Array | None) -> Any:
-        """What a function returns, or the fitted estimator. Each run gets copies of its own."""
+        """Return what a function returns, or the fitted estimator. Each run gets its own copies."""
         design, response = self._context.design, self._response
         response = response.copy() if change is None else response + change / design.likelihood.unit
-        X, y = deepcopy(self._X), response_for(design, response, self._index)
+        y = response_for(design, response, self._index)
         if not is_estimator(self._seeded):
-            return self._seeded(X, y, **deepcopy(self._per_row))
-        estimator = deepcopy(self._seeded)
+            return self._seeded(deepcopy(self._X), y, **deepcopy(self._per_row))
         try:
-            with global_seed(self._global_seed):
-                estimator.fit(X, y, **deepcopy(self._per_row))
+            return self._fit(self._X, y, **self._per_row)
         except (TypeError, ValueError) as error:
             if response.ndim == 1:
                 raise
             raise UnsupportedError(
-                f"The {type(estimator).__name__} could not be fitted to survival times, which it "
-                'gets as the fields "event" and "time" of y. Use pms.lasso(family="cox"), or a '
-                f"selector for survival, such as scikit-survival's. It said: {error}"
+                f"The {type(self._seeded).__name__} could not be fitted to survival times, which "
+                'it gets as the fields "event" and "time" of y. Use pms.lasso(family="cox"), or '
+                f"a selector for survival, such as scikit-survival's. It said: {error}"
             ) from error
-        return estimator
 
     def read(self, result: Any) -> Indices | Built:
-        """Ascending positions among the context's columns, or columns on the rows seen."""
+        """Return ascending positions among the context's columns, or the built columns."""
         context = self._context
         if isinstance(self.selector, WithColumns):
             return self._chosen(result, self._X)
@@ -119,19 +113,19 @@ class Runner:
         return chosen_columns(fitted, X, self._X, self.selector.columns.names, spread)
 
     def outcome(self, change: Array) -> Hashable:
-        """See `line_search.Outcome`."""
+        """Run the selector on the response plus ``change``, as a `line_search.Outcome` does."""
         with thread_filter("ignore"):  # warnings would be about data that nobody has
-            return key_of(self.read(self._call(change)))
+            return _key(self.read(self._call(change)))
 
     def first(self) -> tuple[Indices, Built]:
-        """The positions that it picks among the context's columns, and the columns that it adds."""
+        """Run the selector once. Return the positions that it picks, and the columns it adds."""
         context, rows = self._context, self._rows
         design, nothing = context.design, Built((), np.empty((context.design.n, 0)))
         if len(context.columns) == 0:
             return context.columns, nothing
         result = self._call(None)
         picked = self.read(result)
-        self.fitted, self.observed = result, key_of(picked)
+        self.fitted, self.observed = result, _key(picked)
         if not isinstance(picked, Built):
             return picked, nothing
         if isinstance(self.selector, WithColumns):
@@ -158,36 +152,13 @@ class Runner:
         return selected, built
 
 
-def key_of(picked: Indices | Built) -> Hashable:
-    """Equal for equal results."""
+def _key(picked: Indices | Built) -> Hashable:
+    """Return a key that is equal for equal results."""
     return picked.key if isinstance(picked, Built) else picked.tobytes()
 
 
-def _accepted(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
-    """Those of the arguments with a value a row that it, or a pipeline's last step, takes."""
-    if not offered:
-        return {}
-    if not is_estimator(selector):
-        names = inspect.signature(selector).parameters
-    elif hasattr(selector, "steps"):
-        step, last = selector.steps[-1]
-        inner = _accepted(last, offered) if is_estimator(last) else {}
-        return {f"{step}__{name}": values for name, values in inner.items()}
-    elif hasattr(selector, "refit") and hasattr(selector, "estimator"):
-        return _accepted(selector.estimator, offered) | _groups(selector, offered)
-    else:
-        names = inspect.signature(selector.fit).parameters
-    return {name: offered[name] for name in offered if name in names} | _groups(selector, offered)
-
-
-def _groups(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
-    """The clusters, for a search or an ``RFECV`` whose folds go by group."""
-    asks = hasattr(selector, "estimator") and splits_by_group(getattr(selector, "cv", None))
-    return {"groups": offered["clusters"]} if asks and "clusters" in offered else {}
-
-
 def checked_selector(selector: Any, rule: str) -> Any:
-    """The selector; for a scikit-learn object, a clone that the user cannot change later."""
+    """Check the selector. Clone a scikit-learn object, so that later changes cannot reach it."""
     if isinstance(selector, type):
         raise TypeError(f"selector is a class. Pass an instance, such as {selector.__name__}().")
     if isinstance(selector, WithColumns):
@@ -199,12 +170,13 @@ def checked_selector(selector: Any, rule: str) -> Any:
             "selector must be a callable (X, y) -> columns, or a scikit-learn selector or "
             f"estimator; got {type(selector).__name__}. It comes first: {rule}(selector, X, y)."
         )
-    require_unfitted(selector if isinstance(selector, MethodType) else None)
+    if isinstance(selector, MethodType):
+        require_unfitted(selector)
     return selector
 
 
 def selector_name(selector: Any) -> str:
-    """A short description, the same in every process."""
+    """Return a short description that is the same in every process."""
     if isinstance(selector, Selector):
         return repr(selector)
     selector = selector.estimator if isinstance(selector, WithColumns) else selector
@@ -212,7 +184,7 @@ def selector_name(selector: Any) -> str:
 
 
 def _entries(result: Any, names: list[Any]) -> list[Any]:
-    """The result as a flat list of plain values."""
+    """Turn a selector's result into a flat list of plain values."""
     if isinstance(result, tuple) and len(result) == 1 and isinstance(result[0], np.ndarray):
         result = result[0]  # from numpy.nonzero
     if result is None or isinstance(result, Mapping) or len(getattr(result, "shape", ())) > 1:
@@ -239,7 +211,7 @@ def _entries(result: Any, names: list[Any]) -> list[Any]:
 
 
 def read_positions(result: Any, context: Context) -> Any:
-    """Among the context's columns, from the names, positions or mask that a function returned."""
+    """Turn the names, positions or mask from a function into positions among its columns."""
     names, size = [context.design.names[j] for j in context.columns], len(context.columns)
     entries = _entries(result, names)
     if not entries:
@@ -267,7 +239,7 @@ def read_positions(result: Any, context: Context) -> Any:
 
 
 def _from_integers(entries: list[int], names: list[Any], labelled: bool, is_index: bool) -> Any:
-    """Positions among the columns handed over, unless those had these integers as labels."""
+    """Read integers as positions, unless the columns had these integers as their labels."""
     size = len(names)
     if len(entries) == size and set(entries) <= {0, 1} and len(set(entries)) < size:
         raise ValueError(
@@ -293,7 +265,7 @@ def _from_integers(entries: list[int], names: list[Any], labelled: bool, is_inde
 
 
 def given_values(design: Design, rows: Indices, columns: Indices, given: tuple[Any, Any]) -> Array:
-    """Bit for bit as given, where that is at hand: undoing the scaling leaves rounding errors."""
+    """Return the features exactly as given where possible, since unscaling leaves rounding."""
     X, y = given[::-1] if isinstance(given[0], str) else given
     values = np.empty((len(rows), len(columns)))
     derived = np.ones(len(columns), dtype=bool)
@@ -314,7 +286,7 @@ def given_values(design: Design, rows: Indices, columns: Indices, given: tuple[A
 
 
 def features_for(design: Design, rows: Indices, columns: Indices, values: Array) -> Any:
-    """The `given_values` of these rows and columns, in the user's container."""
+    """Put the `given_values` of these rows and columns into the user's container."""
     names, container = [design.names[j] for j in columns], design.container
     if container == "pandas":
         labels = pd.Index(names, tupleize_cols=False)
@@ -340,12 +312,12 @@ def features_for(design: Design, rows: Indices, columns: Indices, values: Array)
 
 
 def row_index(design: Design, rows: Indices) -> pd.Index | None:
-    """The labels of these rows, if the user's container is pandas."""
+    """Return the labels of these rows, if the user's container is pandas."""
     return design.frame(rows[:0]).index[rows] if design.container == "pandas" else None
 
 
 def response_for(design: Design, response: Array, index: pd.Index | None) -> Any:
-    """The response of the rows with this `row_index`, in the user's container."""
+    """Put the response of the rows with this `row_index` into the user's container."""
     response = design.family.decode(response)
     if response.dtype.names:  # no other container holds a structured array
         return response
@@ -368,7 +340,7 @@ def response_for(design: Design, response: Array, index: pd.Index | None) -> Any
 
 
 def row_arguments(design: Design, rows: Indices) -> dict[str, np.ndarray]:
-    """Copies for these rows, under the names of the rules' arguments."""
+    """Return the weights, offset, trials and clusters of these rows, by their arguments' names."""
     weights = design.weights
     if weights is not None and design.trials is not None:
         weights = weights / design.trials
