@@ -50,7 +50,11 @@ MISTAKES = {
     ),
     "secant_root": Mistake("(slopes + root) / 2", "slopes", "best_model"),
     "curve_training": Mistake("training[train] -= 2 *", "training[train] -= 1 *", "cv-response"),
-    "leverage": Mistake("spare = 1.0 - leverage", "spare = np.sqrt(1.0 - leverage)", "screen-none"),
+    "leverage": Mistake(
+        "spare = 1.0 - self.leverage(bread, span)",
+        "spare = np.sqrt(1.0 - self.leverage(bread, span))",
+        "screen-none",
+    ),
     "target_units": Mistake(
         "coefficients[reported] / scale", "coefficients[reported]", "screen-none"
     ),
