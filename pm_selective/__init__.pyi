@@ -15,7 +15,6 @@ from .events.event import SelectionEvent as SelectionEvent
 from .events.held_out import HeldOut as HeldOut
 from .families.cox import Cox as Cox
 from .inference.forward_stop import forward_stop as forward_stop
-from .loading import load as load
 from .plots.posterior import plot_posteriors as plot_posteriors
 from .randomization.gradient import GradientNoise as GradientNoise
 from .randomization.residual import ResidualNoise as ResidualNoise
@@ -35,6 +34,7 @@ from .rules.slope import slope as slope
 from .rules.stepwise.rule import stepwise as stepwise
 from .rules.winners import winners as winners
 from .selection import Selection as Selection
+from .selection import load as load
 from .selectors.knockoffs import Knockoffs as Knockoffs
 from .selectors.stability_selection import StabilitySelection as StabilitySelection
 from .studies.calibrate.study import calibrate as calibrate

@@ -19,7 +19,7 @@ from pm_selective.data.prepare import prepare
 from pm_selective.data.response import form_of
 from pm_selective.data.rows import FEWEST_ROWS, check_index
 from pm_selective.errors import quoted, warn
-from pm_selective.events.targets.aliased import identified
+from pm_selective.events.targets.refit import identified
 from pm_selective.families import family_of
 from pm_selective.families.base import Family
 from pm_selective.inference.prediction import coefficients

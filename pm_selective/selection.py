@@ -15,8 +15,7 @@ from pm_selective.errors import UnsupportedError
 from pm_selective.events.build import build_event
 from pm_selective.events.event import Event, SelectionEvent, coordinates
 from pm_selective.events.record import Randomizations, Record, randomization_of
-from pm_selective.events.targets.aliased import identified
-from pm_selective.events.targets.intercept import including_intercept
+from pm_selective.events.targets.refit import identified, including_intercept
 from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
 from pm_selective.tables.frame import Summary, facts, quantity
@@ -453,3 +452,29 @@ class Selection:
 
     def __repr__(self) -> str:
         return display.as_text(self._record)
+
+
+@explains_keywords
+def load(path: str | os.PathLike[str]) -> Selection:
+    """Open a selection that `Selection.save` wrote, in this or any earlier release.
+
+    It gives the same tables and models as the one that was saved. The file holds no code, and
+    none is run.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Selection
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated or corrupt, is not a selection, or is from a newer release.
+    """
+    from pm_selective.storage.file import read
+
+    return Selection(read(path))

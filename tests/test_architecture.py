@@ -25,7 +25,7 @@ LAYERS = [
     {"events"},
     {"inference"},
     {"distributions", "plots", "storage", "tables", "display"},
-    {"selection", "loading"},
+    {"selection"},
     {"adapters.sklearn", "selectors", "rules"},
     {"studies", "estimator"},
 ]

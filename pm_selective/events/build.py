@@ -9,17 +9,14 @@ from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events import estimates
-from pm_selective.events.candidates import Candidates
 from pm_selective.events.conditioning import Estimand
-from pm_selective.events.event import Event
+from pm_selective.events.event import Candidates, Event
 from pm_selective.events.record import Record
 from pm_selective.events.sequential import Coefficients, sequential_event
 from pm_selective.events.targets import debiased
-from pm_selective.events.targets.aliased import identified
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
-from pm_selective.events.targets.intercept import Combinations
 from pm_selective.events.targets.loco import loco_target
-from pm_selective.events.targets.refit import fit
+from pm_selective.events.targets.refit import Combinations, fit, identified
 from pm_selective.events.targets.target import Target
 
 

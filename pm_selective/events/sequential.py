@@ -18,7 +18,7 @@ from pm_selective.events.line_search import Search
 from pm_selective.events.query import Query
 from pm_selective.events.record import Record
 from pm_selective.events.reruns import Reruns
-from pm_selective.events.targets.aliased import identified
+from pm_selective.events.targets.refit import identified
 from pm_selective.events.univariate import Standardization, UnivariateLaws
 
 

@@ -13,8 +13,7 @@ from scipy import special
 
 from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.candidates import Candidates
-from pm_selective.events.event import Event
+from pm_selective.events.event import Candidates, Event
 from pm_selective.inference.result import Method, Request, Result, roots
 
 _SHARE = 0.1  # b, over the error rate

@@ -15,7 +15,7 @@ from pm_selective.events.conditioning import OwnRegions
 from pm_selective.events.record import Record
 from pm_selective.events.reruns import Reruns
 from pm_selective.events.targets.contrasts import INTERCEPT
-from pm_selective.events.targets.intercept import Combinations
+from pm_selective.events.targets.refit import Combinations
 from pm_selective.inference.methods import choose
 from pm_selective.inference.result import Result
 from pm_selective.inference.table import make_request, run

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import pm_selective as pms
-from pm_selective.events.candidates import Candidates
+from pm_selective.events.event import Candidates
 from tests.calibration import calibrated_pivots, coverage
 from tests.support import ROOT, correlated_design, weak_data, weak_mean
 

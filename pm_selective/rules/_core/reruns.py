@@ -11,8 +11,7 @@ from pm_selective.errors import UnsupportedError, check_count, held_back
 from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
-from pm_selective.events.targets.aliased import identified
-from pm_selective.events.targets.refit import fit
+from pm_selective.events.targets.refit import fit, identified
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.choice import UNRANDOMIZED
 from pm_selective.randomization.noise import Noise

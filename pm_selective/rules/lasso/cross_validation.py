@@ -21,8 +21,7 @@ from pm_selective.randomization.noise import Noise, standard_draw
 from pm_selective.rules._core.lasso_problem import LassoProblem
 from pm_selective.rules._core.queries import smallest, whole
 from pm_selective.rules._core.randomized_data import RandomizedData
-from pm_selective.rules.lasso.cv_curve import Curve
-from pm_selective.rules.lasso.folds import Folds, make_folds
+from pm_selective.rules.lasso.cv_curve import Curve, Folds, make_folds
 
 CAVEAT = "the cross-validation curve is treated as linear in the response"
 # The standard deviations of R1 and R2 on the summed deviance, over the dispersion and n^(1/4).

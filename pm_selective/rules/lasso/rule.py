@@ -25,8 +25,7 @@ from pm_selective.rules._core.lasso_problem import (
 )
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules.lasso import cross_validation
-from pm_selective.rules.lasso.cv_curve import make_grid
-from pm_selective.rules.lasso.folds import storable
+from pm_selective.rules.lasso.cv_curve import make_grid, storable
 from pm_selective.selection import Selection
 
 _TUNED = ("cv", "cv_1se")

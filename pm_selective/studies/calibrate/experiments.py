@@ -19,7 +19,7 @@ from pm_selective.events.build import build_event
 from pm_selective.events.event import Event
 from pm_selective.events.record import Call, Record
 from pm_selective.events.targets import debiased
-from pm_selective.events.targets.aliased import identified
+from pm_selective.events.targets.refit import identified
 from pm_selective.families.base import Family, Sigma
 from pm_selective.fitting.refit import Refit
 from pm_selective.selection import Selection
