@@ -7,11 +7,13 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import TypeVar
 
 T = TypeVar("T")
 
+_IS_ALONE = ContextVar("is_alone", default=False)
 _PATIENCE = 1.0  # seconds before a bar appears
 _WORTH_THREADS = 0.004  # seconds an item; below it the threads would wait on the interpreter
 
@@ -96,6 +98,16 @@ def track(
             advance()
 
 
+@contextmanager
+def without_threads() -> Iterator[None]:
+    """Keep `in_threads` to the calling thread, for a task that is itself one of many."""
+    token = _IS_ALONE.set(True)
+    try:
+        yield
+    finally:
+        _IS_ALONE.reset(token)
+
+
 def _thread_count() -> int:
     """Return ``NUMBA_NUM_THREADS``, which joblib sets in its workers, or the number of cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -113,7 +125,7 @@ def in_threads(function: Callable[[int], T], count: int) -> Iterator[T]:
     first = function(0)
     slow = time.monotonic() - start > _WORTH_THREADS
     yield first
-    if not slow or _thread_count() == 1:
+    if not slow or _IS_ALONE.get() or _thread_count() == 1:
         yield from map(function, range(1, count))
         return
     pool = ThreadPoolExecutor(_thread_count())

@@ -130,6 +130,14 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_jobs(n_jobs: Any) -> None:
+    """Refuse what joblib would not take for a number of processes."""
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ValueError(
+            f"n_jobs must be a number of processes, or -1 for one on each core; got {n_jobs!r}."
+        )
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return the value if it is one of these words, and refuse it otherwise."""
     if not (isinstance(value, str) and value in choices):

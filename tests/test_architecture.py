@@ -106,7 +106,7 @@ def test_the_stack_is_read_only_to_find_the_users_line():
 
 
 def test_nothing_changes_the_state_of_the_process():
-    assert not users_of("catch_warnings simplefilter filterwarnings gc __globals__ globals")
+    assert not users_of("catch_warnings simplefilter filterwarnings gc __globals__ globals putenv")
 
 
 def test_families_have_no_flags_to_tell_them_by():

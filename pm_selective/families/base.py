@@ -114,6 +114,9 @@ class Family(ABC):
         return None
 
     @abstractmethod
+    def likelihood_class(self) -> type["Likelihood"]:
+        """Return the kind of likelihood that the family gives a response."""
+
     def bind(
         self,
         response: Array,
@@ -122,6 +125,7 @@ class Family(ABC):
         offset: Array | None = None,
     ) -> "Likelihood":
         """Return the likelihood of this encoded response."""
+        return self.likelihood_class()(self, response, intercept, weights, offset)
 
     @property
     def dispersion(self) -> float:

@@ -96,14 +96,8 @@ class Cox(Family):
             )
         return response, None
 
-    def bind(
-        self,
-        response: Array,
-        intercept: bool,
-        weights: Array | None = None,
-        offset: Array | None = None,
-    ) -> Likelihood:
-        return PartialLikelihood(self, response, intercept, weights, offset)
+    def likelihood_class(self) -> type[Likelihood]:
+        return PartialLikelihood
 
     def placeholder(self, n: int, rng: np.random.Generator) -> Array:
         raise UnsupportedError("A survival response has two columns. Call lasso for each one.")

@@ -50,14 +50,8 @@ class ExponentialFamily(Family):
         """Return the rows' part in `Likelihood.bread`."""
         return self.curvature(y, eta)
 
-    def bind(
-        self,
-        response: Array,
-        intercept: bool,
-        weights: Array | None = None,
-        offset: Array | None = None,
-    ) -> Likelihood:
-        return IndependentRows(self, response, intercept, weights, offset)
+    def likelihood_class(self) -> type[Likelihood]:
+        return IndependentRows
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,14 +41,8 @@ class Gaussian(Family):
     def require_least_squares(self, rule: str) -> None:
         """This family is least squares."""
 
-    def bind(
-        self,
-        response: Array,
-        intercept: bool,
-        weights: Array | None = None,
-        offset: Array | None = None,
-    ) -> Likelihood:
-        return LeastSquares(self, response, intercept, weights, offset)
+    def likelihood_class(self) -> type[Likelihood]:
+        return LeastSquares
 
     def quantile(self, shares: Array, mean: Array, counts: Array) -> Array:
         return mean + special.ndtri(shares) / np.sqrt(counts)

@@ -3,8 +3,6 @@
 Every task runs with one BLAS thread, wherever it runs, so that its rounding is the same.
 """
 
-import numbers
-import os
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +13,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from pm_selective.errors import held_back, thread_filter
+from pm_selective._work import without_threads
+from pm_selective.errors import check_jobs, held_back, thread_filter
 
 T = TypeVar("T")
 
@@ -57,13 +56,8 @@ def _limited(work: Callable[[Any], T], task: Any) -> T:
 
 
 def _on_worker(packed: bytes, task: bytes) -> Any:
-    import numba
-
-    try:
-        numba.threading_layer()  # once Numba has launched threads, it refuses another count
-    except ValueError:
-        os.environ.setdefault("NUMBA_NUM_THREADS", "1")
-    return _limited(pickle.loads(packed), pickle.loads(task))
+    with without_threads():
+        return _limited(pickle.loads(packed), pickle.loads(task))
 
 
 @dataclass(frozen=True)
@@ -74,11 +68,7 @@ class Engine:
     client: Any = None
 
     def __post_init__(self) -> None:
-        n_jobs = self.n_jobs
-        if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-            raise ValueError(
-                f"n_jobs must be a number of processes, or -1 for one on each core; got {n_jobs!r}."
-            )
+        check_jobs(self.n_jobs)
         if self.client is None:
             return
         if not all(hasattr(self.client, name) for name in ("submit", "nthreads")):
@@ -86,7 +76,7 @@ class Engine:
                 f"client must be a distributed.Client, got {self.client!r:.60}. Install "
                 "pm_selective[dask], and pass Client(cluster)."
             )
-        if n_jobs != 1:
+        if self.n_jobs != 1:
             raise ValueError("Pass n_jobs or client, not both: a cluster has its own workers.")
 
     @property

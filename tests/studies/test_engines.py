@@ -1,4 +1,6 @@
 import os
+import threading
+import time
 
 import dask.array as da
 import numpy as np
@@ -8,6 +10,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import pm_selective as pms
+from pm_selective._work import in_threads
 from pm_selective.studies.engine import Engine
 from pm_selective.studies.many import batch
 from tests.studies.data import Recorded, X, Y, assert_identical, many
@@ -59,11 +62,12 @@ def test_the_calibration_is_identical(engine):
 def test_tasks_run_in_other_processes_on_one_thread(engine):
     def threads(_):
         counts = {pool["num_threads"] for pool in threadpool_info()}
-        return os.getpid(), counts, os.environ["NUMBA_NUM_THREADS"]
+        used = set(in_threads(lambda _: time.sleep(0.01) or threading.get_ident(), 4))
+        return os.getpid(), counts, len(used)
 
     for process, counts, own in Engine(**engine).map(threads, range(4)):
         assert process != os.getpid()
-        assert (counts, own) == ({1}, "1")
+        assert (counts, own) == ({1}, 1)
 
 
 def test_n_jobs_and_client_exclude_each_other(client):

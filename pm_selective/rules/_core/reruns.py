@@ -1,13 +1,12 @@
 """For a rule whose event is not a set of linear inequalities, but which can be run again."""
 
-import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_count, held_back
+from pm_selective.errors import UnsupportedError, check_count, check_jobs, held_back
 from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
@@ -42,11 +41,7 @@ class Effort:
     def __post_init__(self) -> None:
         if self.budget is not None:
             check_count("budget", self.budget, 0)
-        n_jobs = self.n_jobs
-        if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-            raise ValueError(
-                f"n_jobs must be a number of processes, or -1 for one on each core; got {n_jobs!r}."
-            )
+        check_jobs(self.n_jobs)
 
 
 def require_rerunnable(context: Context) -> None:
