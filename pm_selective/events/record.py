@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import cloudpickle
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.conditioning import Conditioning
 from pm_selective.events.query import Query
 from pm_selective.events.response import ResponseEvent, rows_of
@@ -180,3 +181,33 @@ def randomization_of(record: Record) -> Randomization | Randomizations | None:
     if record.call.parts and any(part is not None for part in parts):
         return Randomizations(parts)
     return record.randomization
+
+
+@dataclass(frozen=True, repr=False)
+class Unavailable:
+    """An argument of a rule that was not stored, such as a function. ``text`` was its ``repr``.
+
+    Tables and models never need it; running the rule again does. ``reason`` is why, if not a file.
+    """
+
+    text: str
+    reason: str = ""
+
+    def refuse(self) -> NoReturn:
+        """Say why the rule cannot be run again."""
+        if self.reason:
+            raise UnsupportedError(
+                f"The rule cannot be run again from this selection: {self.reason}. To study it, "
+                "pass pms.calibrate a function of X and y that makes the selection."
+            )
+        raise UnsupportedError(
+            f"The rule cannot be run again: this selection was loaded from a file, which holds no "
+            f"code, and so lacks {self.text}. Call the rule again with the same arguments and "
+            "random_seed, and use that selection."
+        )
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        self.refuse()
+
+    def __repr__(self) -> str:
+        return f"<not stored: {self.text}>"

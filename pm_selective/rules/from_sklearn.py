@@ -38,7 +38,7 @@ from pm_selective.data.containers import read_table, read_vector
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare, with_data
 from pm_selective.errors import UnsupportedError, held_back, quoted, thread_filter, warn
-from pm_selective.events.record import Record
+from pm_selective.events.record import Record, Unavailable
 from pm_selective.numerics.linear import Span
 from pm_selective.randomization.split import Split
 from pm_selective.rules._core.context import Shared
@@ -46,7 +46,6 @@ from pm_selective.rules._core.reruns import Effort, with_reruns
 from pm_selective.rules.holdout.rule import first_run
 from pm_selective.rules.lasso.rule import lasso
 from pm_selective.selection import Selection
-from pm_selective.storage.unavailable import Unavailable
 
 # The tuning's edges are many, and a solver's tolerance blurs them by more than this.
 _TUNED_PRECISION = 1e-3

@@ -68,7 +68,7 @@ CLASSES = {
     "slack": "events.query.Slack",
     "span": "numerics.linear.Span",
     "split": "randomization.split.Split",
-    "unavailable": "storage.unavailable.Unavailable",
+    "unavailable": "events.record.Unavailable",
     "unseen_rows": "events.conditioning.UnseenRows",
 }
 STORED_AS = {"outcome_1": {"call": "recipe", "regions": "cuts"}}

@@ -22,13 +22,12 @@ from scipy import sparse
 
 from pm_selective.data.containers import familiar
 from pm_selective.data.rows import RowLabels
-from pm_selective.events.record import Call, Record
+from pm_selective.events.record import Call, Record, Unavailable
 from pm_selective.families import FAMILIES
 from pm_selective.families.base import Family
 from pm_selective.numerics.sparse_columns import SparseColumns
 from pm_selective.storage import schema
 from pm_selective.storage.schema import Records
-from pm_selective.storage.unavailable import Unavailable
 
 _LONGEST_REPR = 200
 

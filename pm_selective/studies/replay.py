@@ -7,11 +7,10 @@ import pandas as pd
 import pm_selective
 from pm_selective.data.design import Design
 from pm_selective.data.estimates import Estimates
-from pm_selective.events.record import Call
+from pm_selective.events.record import Call, Unavailable
 from pm_selective.randomization.base import Randomization
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
-from pm_selective.storage.unavailable import Unavailable
 
 
 def replay(call: Call, design: Design | Estimates, seed: int, **changes: Any) -> Selection:

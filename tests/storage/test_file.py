@@ -15,8 +15,8 @@ import pytest
 import xarray as xr
 
 import pm_selective as pms
+from pm_selective.events.record import Unavailable
 from pm_selective.storage import file, schema, tree
-from pm_selective.storage.unavailable import Unavailable
 from tests.storage.comparing import assert_same
 from tests.support import weak_data
 

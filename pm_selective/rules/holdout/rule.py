@@ -12,6 +12,7 @@ from pm_selective.adapters.sklearn.columns import WithColumns
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import with_data
 from pm_selective.errors import UnsupportedError
+from pm_selective.events.record import Unavailable
 from pm_selective.families.base import Family, Sigma
 from pm_selective.fitting.refit import Refit, unaliased
 from pm_selective.fitting.sigma import estimate_sigma
@@ -26,7 +27,6 @@ from pm_selective.rules._core.reruns import opaque_query
 from pm_selective.rules.holdout.runner import Runner, checked_selector, selector_name
 from pm_selective.selection import Selection
 from pm_selective.selectors.built import extended
-from pm_selective.storage.unavailable import Unavailable
 
 _POSTPONED = Sigma(1.0, "held_out")
 _UNEQUAL_VARIANCES = "the selector is taken to depend on the noisy response through X'y alone"
