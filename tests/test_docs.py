@@ -61,4 +61,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_table_of_layers_is_the_one_that_is_enforced():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-    assert [set(re.findall(r"`(\w+)", row)) for row in rows] == LAYERS
+    assert [set(re.findall(r"`(\w+(?:\.sklearn)?)", row)) for row in rows] == LAYERS
