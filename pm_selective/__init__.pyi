@@ -1,4 +1,5 @@
 from . import ops as ops
+from .data.full_fit import Estimates as Estimates
 from .data.sufficient import SufficientStatistics as SufficientStatistics
 from .distributions.adjust import adjust as adjust
 from .distributions.mv_normal import SelectiveMvNormal as SelectiveMvNormal

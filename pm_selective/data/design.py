@@ -1,9 +1,10 @@
 """The checked data that every regression rule works on."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,9 @@ class Design:
     clusters: Indices | None = None
     encoding: Encoding | None = None
 
+    stands_for: ClassVar[str] = "sufficient statistics"
+    """What was given, if it was not the rows."""
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", family_of(self.family))  # files may hold a name
 
@@ -130,6 +134,10 @@ class Design:
     def total_weight(self) -> float:
         """The sum of the rows' weights, or ``n`` without any. It turns a mean loss into a sum."""
         return float(self.n if self.weights is None else self.weights.sum())
+
+    def price(self, criterion: str, n: int) -> float:
+        """Return what "aic" or "bic" charges for a column, where a rule sees n of the rows."""
+        return 2.0 if criterion == "aic" else math.log(n)
 
     @property
     def n_given(self) -> int:

@@ -53,6 +53,7 @@ from pm_selective.numerics.linear import Span
 if TYPE_CHECKING:
     from pm_selective.data.formula.table import TableFormula
 
+_DEFAULT_FAMILY = family_of("gaussian")
 _Complete = Callable[[Mapping[Hashable, Column]], Indices | None]
 
 
@@ -208,6 +209,11 @@ def _from_table(
     )
 
 
+def holds_response(X: Any) -> bool:
+    """Tell whether this stands for the response too, as statistics and estimates do."""
+    return hasattr(type(X), "_as_design")
+
+
 def prepare(
     X: Any,
     y: Any,
@@ -246,20 +252,17 @@ def prepare(
             raise ValueError(f"{name} must be True or False, got {flag!r}.")
     if isinstance(X, Design):
         return X if y is None else X.with_response(y)
-    if hasattr(type(X), "_as_design"):
+    if holds_response(X):
         if y is not None:
             raise ValueError("X holds the response already, among its statistics. Leave y out.")
         if given := [name for name, value in row_arguments.items() if value is not None]:
+            raise UnsupportedError(f"{given[0]} needs the rows of the data. {X._row_cure}")
+        if family != _DEFAULT_FAMILY:
             raise UnsupportedError(
-                f"{given[0]} needs the rows of the data. Pass X and y themselves; or give weights "
-                "to SufficientStatistics.from_data, and subtract an offset from y beforehand."
+                f'family="{family}" needs the rows of the data. Pass X and y themselves, or leave '
+                "family out."
             )
-        design = X._as_design(intercept=intercept, standardize=standardize)
-        if design.family != family:
-            raise UnsupportedError(
-                f'family="{family}" needs the rows of the data. Pass X and y themselves.'
-            )
-        return design
+        return X._as_design(intercept=intercept, standardize=standardize)
     if y is None:
         raise ValueError(
             "y is missing. Pass the response's values, the name of a column of X, or a formula "

@@ -164,6 +164,11 @@ class SufficientStatistics:
     response_name: Hashable = None
     total_weight: float | None = None
 
+    _row_cure = (
+        "Pass X and y themselves; or give weights to SufficientStatistics.from_data, and subtract "
+        "an offset from y beforehand."
+    )
+
     def __post_init__(self) -> None:
         names = tuple(map(plain, self.names)) or tuple(range(np.size(self.x_mean)))
         refuse_repeated_names(names, "names")

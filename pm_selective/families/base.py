@@ -67,6 +67,8 @@ class Family(ABC):
         What a coefficient's exponential is a ratio of; empty if it is of nothing.
     separated
         What a column tells apart if its coefficient is infinite.
+    refitted_as
+        What the fit on some columns is, if it is not the ordinary one.
     """
 
     name: ClassVar[str]
@@ -75,6 +77,7 @@ class Family(ABC):
     loss_name: ClassVar[str] = "deviance"
     ratio_of: ClassVar[str] = ""
     separated: ClassVar[str] = "the responses"
+    refitted_as: ClassVar[str] = ""
 
     def __str__(self) -> str:
         return self.name
@@ -319,6 +322,11 @@ class Likelihood(ABC):
     def has_equal_variances(self) -> bool:
         """Whether the null fit gives the rows independent scores of one variance."""
         return self.offset is None
+
+    @property
+    def noise_shape(self) -> Information | None:
+        """The covariance that normal noise on the rows should have; None for the identity."""
+        return None
 
     def mean(self, fitted: Array) -> Array:
         """The response's mean; where it has none, the linear predictor."""

@@ -12,6 +12,7 @@ from matplotlib.textpath import text_to_path
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.data.fit_design import FitDesign
 from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events.event import Event
 from pm_selective.events.record import Record
@@ -60,7 +61,8 @@ def scale_of(scale: str, record: Record, event: Event, target: object, rows: lis
         return Scale(1 / event.std_error[rows], ", in naive standard errors")
     if scale == "data" or not rows:
         return as_given
-    if not isinstance(design, Design) or target_kind(target) in ("loco", "contrasts"):
+    has_features = isinstance(design, Design) and not isinstance(design, FitDesign)
+    if not has_features or target_kind(target) in ("loco", "contrasts"):
         if scale == "sd":
             raise UnsupportedError(
                 'scale="sd" is for the coefficients of features, and these rows are not. Use '

@@ -46,7 +46,7 @@ class ResidualNoise(AddedNoise):
     def _refusal(self, design: Design) -> str | None:
         if design.has_rows:
             return None
-        return "ResidualNoise needs the rows of the data, and these are sufficient statistics."
+        return f"ResidualNoise needs the rows of the data, and these are {design.stands_for}."
 
     def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
         design, residuals = problem.design, problem.residuals

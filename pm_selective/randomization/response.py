@@ -1,6 +1,6 @@
 """Normal noise on the response."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
 
@@ -16,7 +16,8 @@ from pm_selective.seeds import Streams
 class ResponseNoise(AddedNoise):
     """Select on ``y + γσz``, for standard normal z and ``γ² = (1 - fraction) / fraction``.
 
-    For Gaussian data with known σ, inference after it is exact in finite samples.
+    For Gaussian data with known σ, inference after it is exact in finite samples. `Estimates` get
+    noise with γ² times their own covariance.
 
     Parameters
     ----------
@@ -43,5 +44,8 @@ class ResponseNoise(AddedNoise):
         )
 
     def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:
-        noise = self._noise(len(problem.y), problem.spread, streams, self._by_row(problem.design))
+        shape = problem.design.likelihood.noise_shape
+        spread = problem.spread if shape is None else problem.sigma
+        noise = self._noise(len(problem.y), spread, streams, self._by_row(problem.design))
+        noise = replace(noise, correlation=shape)
         return noise.added_to(problem), noise

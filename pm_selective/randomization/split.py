@@ -110,7 +110,7 @@ class Split(Randomization):
     def _refusal(self, design: Design) -> str | None:
         if design.has_rows:
             return None
-        return "Split needs the rows of the data, and these are sufficient statistics."
+        return f"Split needs the rows of the data, and these are {design.stands_for}."
 
     def _doubt(self, design: Design) -> str | None:
         if self.groups is None or design.clusters is not None:

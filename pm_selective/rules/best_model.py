@@ -16,8 +16,7 @@ import numpy as np
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
-from pm_selective.data.prepare import with_data
-from pm_selective.data.sufficient import SufficientStatistics
+from pm_selective.data.prepare import holds_response, with_data
 from pm_selective.errors import check_choice, check_count, quoted
 from pm_selective.events.query import Query
 from pm_selective.families import family_of
@@ -119,7 +118,7 @@ def best_model(
     top = check_count("top", top)
     reruns = check_choice("condition_on", condition_on, ("ranking", "selected")) == "selected"
     family_of(family).require_least_squares("best_model")
-    if candidates is None and isinstance(X, SufficientStatistics):
+    if candidates is None and holds_response(X):
         y, candidates = None, y
     context = begin(
         X,
@@ -157,7 +156,7 @@ def best_model(
         noisy = score + noise.scale * noise.draw
     elif randomized.drawn is not None:
         score = _Fits.of(randomize(context, UNRANDOMIZED), models).scores(
-            Criterion.of(criterion, context.sigma, design.n)
+            Criterion.of(criterion, context.sigma, design)
         )
 
     best = np.argsort(noisy, kind="stable")[:top]

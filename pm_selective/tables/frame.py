@@ -9,6 +9,7 @@ import pandas as pd
 from pm_selective import display
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
+from pm_selective.data.fit_design import FitDesign
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.events.event import Event
 from pm_selective.events.record import Record
@@ -113,10 +114,18 @@ def _data_facts(record: Record) -> dict[str, Any]:
         "response": _plain(data.response_name),
         "family": data.family.description,
         "success": _plain(data.success) if data.trials is None else None,
-        "n_rows": int(data.n),
+        "n_rows": None if isinstance(data, FitDesign) and not data.knows_n else int(data.n),
         "n_dropped": int(data.n_given - data.n),
         "rows_have": display.row_extras(data),
     }
+
+
+def _model(record: Record, kind: str) -> str:
+    """Say in which model the estimates are."""
+    if not isinstance(record.data, Design):
+        return ""
+    words, refit = _TARGETS.get(kind, ""), record.data.family.refitted_as
+    return f"{words} ({refit})".strip() if refit and kind != "full" else words
 
 
 def _reversals(table: pd.DataFrame) -> list[str]:
@@ -151,13 +160,14 @@ def facts(
     method, kind = METHODS[table.attrs["method"]], target_kind(target)
     below, above = request.tails
     further = [*event.caveats, *["the LOCO estimates are not linear in y"] * (kind == "loco")]
+    doubts = record.data.doubts if isinstance(record.data, FitDesign) else ()
     return {
         **table.attrs,
         **_data_facts(record),
         "selection": display.outcome(record),
         "target": kind,
         "quantity": quantity(record, target, exponentiate),
-        "model": _TARGETS.get(kind, "") if isinstance(record.data, Design) else "",
+        "model": _model(record, kind),
         "exponentiate": bool(exponentiate),
         "level": round(1.0 - below - above, 15),
         "alternative": "two-sided" if below and above else "greater" if below else "less",
@@ -165,5 +175,5 @@ def facts(
         "adjust": adjust,
         "method_title": method.title,
         "guarantee": display.guarantee(record, method, further),
-        "notes": [*_reversals(table), *table.attrs.get("notes", ())],
+        "notes": [*doubts, *_reversals(table), *table.attrs.get("notes", ())],
     }

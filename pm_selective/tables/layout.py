@@ -62,7 +62,8 @@ def _response(facts: Facts) -> str:
     success = "" if facts["success"] is None else f", success is {facts['success']!r}"
     dropped = f" ({facts['n_dropped']} left out)" if facts["n_dropped"] else ""
     extras = f", with {', '.join(facts['rows_have'])}" if facts["rows_have"] else ""
-    return f"{name}{facts['family']}{success}; {facts['n_rows']} rows{dropped}{extras}"
+    rows = "" if facts["n_rows"] is None else f"; {facts['n_rows']} rows"
+    return f"{name}{facts['family']}{success}{rows}{dropped}{extras}"
 
 
 def _tested(facts: Facts) -> str:

@@ -78,7 +78,7 @@ def _check(design: Design, spare: int) -> None:
     if not design.has_rows:
         raise UnsupportedError(
             'target="loco" takes its variance from the rows of the data, and only their '
-            "sufficient statistics were given. Pass X and y themselves."
+            f"{design.stands_for} were given. Pass X and y themselves."
         )
     design.family.require_row_distribution(
         'target="loco" needs a loss for each row, which a partial likelihood does not have. '

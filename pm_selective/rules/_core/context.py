@@ -219,8 +219,8 @@ def begin(
     design = prepare(X, y, family=family, any_response=any_response, **settings)
     if not design.has_rows and covariance != "parametric":
         raise ValueError(
-            f"covariance={covariance!r} needs the rows of the data, and these are sufficient "
-            "statistics."
+            f"covariance={covariance!r} needs the rows of the data, and these are "
+            f"{design.stands_for}."
         )
     earlier = _earlier_record(arguments["after"], design)
     columns = np.arange(len(design.names)) if earlier is None else earlier.selected

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm_selective.data.design import Design
 from pm_selective.rules._core.randomized_data import RandomizedData
 
 CRITERIA = ("aic", "bic")
@@ -17,17 +18,18 @@ class Criterion(NamedTuple):
     price: float
 
     @classmethod
-    def of(cls, name: str, sigma: float, n: int) -> "Criterion":
-        """Return the criterion for n rows with this noise level."""
-        return cls(sigma**2, 2.0 if name == "aic" else math.log(n))
+    def of(cls, name: str, sigma: float, design: Design) -> "Criterion":
+        """Return the criterion for all the rows, with this noise level."""
+        return cls(sigma**2, design.price(name, design.n))
 
     @classmethod
     def seen(cls, name: str, randomized: RandomizedData, fraction: float) -> "Criterion":
         """Return the criterion for what a rule sees: a split, or this share of the information."""
-        n = randomized.context.design.n
+        design = randomized.context.design
+        n = design.n
         if randomized.rows is not None:
             n, fraction = len(randomized.rows), len(randomized.rows) / n
-        return cls.of(name, randomized.context.sigma / math.sqrt(fraction), n)
+        return cls((randomized.context.sigma / math.sqrt(fraction)) ** 2, design.price(name, n))
 
     def score(self, residual_squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The criterion of models with these residual sums of squares and numbers of columns."""

@@ -48,7 +48,7 @@ def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
     """The number of folds, or the training and test rows of each among the rows as given."""
     if not design.has_rows:
         raise ValueError(
-            "Cross-validation needs the rows of the data, and these are sufficient statistics. "
+            f"Cross-validation needs the rows of the data, and these are {design.stands_for}. "
             'Pass penalty="theory" or a number.'
         )
     if isinstance(cv, numbers.Number):

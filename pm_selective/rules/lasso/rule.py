@@ -190,7 +190,8 @@ def lasso(
         after=after,
         random_seed=random_seed,
     )
-    linear = context.design.likelihood.is_quadratic
+    likelihood = context.design.likelihood
+    linear = likelihood.is_quadratic and likelihood.has_equal_variances
     if condition_on == "variable" and (randomization is not None or after is not None):
         raise UnsupportedError('condition_on="variable" needs randomization=None, and no after=.')
     if condition_on == "variable" and (tuned or not linear or context.covariance != "parametric"):

@@ -21,7 +21,6 @@ from pm_selective.events.sequential import Entries
 from pm_selective.numerics import level_sets
 from pm_selective.numerics.linear import column_norms
 from pm_selective.rules._core.context import Context
-from pm_selective.rules._core.criterion import Criterion
 from pm_selective.rules._core.grouped import GroupedData, GroupStage
 from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules.stepwise.score_steps import Fit, require_canonical
@@ -263,7 +262,7 @@ def select_groups(
 def _criterion(stage: GroupStage, name: str) -> GroupCriterion:
     """An F test is exact only if the steps did without the estimate of sigma."""
     context, data, design = stage.context, stage.data, stage.context.design
-    price = Criterion.of(name, 1.0, data.n).price
+    price = design.price(name, data.n)
     plain = context.covariance == "parametric" and stage.query.noise is None
     estimated = plain and context.noise_level is not None and context.noise_level.fit is not None
     # Where the columns can fit the response exactly, the logarithm would go on until they do.

@@ -203,7 +203,7 @@ def _curve(context: Context, path: ForwardPath, criterion: str, seen: Criterion)
         total, gains = float(y @ y), (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
     else:
         total, gains = score_steps.gains(context, np.searchsorted(context.columns, entered))
-    score = Criterion.of(criterion, context.sigma, design.n).score(
+    score = Criterion.of(criterion, context.sigma, design).score(
         total - np.cumsum([0.0, *gains]), sizes
     )
     seen_gains = np.cumsum([0.0, *(step.size**2 for step in path.stages)])

@@ -240,8 +240,8 @@ class Replayed:
             mean = 0.0 * checked_mean(mean, len(design.X))  # a constant is centred away
         if not (design.has_rows or (isinstance(errors, str) and errors == "normal")):
             raise UnsupportedError(
-                "Errors that are not normal need the rows of the data, and only their sufficient "
-                "statistics were given. Select from X and y themselves."
+                "Errors that are not normal need the rows of the data, and only their "
+                f"{design.stands_for} were given. Select from X and y themselves."
             )
         errors = checked_errors(
             errors, lambda: design.likelihood.unit * (design.response - fitted_mean(record))
@@ -266,6 +266,8 @@ class Replayed:
             design = replace(design, response=response)
         elif design.has_rows:
             design = design.with_response(response)
+        elif sigma is None:  # estimates have no residuals
+            design = replace(design, response=response)
         else:
             # The stand-in's last row holds the length of all that the columns cannot fit.
             spare = design.n - design.intercept - design.span.rank
