@@ -3,7 +3,8 @@
 Write u for ``Σ⁻¹(t - observed t)``. The draw that explains a query's outcome is the observed one
 plus ``directions @ δo - covariance @ u``, both whitened, and the density is that of the target
 times that of every query's draw (Markovic, Xia and Taylor 2017, equations 19 and 21). Slack that
-is free, under noise with independent entries, integrates out entry by entry (their section 5.3).
+is free or loose, under noise with independent entries, integrates out entry by entry (their
+section 5.3).
 """
 
 import math
@@ -63,10 +64,8 @@ def _from_entries(query: Query, target: Target) -> _Factor | None:
         return None
     unit = np.sqrt(np.linalg.inv(gram).diagonal())
     rows = np.hstack([-query.whitened_covariance(target), directions * unit]).T
-    window = np.zeros((len(noise.draw), 2))
-    if (slack := query.slack) is not None and not slack.held:
-        window[slack.entries] = np.column_stack([slack.lower, slack.upper]) - slack.value[:, None]
-    low, high = noise.standardize(window).T
+    (entries, bounds), (low, high) = query.room(), np.zeros((2, len(noise.draw)))
+    low[entries], high[entries] = bounds.T
     kind, spread = _KINDS[noise.distribution]
     gaussian = (low == high) & (kind == NORMAL)
     other = ~gaussian & (np.isfinite(low) | np.isfinite(high))
@@ -85,7 +84,7 @@ def _factor(query: Query, target: Target, block_of: Callable[[], Block | None]) 
     noise = query.noise
     assert noise is not None
     is_normal = noise.distribution == "normal"
-    if not noise.on_rows and (query.frees_slack or not is_normal):
+    if not noise.on_rows and (query.frees_slack or query.has_loose_slack or not is_normal):
         factor = _from_entries(query, target)
     elif is_normal:
         require_few_constraints((query,))

@@ -123,6 +123,10 @@ class Event:
         """The joint distribution of the estimates; also without noise, where that is a box."""
         self._refuse()
 
+    def loose_gaussian(self, most: float = np.inf) -> TruncatedGaussian:
+        """The `truncated_gaussian`, with any loose slack integrated out, up to ``most`` entries."""
+        return self.truncated_gaussian()
+
     def base(self) -> tuple["Event", Array | None]:
         """The event of the coefficients whose contrasts these estimates are, and the contrasts."""
         return self, None

@@ -29,6 +29,10 @@ class Slack:
 
     ``held`` says whether inference conditions on their values. Where it cannot, for want of
     noise that could move the score around them, they count as further variables regardless.
+
+    ``loose`` are positions among held entries that have independent noise, and that no variable
+    moves, such as the scores that a screen passed over. The methods that integrate over the box
+    integrate these out too; "exact" and the likelihoods of PyMC models hold them.
     """
 
     entries: Indices
@@ -36,6 +40,7 @@ class Slack:
     lower: Array
     upper: Array
     held: bool = True
+    loose: Indices | None = None
 
 
 class Bounded(NamedTuple):
@@ -91,6 +96,25 @@ class Query:
     def frees_slack(self) -> bool:
         """Whether the slack counts among the variables by the rule's choice."""
         return self.slack is not None and not self.slack.held
+
+    @property
+    def has_loose_slack(self) -> bool:
+        """Whether some of the slack is `Slack.loose`."""
+        return self.slack is not None and self.slack.loose is not None
+
+    def room(self) -> tuple[Indices, Array]:
+        """Return the entries of the slack that are free or loose, and their bounds as (m, 2).
+
+        The bounds are measured from the observed values, in the coordinates of the draw. The
+        noise must be on the score.
+        """
+        noise, slack = self._noise(), self.slack
+        if slack is None or (slack.held and slack.loose is None):
+            return np.empty(0, dtype=np.intp), np.empty((0, 2))
+        bounds = np.zeros((len(noise.draw), 2))
+        bounds[slack.entries] = np.column_stack([slack.lower, slack.upper]) - slack.value[:, None]
+        entries = slack.entries[slack.loose] if slack.held else slack.entries
+        return entries, noise.standardize(bounds)[entries]
 
     @property
     def constraints(self) -> Bounded:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pm_selective._typing import Array
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import UnsupportedError, warn
 from pm_selective.events.density import SelectiveDensity
 from pm_selective.events.event import BoxForm, Event, HeldOutEstimates
 from pm_selective.events.query import Query, require_few_constraints
@@ -42,7 +42,7 @@ class QueryEvent(Event):
         super().__init__(target.names, target.estimate, np.sqrt(target.cov.diagonal()))
         self._target, self._queries, self._on_unseen_rows = target, queries, on_unseen_rows
         self._variance, self.is_determined = target.cov.diagonal(), target.is_determined
-        self._block_cache: dict[int, Block | None] = {}
+        self._block_cache: dict[tuple[int, bool], Block | None] = {}
 
     @property
     def cov(self) -> Array:
@@ -58,10 +58,11 @@ class QueryEvent(Event):
             self._require_noise()
         return SelectiveDensity(self._target, self._queries, self._block)
 
-    def _block(self, index: int) -> Block | None:
-        if index not in self._block_cache:
-            self._block_cache[index] = block_of(self._queries[index], self._target)
-        return self._block_cache[index]
+    def _block(self, index: int, loose: bool = False) -> Block | None:
+        query = self._queries[index]
+        if (key := (index, loose and query.has_loose_slack)) not in self._block_cache:
+            self._block_cache[key] = block_of(query, self._target, key[1])
+        return self._block_cache[key]
 
     def _require_known_outcome(self) -> None:
         if all(query.is_opaque for query in self._queries):
@@ -79,13 +80,13 @@ class QueryEvent(Event):
         require_normal_noise(self._queries)
         self._require_known_outcome()
         self._require_noise()
-        blocks = self._blocks()
+        blocks = self._blocks(loose=True)
         return BoxForm(blocks, self._axes(blocks))
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self, *, loose: bool) -> list[Block]:
         if any(query.frees_slack for query in self._queries):
             require_few_constraints(self._queries)  # before a matrix of that size is built
-        blocks = [self._block(index) for index in range(len(self._queries))]
+        blocks = [self._block(index, loose) for index in range(len(self._queries))]
         if any(block is None for block in blocks):
             raise UnsupportedError(
                 "it needs an event in the form of a box, and this one is not: the noise cannot "
@@ -141,7 +142,21 @@ class QueryEvent(Event):
             pull,
         )
 
+    def loose_gaussian(self, most: float = np.inf) -> TruncatedGaussian:
+        count = sum(len(query.room()[0]) for query in self._queries if query.has_loose_slack)
+        if count > most:
+            warn(
+                f"This method integrates out the scores of at most {most} columns that a screen "
+                f"passed over, and there are {count}. It holds them fixed, which is valid, but on "
+                'correlated columns makes the intervals long. Use "sov" or "approx_mle"; or, in a '
+                "new analysis of Gaussian data, randomization=pms.ResponseNoise(0.8)."
+            )
+        return self._gaussian(loose=True) if 0 < count <= most else self.truncated_gaussian()
+
     def truncated_gaussian(self) -> TruncatedGaussian:
+        return self._gaussian(loose=False)
+
+    def _gaussian(self, *, loose: bool) -> TruncatedGaussian:
         require_normal_noise(self._queries)
         if linear.cholesky(self._target.cov) is None:
             raise UnsupportedError("it needs estimates that are not linearly dependent")
@@ -152,7 +167,7 @@ class QueryEvent(Event):
             )
         if any(query.noise is None for query in self._queries):
             raise UnsupportedError("it needs all stages randomized or none, and these are mixed")
-        blocks = self._blocks()
+        blocks = self._blocks(loose=loose)
         rest, pull = (
             np.sum([b.rest for b in blocks], axis=0),
             np.sum([b.pull for b in blocks], axis=0),

@@ -1,15 +1,17 @@
 """Queries with normal noise, reduced to a Gaussian truncated to a box."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pm_selective._typing import Array
 from pm_selective.events.query import Bounded, Query
 from pm_selective.events.targets.target import Target
 from pm_selective.numerics import linear
 from pm_selective.numerics.sov.box import Box
+from pm_selective.numerics.sov.windows import Windows
 
 # A bound this many standard deviations away is lost in rounding, and counts as none.
 _NO_BOUND = 1e12
@@ -20,6 +22,7 @@ class Block(NamedTuple):
 
     Before truncation its variables are ``N(centre + slope @ u, cov)``, and the part of its noise
     that they cannot absorb tilts the target's density by ``exp(pull'u - u' rest u / 2)``.
+    ``windows`` are its loose slack, if that is integrated out; they move with u too.
     """
 
     box: Bounded
@@ -29,10 +32,14 @@ class Block(NamedTuple):
     precision: Array
     rest: Array
     pull: Array
+    windows: Windows | None = None
 
 
-def block_of(query: Query, target: Target) -> Block | None:
-    """The query's block, or None if its noise is too singular for a box."""
+def block_of(query: Query, target: Target, loose: bool = False) -> Block | None:
+    """The query's block, or None if its noise is too singular for a box.
+
+    With ``loose``, any `Slack.loose` is integrated out. Otherwise it is held.
+    """
     assert query.noise is not None
     if (directions := query.box_directions()) is None:
         return None
@@ -47,11 +54,14 @@ def block_of(query: Query, target: Target) -> Block | None:
             rest = query.noise_span().project(rest)
         else:
             rest = rest[:0]
-    draw = query.noise.draw
+    draw, windows = query.noise.draw, None
+    if loose:
+        entries, bounds = query.room()
+        windows = Windows(rest[entries], *(bounds + draw[entries, None]).T)
+        rest[entries] = 0.0
     centre = query.box.value - cov @ (directions.T @ draw)
-    return Block(
-        query.box, centre, slope, cov, precision, rest.T @ rest, rest.T @ draw[: len(rest)]
-    )
+    pull = rest.T @ draw[: len(rest)]
+    return Block(query.box, centre, slope, cov, precision, rest.T @ rest, pull, windows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +70,7 @@ class Constraints:
 
     Each has variance 1 given the target; without noise ``cov`` is None, and each has variance 1
     in all. ``sizes`` counts the variables of each query; queries are independent given the target.
+    ``windows`` are further variables, which given the target are independent of all others.
     """
 
     centre: Array
@@ -68,6 +79,7 @@ class Constraints:
     lower: Array
     upper: Array
     sizes: tuple[int, ...]
+    windows: Windows | None = None
 
     @classmethod
     def stacked(cls, blocks: list[Block]) -> "Constraints":
@@ -88,6 +100,7 @@ class Constraints:
             lower[keep] / scale,
             upper[keep] / scale,
             tuple(int(size) for size in np.bincount(owner[keep]) if size),
+            Windows.stacked([block.windows for block in blocks]),
         )
 
 
@@ -97,7 +110,8 @@ class TruncatedGaussian:
 
     Before truncation ``δ ~ N(mean(β), cov)``, and ``o | δ ~ N(centre + slope @ δ, noise_cov)``. The
     truncation is ``lower < o < upper``. Without noise ``noise_cov`` is None. There may be no
-    variables.
+    variables. Only the methods of maximum likelihood ask for one with ``windows``, which move with
+    δ.
     """
 
     estimate: Array
@@ -110,6 +124,7 @@ class TruncatedGaussian:
     lower: Array
     upper: Array
     sizes: tuple[int, ...]
+    windows: Windows | None = None
 
     @classmethod
     def of(
@@ -131,6 +146,23 @@ class TruncatedGaussian:
             constraints.lower,
             constraints.upper,
             constraints.sizes,
+            constraints.windows and constraints.windows.along(precision),
+        )
+
+    def as_one_box(self) -> "TruncatedGaussian":
+        """Return the same distribution, with any windows among the variables."""
+        if (windows := self.windows) is None:
+            return self
+        count = len(windows.lower)
+        return replace(
+            self,
+            centre=np.append(self.centre, np.zeros(count)),
+            slope=np.vstack([self.slope, windows.slope]),
+            noise_cov=block_diag(self.noise_cov, np.eye(count)),
+            lower=np.append(self.lower, windows.lower),
+            upper=np.append(self.upper, windows.upper),
+            sizes=(*self.sizes, count),
+            windows=None,
         )
 
     def mean(self, parameter: Array) -> Array:

@@ -22,12 +22,12 @@ class SelectiveLikelihood:
     """The selective likelihood, as a function of the untruncated mean m of ``t - estimate``.
 
     For contrasts it is that of all the coefficients, so that the rows of one table, and the tables
-    of several calls, come from one fit.
+    of several calls, come from one fit. ``most`` is as in `Event.loose_gaussian`.
     """
 
-    def __init__(self, event: Event) -> None:
+    def __init__(self, event: Event, most: float = np.inf) -> None:
         base, contrasts = event.base()
-        self.gaussian = base.truncated_gaussian()
+        self.gaussian = base.loose_gaussian(most)
         self.precision = linear.inverse(self.gaussian.cov)
         self._estimate = event.estimate
         # The covariance of what is reported with the estimates that are fitted.
@@ -111,6 +111,10 @@ def maximize(likelihood: SelectiveLikelihood) -> tuple[Array, Array]:
         root = np.sqrt(curvature)[:, None]
         middle = linear.inverse(np.eye(size) + root * cov * root.T)
         inverse_variance += (root * slope).T @ middle @ (root * slope)
+    if (windows := gaussian.windows) is not None:  # their probability needs no approximation
+        _, means, variances = windows.moments()
+        pull -= means @ windows.slope
+        inverse_variance += (windows.slope.T * (1.0 - variances)) @ windows.slope
     return gaussian.cov @ pull, inverse_variance
 
 

@@ -21,6 +21,8 @@ from pm_selective.numerics.sov.box import RunningMoments
 from pm_selective.numerics.sov.sobol import round_up, scramble_error
 
 _MOST_ENTRIES = 2**24
+# Entries of loose slack. They join the box, whose draws cost the cube of its size.
+_MOST_LOOSE = 300
 
 
 class Maximum(NamedTuple):
@@ -33,7 +35,7 @@ class Maximum(NamedTuple):
 
 def maximize(likelihood: SelectiveLikelihood, event: Event, request: Request) -> Maximum:
     """Add points until the end points of the Wald intervals are within the tolerance."""
-    gaussian, scale = likelihood.gaussian, event.std_error
+    gaussian, scale = likelihood.gaussian.as_one_box(), event.std_error
     quantile = -special.ndtri(max(request.tails))
     mean, inverse_variance = approx_mle.maximize(likelihood)
     size = len(gaussian.centre)
@@ -94,7 +96,7 @@ def maximize(likelihood: SelectiveLikelihood, event: Event, request: Request) ->
 
 def infer(event: Event, request: Request) -> Result:
     """Return Wald intervals around the maximum."""
-    likelihood = SelectiveLikelihood(event)
+    likelihood = SelectiveLikelihood(event, _MOST_LOOSE)
     with watched("Maximum likelihood", None, request.progressbar):
         fit = maximize(likelihood, event, request)
     std_errors = likelihood.std_errors(fit.inverse_variance)
@@ -104,7 +106,7 @@ def infer(event: Event, request: Request) -> Result:
 
 
 def _joint(event: Event, rows: list[int], request: Request) -> tuple[Array, Array]:
-    likelihood = SelectiveLikelihood(event)
+    likelihood = SelectiveLikelihood(event, _MOST_LOOSE)
     return likelihood.in_rows(rows, *maximize(likelihood, event, request)[:2])
 
 

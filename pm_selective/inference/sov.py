@@ -2,6 +2,7 @@
 
 It conditions on less than "exact", so its intervals are shorter. See `numerics.sov.sov_pivot`.
 For a large box an expansion stands in for the points, in the rows where it meets the tolerance.
+Loose slack, such as the scores that a screen passed over, is integrated out in closed form.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from pm_selective.numerics import linear
 from pm_selective.numerics.sov import sov_pivot, spline
 from pm_selective.numerics.sov.expansion import Expansion
 from pm_selective.numerics.sov.sobol import SCRAMBLES, round_up, sobol_points
-from pm_selective.numerics.sov.sov_pivot import ExpandedProfile, SampledProfile
+from pm_selective.numerics.sov.sov_pivot import ExpandedProfile, SampledProfile, WindowedProfile
 
 TOLERANCE = 0.008
 # Entries in the largest table of points; it takes 64 MB at most.
@@ -53,14 +54,15 @@ def _solver(
 ) -> tuple[Standardization, Callable[[int, Array, Array], sov_pivot.Inversion]] | None:
     """Return the axes and a solver of (index, target odds, means), or None if "exact" will do."""
     blocks, axes = event.box()
-    if sum(len(block.centre) for block in blocks) <= 1:
-        return None
     constraints = Constraints.stacked(blocks)
+    if sum(len(block.centre) for block in blocks) <= 1 and constraints.windows is None:
+        return None
     assert constraints.cov is not None
     cov, size = constraints.cov, len(constraints.centre)
     if size == 0:
         return None
-    slopes = constraints.slope * (axes.scale / event.std_error**2)
+    steps = axes.scale / event.std_error**2
+    slopes = constraints.slope * steps
     sharpness = np.einsum("ij,ij->j", slopes, linear.solve(np.linalg.cholesky(cov), slopes))
     points = cache(partial(sobol_points, size, seed=request.seed, n_scrambles=SCRAMBLES))
     tolerances = (request.tolerance or TOLERANCE) * event.std_error / axes.gain
@@ -73,14 +75,22 @@ def _solver(
     expansion = _expansion(constraints, request)
 
     def solve(index: int, targets: Array, means: Array) -> sov_pivot.Inversion:
-        invert = partial(
-            sov_pivot.solve,
-            sharpness=sharpness[index],
-            scale=spline.Scale(event.degrees_of_freedom, *splits[index].tolist()),
-            targets=targets,
-            means=means,
-            tolerance=tolerances[index],
-        )
+        def invert(box: SampledProfile | ExpandedProfile) -> sov_pivot.Inversion:
+            profile: sov_pivot.Profile = box
+            bend = sharpness[index]
+            if (windows := constraints.windows) is not None:
+                own = windows.slope[:, index] * steps[index]
+                profile = WindowedProfile(box, windows._replace(slope=own))
+                bend += own @ own
+            return sov_pivot.solve(
+                profile,
+                sharpness=bend,
+                scale=spline.Scale(event.degrees_of_freedom, *splits[index].tolist()),
+                targets=targets,
+                means=means,
+                tolerance=tolerances[index],
+            )
+
         slope = slopes[:, index]
         if expansion is not None:
             with suppress(FloatingPointError):

@@ -106,7 +106,7 @@ def screen(
     ranking = cutoff.apply(randomized.seen.score, errors, _noise_errors(randomized), names)
     if randomized.rows is not None:
         noise = _split_noise(randomized, context.columns[ranking.selected])
-    query = ranking.query(context.span, noise)
+    query = ranking.query(context.span, noise, loose=True)
     return context.finish(
         "screen",
         arguments,

@@ -16,6 +16,7 @@ from pm_selective.numerics.sov import spline, sweep, tilting
 from pm_selective.numerics.sov.box import Box, by_scramble
 from pm_selective.numerics.sov.expansion import Expansion
 from pm_selective.numerics.sov.sobol import round_up, scramble_error
+from pm_selective.numerics.sov.windows import Windows
 
 _FIRST_POINTS = 256
 # The expansion leaves out this share of its terms in pairs (tests/simulations/expansion.py).
@@ -127,6 +128,31 @@ class ExpandedProfile:
         return False
 
 
+class WindowedProfile:
+    """A box's profile ``log h``, plus the log probability of windows that move with a scalar x."""
+
+    def __init__(self, box: SampledProfile | ExpandedProfile, windows: Windows) -> None:
+        self.box, self.windows, self.first_nodes = box, windows, box.first_nodes
+        self.errors, self.refine = box.errors, box.refine
+        self.rows: dict[float, tuple[float, float]] = {}
+
+    def add(self, nodes: list[float]) -> None:
+        """Evaluate both at these nodes too."""
+        self.box.add(nodes)
+        for node in set(nodes) - set(self.rows):
+            log_masses, means, _ = self.windows.moments(node * self.windows.slope)
+            self.rows[node] = log_masses.sum(), means @ self.windows.slope
+
+    def table(self) -> tuple[Array, Array, Array]:
+        """Return the sorted nodes, and the values and slopes there."""
+        nodes, values, slopes = self.box.table()
+        own = np.array([self.rows[node] for node in nodes])
+        return nodes, values + own[:, 0], slopes + own[:, 1]
+
+
+Profile = SampledProfile | ExpandedProfile | WindowedProfile
+
+
 class Inversion(NamedTuple):
     """The means at the target log odds, and the log odds at the given means, with errors."""
 
@@ -165,7 +191,7 @@ def _missing_nodes(
 
 
 def solve(
-    profile: SampledProfile | ExpandedProfile,
+    profile: Profile,
     *,
     sharpness: float,
     scale: spline.Scale,

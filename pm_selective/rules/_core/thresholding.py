@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -145,8 +145,11 @@ class Ranking:
     def _sides(self, entries: Indices) -> Array:
         return np.where(self.rule.two_sided & (self.score[entries] < 0), -1.0, 1.0)
 
-    def query(self, loadings: Span, noise: Noise | None) -> Query:
-        """The event, given the winners' signs; the variables are their signed scores."""
+    def query(self, loadings: Span, noise: Noise | None, *, loose: bool = False) -> Query:
+        """The event, given the winners' signs; the variables are their signed scores.
+
+        With ``loose``, and noise on the score, the losers' scores are `Slack.loose`.
+        """
         winners, signs = self.selected, self.signs
         losers = np.flatnonzero(self.sizes <= self.level)
         directions = np.zeros((len(self.score), len(winners)))
@@ -156,7 +159,12 @@ class Ranking:
             self.level * self.unit[winners],
             np.full(len(winners), np.inf),
         )
-        query = Query(loadings, directions, variables, noise, self._slack(losers))
+        slack = self._slack(losers)
+        # The runner-up of the top k sets the others' bounds, so it stays held.
+        others = np.flatnonzero((self.sizes[losers] < self.level) | (self.rule.kind != "top"))
+        if loose and len(others) and noise is not None and not noise.on_rows:
+            slack = replace(slack, loose=others)
+        query = Query(loadings, directions, variables, noise, slack)
         if self.rule.kind == "top" and len(winners) and len(losers) and not _holds_slack(query):
             return self._comparisons(loadings, noise, losers)
         return query
