@@ -26,6 +26,17 @@ NAMES = """
 # them by up to 0.2 standard errors, so its numbers cannot be repeated.
 UNSTABLE = {(f"cv-{name}-split", "approx_mle loco") for name in ("gaussian", "binomial", "poisson")}
 UNSTABLE |= {(f"cv-{name}-split", "exact full") for name in ("binomial", "poisson")}
+# After a screen under GradientNoise, these held the scores of the columns that it passed over. They
+# now integrate them out, which tests/rules/test_screen_correlated.py checks by quadrature.
+MOVED = {
+    (name, key)
+    for name in (
+        *("screen-binomial-auto", "screen-poisson-auto", "screen-gaussian-gradient"),
+        *("screen-binomial-gradient", "screen-poisson-gradient"),
+        *("fdr-gradient", "stages-gradient", "union-gradient"),
+    )
+    for key in ("sov selected", "approx_mle selected", "approx_mle loco")
+}
 
 
 def with_sigma_known(selection, found):
@@ -51,7 +62,7 @@ def assert_as_recorded(selection, name):
     assert selection.selected == recorded["selected"]
     assert selection.signs.tolist() == recorded["signs"]
     for key, rows in recorded["tables"].items():
-        if (name, key) in UNSTABLE:
+        if (name, key) in UNSTABLE | MOVED:
             continue
         expected = np.reshape(rows, (-1, 6))
         # In naive standard errors, but for the p-value. "sov" has its Monte Carlo error.

@@ -59,14 +59,17 @@ def test_the_pivot_is_that_of_the_selected_set(rule, method, tolerance):
 
     row = found.summary(method, level=0.9).iloc[0]
     expected = [limit(share) for share in (0.5, 0.05, 0.95)]
-    np.testing.assert_allclose(row[["estimate", "lower", "upper"]], expected, atol=tolerance * error)
+    np.testing.assert_allclose(
+        row[["estimate", "lower", "upper"]], expected, atol=tolerance * error
+    )
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("mle", 0.03), ("approx_mle", 0.25)])
 def test_the_maximum_is_that_of_the_selected_set(method, tolerance):
     found, grid, density, error = screened({"top": 1})
     best = optimize.brentq(
-        lambda beta: integrate.trapezoid(density(beta) * grid, grid) - grid[5000], *grid[[2500, 7500]]
+        lambda beta: integrate.trapezoid(density(beta) * grid, grid) - grid[5000],
+        *grid[[2500, 7500]],
     )
     variance = integrate.trapezoid(density(best) * (grid - grid[5000]) ** 2, grid)
     row = found.summary(method).iloc[0]
@@ -74,6 +77,7 @@ def test_the_maximum_is_that_of_the_selected_set(method, tolerance):
     np.testing.assert_allclose(row[["estimate", "std_error"]], expected, atol=tolerance * error)
 
 
+@pytest.mark.slow
 def test_a_file_keeps_the_short_intervals(tmp_path):
     found = screened({"top": 3})[0]
     found.save(tmp_path / "screen.nc")
