@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,6 +102,21 @@ class Columns:
         self._refuse_unknown(names, argument)
         return self._members[names[0]]
 
+    def wanted(self, keep: Any, weights: Any) -> list[int]:
+        """Return the expanded columns that are kept, or forced in by a penalty weight of 0.
+
+        What is wrong with either argument is said where it is used.
+        """
+        found: list[int] = []
+        with suppress(ValueError):
+            found += [] if keep is None else self.positions(keep, "keep").tolist()
+        if isinstance(weights, Mapping):  # it may hold the labels of groups too
+            weights = {name: value for name, value in weights.items() if self._is_name(name)}
+        if weights is not None:
+            with suppress(ValueError):
+                found += np.flatnonzero(self.per_column(weights, "weights", 1.0) == 0).tolist()
+        return found
+
     def positions(self, columns: Any, argument: str, response: Hashable = None) -> Indices:
         """Find named columns in the design, as `Design.positions` describes."""
         names = self._as_names(columns, argument, response)
@@ -110,8 +126,9 @@ class Columns:
         found = [[j for j in place[self._members[name]].tolist() if j >= 0] for name in names]
         if gone := [name for name, places in zip(names, found, strict=True) if not places]:
             raise ValueError(
-                f"{argument} names columns that were left out, as constant or as a copy of "
-                f"another: {quoted(gone)}. Remove them from {argument}, or name the original."
+                f"{argument} names columns that were left out, as constant, as absorbed or as a "
+                f"copy of another: {quoted(gone)}. Remove them from {argument}, or name the "
+                "original."
             )
         positions = [j for places in found for j in places]
         refuse_repeated_names([self.expanded[self.kept[j]] for j in positions], argument)

@@ -14,11 +14,12 @@ from pm_selective.data.columns import Columns
 from pm_selective.data.containers import is_default, read_only, read_vector
 from pm_selective.data.encoding import Encoding
 from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
-from pm_selective.data.row_arguments import RowArguments
+from pm_selective.data.row_arguments import FEW_CLUSTERS, RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
 from pm_selective.data.scaling import ROUNDING, probe
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.families import GAUSSIAN, family_of
+from pm_selective.families.absorbed import FixedEffects, Within
 from pm_selective.families.base import Family, Likelihood
 from pm_selective.numerics.linear import Span, column_norms
 
@@ -69,6 +70,10 @@ class Design:
         ``clusters`` are labelled 0, 1, ... in the order of their first rows.
     encoding
         How to code new rows; None where they can only come as the design's own columns.
+    keep
+        The ascending positions of the columns that are in every model.
+    absorbed, effects
+        The fixed effects, and each column's fit on them, which has been taken out of ``X``.
     """
 
     span: Span
@@ -91,6 +96,9 @@ class Design:
     trials: Array | None = None
     clusters: Indices | None = None
     encoding: Encoding | None = None
+    keep: tuple[int, ...] = ()
+    absorbed: FixedEffects | None = None
+    effects: Array | None = None
 
     stands_for: ClassVar[str] = "sufficient statistics"
     """What was given, if it was not the rows."""
@@ -108,12 +116,41 @@ class Design:
         """The likelihood of the response, with the rows' weights and offset."""
         if not self.has_rows:
             return self.family.bind(self.response, False)
-        return self.family.bind(self.response, self.intercept, self.weights, self.offset)
+        rows = self.response, self.intercept, self.weights, self.offset
+        if self.absorbed is not None:
+            return Within(self.family, *rows, effects=self.absorbed)
+        return self.family.bind(*rows)
 
     @property
     def has_intercept(self) -> bool:
         """Whether the model has an intercept to report. A partial likelihood absorbs it."""
-        return bool(self.family.intercept(self.intercept))
+        return bool(self.family.intercept(self.intercept)) and self.absorbed is None
+
+    @property
+    def room(self) -> int:
+        """The number of columns that the rows can determine, beside the intercept or effects."""
+        return self.n - (self.intercept if self.absorbed is None else self.absorbed.rank)
+
+    @property
+    def kept(self) -> Indices:
+        """The positions in `keep`, as an array."""
+        return np.array(self.keep, dtype=np.intp)
+
+    def keeping(self, positions: Indices) -> "Design":
+        """Return the design that keeps these columns, and shares this one's factorizations."""
+        keep = tuple(np.unique(positions).astype(int).tolist())
+        return self if keep == self.keep else replace(self, keep=keep)
+
+    def with_kept(self, columns: Indices) -> Indices:
+        """Return the model of these columns and the kept ones."""
+        return np.union1d(columns, self.kept) if self.keep else columns
+
+    @property
+    def blocks(self) -> Indices | None:
+        """Labels of the rows that folds and splits keep together: clusters, or absorbed units."""
+        if self.clusters is None and self.absorbed and self.absorbed.sizes[0] >= FEW_CLUSTERS:
+            return self.absorbed.labels[0]
+        return self.clusters
 
     @property
     def observed(self) -> Array:
@@ -186,7 +223,8 @@ class Design:
 
     def on(self, rows: Indices) -> "Design":
         """Return the design of some rows, centred anew but in the same scale."""
-        X, shift = self.likelihood.on(rows).centred(self.X[rows])
+        likelihood = self.likelihood.on(rows)
+        X, shift = likelihood.centred(self.X[rows])
         # What is left of a column that is constant on these rows is rounding error.
         X = X * (column_norms(X) > 1e-12 * np.abs(shift) * np.sqrt(len(rows)))
         center = self.center + shift * self.scale
@@ -198,7 +236,9 @@ class Design:
         }
         if "clusters" in own:
             own["clusters"] = pd.factorize(own["clusters"])[0]
-        return Design(Span(X), self.response[rows], center, *shared, **own)
+        if isinstance(likelihood, Within):
+            own["absorbed"] = likelihood.effects
+        return Design(Span(X), self.response[rows], center, *shared, keep=self.keep, **own)
 
     def positions(self, columns: Any, argument: str) -> Indices:
         """The positions in ``X`` of columns that the user names, in the order named.
@@ -263,9 +303,10 @@ class Design:
 
     def _own_units(self, positions: Any) -> tuple[Array, Array]:
         """Return columns in their own units, and each one's largest size, which bounds rounding."""
-        values = (
-            self._unweighted(self.X[:, positions]) * self.scale[positions] + self.center[positions]
-        )
+        values = self.X[:, positions]
+        if self.absorbed is not None and self.effects is not None:
+            values = values + self.absorbed.indicators @ self.effects[:, positions]
+        values = self._unweighted(values) * self.scale[positions] + self.center[positions]
         return values, np.abs(values).max(axis=0)
 
     def frame(self, positions: Indices) -> pd.DataFrame:
@@ -297,6 +338,9 @@ class Design:
         for name in RowArguments._fields:
             if not np.array_equal(getattr(self, name), getattr(other, name)):
                 return False
+        absorbed = (each.absorbed.labels if each.absorbed else () for each in (self, other))
+        if len({frozenset(labels.tobytes() for labels in sets) for sets in absorbed}) > 1:
+            return False
         if self.span is other.span:
             return True
         if not (isinstance(self.X, np.ndarray) or isinstance(other.X, np.ndarray)):

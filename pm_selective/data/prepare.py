@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Indices
+from pm_selective.data.absorption import absorbing
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import Table, read_only, read_table
 from pm_selective.data.design import Design
@@ -24,6 +25,7 @@ from pm_selective.data.response import (
     warn_of_censoring,
 )
 from pm_selective.data.row_arguments import (
+    absorbed_sets,
     checked_rows,
     is_formula,
     read_row_arguments,
@@ -58,7 +60,7 @@ _Complete = Callable[[Mapping[Hashable, Column]], Indices | None]
 
 
 def _split_response(
-    table: Table, y: Any, family: Family, intercept: bool, reserved: list[Hashable]
+    table: Table, y: Any, intercept: bool | None, family: Family, reserved: list[Hashable]
 ) -> tuple[Table, Column, Hashable, "TableFormula | None"]:
     """The features, the response's values and name, and the formula if ``y`` is one."""
     is_two = isinstance(y, tuple | list) and len(y) == 2
@@ -78,7 +80,7 @@ def _split_response(
     if is_formula(y, table):
         from pm_selective.data.formula.table import TableFormula
 
-        formula = TableFormula(y, table, intercept=family.intercept(intercept), reserved=reserved)
+        formula = TableFormula(y, table, intercept=intercept, reserved=reserved)
         values, name = formula.response()
         return table, read_response(values, family)[0], name, formula
     if is_two and not pair:
@@ -131,14 +133,18 @@ def _from_table(
     missing: str,
     any_response: bool,
     row_arguments: Mapping[str, object],
+    wanted: Callable[[Columns], list[int]],
 ) -> Design:
     n_given = len(table.data)
     check_enough_rows(n_given)
+    sets = absorbed_sets(table, row_arguments.get("absorb"))
+    row_arguments = {**row_arguments, "absorb": None, **sets}
+    intercept = intercept or bool(sets)  # fixed effects absorb any constant
     places = {argument: table.position(value) for argument, value in row_arguments.items()}
     named = {argument: table.names[j] for argument, j in places.items() if j is not None}
     table, per_row = read_row_arguments(table, y, row_arguments)
     table, column, response_name, formula = _split_response(
-        table, y, family, intercept, list(named.values())
+        table, y, None if sets else family.intercept(intercept), family, list(named.values())
     )
     if formula is not None and (offset := formula.offset()) is not None:
         per_row["offset"] = offset + per_row.get("offset", 0.0)
@@ -168,7 +174,10 @@ def _from_table(
         response, success = encode_response(column[used], family, extra.trials)
 
     names = features.expanded
-    kept = useful_columns(features.values, scaled, names, intercept=intercept)
+    every = Columns(features.given, names, features.source, np.arange(len(names)))
+    kept = useful_columns(
+        features.values, scaled, names, intercept=intercept, preferred=partial(wanted, every)
+    )
     if len(kept) < len(names):
         names = tuple(names[j] for j in kept.tolist())
     matrix = compact(scaled.matrix, kept)
@@ -179,11 +188,7 @@ def _from_table(
     if extra.weights is not None:
         matrix = weigh_rows(matrix, center, scales, extra.weights, intercept, standardize)
     kept_rows = None if rows is None else np.isin(np.arange(n_given), rows)
-    for array in (matrix, response, center, scales, kept, features.source, kept_rows, *extra):
-        if isinstance(array, np.ndarray):
-            read_only(array)
-    unchanged = names == features.given
-    return Design(
+    design = Design(
         Span(matrix),
         response,
         center,
@@ -192,9 +197,7 @@ def _from_table(
         intercept,
         len(response),
         family,
-        columns=None
-        if unchanged
-        else Columns(features.given, features.expanded, features.source, kept),
+        columns=None if names == features.given else replace(every, kept=kept),
         kept_rows=kept_rows,
         row_labels=None if table.index is None else RowLabels.of(table.index),
         container=table.container,
@@ -207,6 +210,13 @@ def _from_table(
         ),
         **extra._asdict(),
     )
+    if sets:
+        labels = {named.get(each, each): np.asarray(per_row[each][used]) for each in sets}
+        design = absorbing(design, labels, standardize)
+    for array in (design.X, *vars(design).values(), design._columns.kept, features.source):
+        if isinstance(array, np.ndarray):
+            read_only(array)
+    return design
 
 
 def holds_response(X: Any) -> bool:
@@ -223,6 +233,8 @@ def prepare(
     standardize: bool = True,
     missing: str = "raise",
     any_response: bool = False,
+    keep: Any = None,
+    penalty_weights: Any = None,
     **row_arguments: object,
 ) -> Design:
     """Check and convert the data.
@@ -242,8 +254,12 @@ def prepare(
         "raise", or "drop" to leave out the rows with a missing value.
     any_response
         Whether a Gaussian ``y`` may be constant, or equal a column.
+    keep
+        The columns or terms that are in every model. With None, a `Design` keeps its own.
+    penalty_weights
+        The rule's. Of equal columns, one that they force in or that is kept is the one to stay.
     row_arguments
-        Those of `ROW_ARGUMENTS`. A `Design` has its own already.
+        Those of `ROW_ARGUMENTS`, and ``absorb``. A `Design` has its own already.
     """
     family = family_of(family)
     check_choice("missing", missing, ("raise", "drop"))
@@ -251,7 +267,7 @@ def prepare(
         if flag not in (True, False):
             raise ValueError(f"{name} must be True or False, got {flag!r}.")
     if isinstance(X, Design):
-        return X if y is None else X.with_response(y)
+        return _keeping(X if y is None else X.with_response(y), keep)
     if holds_response(X):
         if y is not None:
             raise ValueError("X holds the response already, among its statistics. Leave y out.")
@@ -262,7 +278,7 @@ def prepare(
                 f'family="{family}" needs the rows of the data. Pass X and y themselves, or leave '
                 "family out."
             )
-        return X._as_design(intercept=intercept, standardize=standardize)
+        return _keeping(X._as_design(intercept=intercept, standardize=standardize), keep)
     if y is None:
         raise ValueError(
             "y is missing. Pass the response's values, the name of a column of X, or a formula "
@@ -272,9 +288,14 @@ def prepare(
         X, y = y, X
     # Where the likelihood absorbs any constant, centring changes nothing but the rounding.
     settings = family.intercept(bool(intercept)) is not False, bool(standardize), missing
-    return _from_table(
-        sparse_table(X) or read_table(X, y), y, family, *settings, any_response, row_arguments
-    )
+    table = sparse_table(X) or read_table(X, y)
+    wanted = partial(Columns.wanted, keep=keep, weights=penalty_weights)
+    design = _from_table(table, y, family, *settings, any_response, row_arguments, wanted)
+    return _keeping(design, keep)
+
+
+def _keeping(design: Design, keep: Any) -> Design:
+    return design if keep is None else design.keeping(design.positions(keep, "keep"))
 
 
 def with_data(X: Any, y: Any, data: Any) -> tuple[Any, Any]:

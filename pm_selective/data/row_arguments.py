@@ -1,13 +1,13 @@
 """What comes with each row beside its features: a weight, an offset, trials and a cluster."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.data.containers import Table, read_vector
+from pm_selective.data.containers import Table, read_table, read_vector
 from pm_selective.data.kinds import (
     Column,
     read_column,
@@ -19,6 +19,8 @@ from pm_selective.data.rows import paired
 from pm_selective.errors import quoted, warn
 
 ROW_ARGUMENTS = ("sample_weight", "offset", "trials", "clusters")
+DATA_ARGUMENTS = (*ROW_ARGUMENTS, "absorb", "keep")
+"""The arguments that become part of the design."""
 # With fewer, the sandwich's own error and the clusters' skewness show in the coverage.
 FEW_CLUSTERS = 20
 
@@ -55,13 +57,32 @@ def read_row_arguments(
         else:
             values, _, index = read_vector(value, argument)
             table = paired(table, len(values), index, argument)
-        columns[argument] = (_labels if argument == "clusters" else _numbers)(values, argument)
+        is_label = argument.startswith(("clusters", "absorb"))
+        columns[argument] = (_labels if is_label else _numbers)(values, argument)
     for position in sorted(taken, reverse=True):
         if not (is_formula(y, table) or table.position(y) == position):
             if len(table.names) == 1:
                 raise ValueError(f"X has no columns beside {quoted(columns)}. Give some features.")
             table = table.without(position)
     return table, columns
+
+
+def absorbed_sets(table: Table, absorb: Any) -> dict[str, object]:
+    """Return each set of labels in ``absorb`` as an argument of its own, for the reader above."""
+    if absorb is None:
+        return {}
+    sets: list[Any] = [absorb]
+    if len(getattr(absorb, "shape", ())) == 2 or isinstance(absorb, Mapping):
+        frame = read_table(absorb, argument="absorb")
+        sets = [frame.typed_column(position) for position in range(len(frame.names))]
+        sets = [
+            each.to_numpy() if frame.index is None else each.set_axis(frame.index) for each in sets
+        ]
+    elif isinstance(absorb, list | tuple) and table.position(absorb) is None:
+        sets = sets if len(absorb) == len(table.data) else list(absorb)
+    if len(sets) == 1:
+        return {"absorb": sets[0]}
+    return {f"absorb[{index}]": each for index, each in enumerate(sets)}
 
 
 def is_formula(y: object, table: Table) -> bool:

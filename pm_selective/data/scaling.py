@@ -1,6 +1,6 @@
 """One copy of the features, centred and scaled, without constant or repeated columns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -106,9 +106,17 @@ def _copies(values: np.ndarray, fingerprints: Array) -> dict[int, int]:
 
 
 def useful_columns(
-    values: np.ndarray, scaled: Scaled, names: Sequence[Hashable], *, intercept: bool
+    values: np.ndarray,
+    scaled: Scaled,
+    names: Sequence[Hashable],
+    *,
+    intercept: bool,
+    preferred: Callable[[], list[int]] = list,
 ) -> Indices:
-    """Return the columns that are neither constant nor copies, and warn of the others."""
+    """Return the columns that are neither constant nor copies, and warn of the others.
+
+    Of equal columns the first stays, unless a later one is ``preferred``.
+    """
     if not (finite := np.isfinite(scaled.spread)).all():
         raise ValueError(
             f"X has columns too large or too small to square in floating point: "
@@ -116,6 +124,11 @@ def useful_columns(
         )
     constant = scaled.spread == 0
     copies = _copies(values, np.where(constant, np.nan, scaled.fingerprint))
+    wanted = preferred() if copies else []
+    for column in wanted:
+        if column in copies and (first := copies[column]) not in wanted:
+            del copies[column]
+            copies = {j: column if i == first else i for j, i in copies.items()} | {first: column}
     if not intercept:
         own_intercept = np.flatnonzero(constant & (scaled.mean != 0))[:1]
         constant[own_intercept] = False

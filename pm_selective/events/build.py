@@ -116,7 +116,7 @@ def _candidates(record: Record, target: object) -> Candidates | str:
         return "it needs estimates that are linear in the response, and LOCO's are not"
     if record.details.get("built_columns"):
         return Candidates(data.n)
-    dimension = min(count, data.n - data.intercept)
+    dimension = min(count, data.room)
     if name == "full":
         return Candidates(dimension, count)
     if name is not None or isinstance(target, Coefficients):

@@ -76,6 +76,8 @@ class Query:
         it replaces the loadings when covariances are estimated from the rows.
     fitted
         (n,): the fit at which the rows' scores were taken, if it matters and is not the null fit.
+    ignored
+        (n, k): the kept columns. The response's fit on them does not move the score.
     """
 
     loadings: Span
@@ -86,6 +88,7 @@ class Query:
     preimage: Array | None = None
     influence: Array | None = None
     fitted: Array | None = None
+    ignored: Array | None = None
 
     @property
     def is_opaque(self) -> bool:
@@ -204,7 +207,11 @@ class Query:
         whitened = noise.standardize(target.covariation)
         # Where the noise is nearly singular, that part can be huge.
         shaped = noise.correlation is not None or noise.residuals is not None
-        return self.noise_span().project(whitened) if shaped and not self.is_opaque else whitened
+        if self.is_opaque or not (shaped or self.ignored is not None):
+            return whitened
+        if self.ignored is not None and noise.is_isotropic and not shaped:
+            return whitened - Span(self.ignored).project(whitened)
+        return self.noise_span().project(whitened)
 
     def slopes(self, target: Target) -> Array:
         """The covariance of the `constraints` with the target, with rounding errors set to 0."""

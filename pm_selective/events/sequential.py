@@ -61,7 +61,7 @@ class Entries:
 
     def first(self, record: Record, steps: int) -> Record:
         """The record, had the rule stopped after this many steps."""
-        kept = np.isin(record.selected, np.concatenate(self.columns[:steps]))
+        kept = np.isin(record.selected, record.data.with_kept(np.concatenate(self.columns[:steps])))
         queries, whole = (*self.earlier, *self.path.queries(steps)), record.conditioning
         conditioning = conditioning_on(queries, record.data.n, whole.carving_problem)
         if isinstance(whole, Reruns) and isinstance(self.path, SearchedPath):

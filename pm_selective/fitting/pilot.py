@@ -7,9 +7,10 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.fitting.baseline import Baseline
 from pm_selective.fitting.refit import Refit, independent_columns, span_of
 from pm_selective.numerics.clusters import cluster_sums
-from pm_selective.numerics.linear import Span
+from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.solvers import glm
 
 _NO_COLUMNS = np.empty(0, dtype=np.intp)
@@ -23,20 +24,31 @@ def score_root(model: Refit, X: Array) -> Span:
 
 def pilot_fit(design: Design) -> tuple[Indices, Refit]:
     """Fit all columns without a penalty, or where they are too many, those that a lasso selects."""
-    if len(design.names) + design.intercept <= design.n_units / 2:
+    half = min(design.n_units, design.room + design.intercept) / 2
+    if len(design.names) + design.intercept <= half:
         columns = _independent(design, np.arange(len(design.names)))
         with suppress(ValueError):  # they separate the response
             return columns, Refit.of(design, columns)
     columns, model = _NO_COLUMNS, Refit.of(design, _NO_COLUMNS)
-    X = design.X / design.span.norms
+    baseline = Baseline.of(design)
+    with suppress(ValueError):  # the kept columns separate the response
+        if design.keep:
+            columns, model = baseline.columns, Refit.of(design, baseline.columns)
+    others, X = baseline.candidates(design, np.arange(len(design.names)))
+    if len(others) == 0:
+        return columns, model
+    X, count = X / column_norms(X), len(baseline.columns)
+    both = np.hstack([baseline.X / column_norms(baseline.X), X]) if count else X
     # The first penalty takes all of the response for noise, and each later one less of it.
     for _ in range(3):
-        penalties = np.full(X.shape[1], score_root(model, X).expected_max_score)
+        penalties = np.full(both.shape[1], score_root(model, X).expected_max_score)
+        penalties[:count] = 0.0
         ridge = 1e-7 * design.likelihood.null_variance
         try:
-            lasso = glm.solve_glm(design.likelihood, X, penalties, ridge).solution
-            found = _independent(design, np.flatnonzero(lasso.coefficients))
-            if np.array_equal(found, columns) or len(found) > design.n_units / 2:
+            lasso = glm.solve_glm(design.likelihood, both, penalties, ridge).solution
+            found = np.append(baseline.columns, others[lasso.coefficients[count:] != 0])
+            found = _independent(design, found)
+            if np.array_equal(found, columns) or len(found) - count > half:
                 break
             columns, model = found, Refit.of(design, found)
         except (ValueError, ArithmeticError):

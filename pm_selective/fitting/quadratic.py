@@ -13,6 +13,7 @@ import numpy as np
 
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
+from pm_selective.fitting.baseline import Baseline
 from pm_selective.fitting.pilot import pilot_fit, score_root
 from pm_selective.fitting.refit import Refit
 from pm_selective.numerics.linear import Span
@@ -85,7 +86,7 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DesignQuadratic(Quadratic):
-    """The problem of a design's ``columns`` at the null fit, whose rows may differ or cluster.
+    """The problem of a design's ``columns`` at its ``baseline``, whose rows may differ or cluster.
 
     ``dispersion`` turns the likelihood's information into the scores' covariance, and
     ``is_robust`` says that the user asked for a covariance from the residuals instead.
@@ -95,6 +96,19 @@ class DesignQuadratic(Quadratic):
     columns: Indices
     dispersion: float
     is_robust: bool
+    baseline: Baseline
+
+    def expanded(self, curvature: Information) -> Quadratic:
+        X = self.baseline.residuals(self.X, curvature)
+        return Quadratic(Span(X), self.y, self.sigma).expanded(curvature)
+
+    def on(self, rows: Indices) -> tuple[Array, Array]:
+        """Return the columns and the scores of some rows, which fit a baseline of their own."""
+        baseline = self.baseline.on(rows)
+        X = baseline.likelihood.centred(self.X[rows])[0]
+        return X if baseline.is_null else baseline.residuals(
+            X, baseline.information
+        ), baseline.score
 
     @cached_property
     def _pilot(self) -> Refit:
@@ -113,11 +127,11 @@ class DesignQuadratic(Quadratic):
 
     @cached_property
     def covariance_root(self) -> tuple[float, Span]:
-        design, likelihood = self.design, self.design.likelihood
+        design = self.design
         weighted = design.weights is not None and self.is_robust
         if self.X.size and (design.clusters is not None or weighted):
             return 1.0, score_root(self._pilot, self.X)
-        if likelihood.has_equal_variances:
+        if self.baseline.has_equal_variances:
             return self.sigma, self.span
-        information = likelihood.information(likelihood.null_fitted)
+        information = self.baseline.information
         return self.dispersion**0.5, Span(information.root_times(information.centred(self.X)[0]))

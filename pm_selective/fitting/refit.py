@@ -35,10 +35,13 @@ def independent_columns(span: Span) -> Indices:
 
 def unaliased(design: Design, columns: Indices) -> Indices:
     """Drop the columns that earlier ones determine, unless it is the rows that are too few."""
-    room = design.n - design.intercept
+    room = design.room
     if not 1 < len(columns) <= 2 * room or (span := span_of(design, columns)).rank >= room:
         return columns
-    return columns[independent_columns(span)]
+    if not design.keep:
+        return columns[independent_columns(span)]
+    order = np.argsort(~np.isin(columns, design.kept), kind="stable")  # the kept ones go first
+    return columns[np.sort(order[independent_columns(span_of(design, columns[order]))])]
 
 
 def span_of(design: Design, columns: Indices) -> Span:
@@ -48,7 +51,7 @@ def span_of(design: Design, columns: Indices) -> Span:
 
 
 def _dependent_columns(design: Design, columns: Indices) -> ValueError:
-    n_rows = design.n - design.intercept
+    n_rows = design.room
     if len(columns) > n_rows:
         cure = "Select fewer, for example with a larger penalty"
         if len(columns) == len(design.names):
@@ -76,7 +79,7 @@ def _dependent_columns(design: Design, columns: Indices) -> ValueError:
 
 def _span(design: Design, columns: Indices) -> Span:
     """The span of these columns, which must be independent."""
-    if len(columns) <= design.n - design.intercept:
+    if len(columns) <= design.room:
         span = span_of(design, columns)
         if span.has_full_rank:
             return span

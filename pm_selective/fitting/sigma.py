@@ -6,7 +6,8 @@ from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.families import GAUSSIAN
 from pm_selective.families.base import Sigma
-from pm_selective.numerics.linear import NotConverged, Span, subset
+from pm_selective.fitting.baseline import Baseline
+from pm_selective.numerics.linear import NotConverged, Span, column_norms, subset
 from pm_selective.numerics.solvers.lasso import solve_lasso
 from pm_selective.numerics.solvers.path import LassoPath
 
@@ -30,8 +31,8 @@ def _spare(design: Design) -> int:
     # With many more columns than rows, do not factorize only to find that nothing is left.
     if len(design.names) > 2 * design.n:
         return 0
-    spare = design.n - design.intercept - design.span.rank
-    return spare if spare >= min(_ENOUGH, design.n / 3) else 0
+    spare = design.room - design.span.rank
+    return spare if spare >= min(_ENOUGH, (design.room + design.intercept) / 3) else 0
 
 
 def estimate_sigma(design: Design) -> Sigma:
@@ -71,19 +72,24 @@ def _cross_validated_residual(design: Design) -> tuple[Array, int]:
     low estimate of those samples that makes a rule select. So this takes the largest penalty whose
     error is not significantly above the least, and errs on the large side.
     """
-    n = design.n
-    if not design.has_rows or n < 10:
+    n, baseline = design.n, Baseline.of(design)
+    room = design.room - len(baseline.columns)
+    if not design.has_rows or room + design.intercept < 10:
         raise ValueError(
             f"sigma cannot be estimated from {n} rows and {len(design.names)} columns"
             f"{'' if design.has_rows else ' given as sufficient statistics'}. Pass sigma."
         )
     # On unit scales and with fixed folds, the estimate follows the units of y, and only those.
-    X, y, unit = design.X / design.span.norms, design.y, design.likelihood.unit
+    X = baseline.candidates(design, np.arange(len(design.names)))[1]
+    X, y, unit = X / column_norms(X), baseline.score, design.likelihood.unit
     # A fit that nearly interpolates says nothing about the noise.
+    half = (room + design.intercept) / 2
     penalties, residuals, sizes = _lasso_fits(
-        X, y, n / 2 if isinstance(X, np.ndarray) else min(n / 2, _MOST_SPARSE)
+        X, y, half if isinstance(X, np.ndarray) else min(half, _MOST_SPARSE)
     )
     folds = np.random.default_rng(0).permutation(n) % (10 if n < 200 else 5)
+    if design.absorbed is not None and design.absorbed.sizes[0] >= 10:
+        folds = design.absorbed.labels[0] % 10  # a level's rows give one another away
     errors, either_sign = np.empty((n, len(sizes))), np.zeros(X.shape[1], dtype=bool)
     for fold in range(folds.max() + 1):
         train = folds != fold
@@ -98,4 +104,4 @@ def _cross_validated_residual(design: Design) -> tuple[Array, int]:
     chosen = np.argmax(excess.mean(axis=0) <= allowed)
     if chosen == len(_GRID) - 1:
         raise ValueError(_EXACT_FIT)
-    return residuals[chosen], int(n - design.intercept - sizes[chosen])
+    return residuals[chosen], int(room - sizes[chosen])

@@ -42,6 +42,12 @@ def _check(record: Record) -> Design:
             'condition_on="variable" gives estimates in the full model, which do not form a model '
             "of the selected features. To predict, select without it."
         )
+    if design.absorbed is not None:
+        raise UnsupportedError(
+            "predict needs the fixed effects, which absorb does not estimate. Make the labels a "
+            "categorical feature, and keep it. For differences within a level, use "
+            'selection.transform(X_new) @ selection.summary()["estimate"].'
+        )
     if design.has_intercept and not design.has_rows:
         raise UnsupportedError(
             "predict needs the intercept, which a selection from sufficient statistics does not "

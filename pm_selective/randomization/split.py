@@ -10,6 +10,7 @@ from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.data.kinds import warn_of_spellings
+from pm_selective.fitting.baseline import Baseline
 from pm_selective.fitting.quadratic import DesignQuadratic, Quadratic
 from pm_selective.numerics.duplex import duplex
 from pm_selective.numerics.linear import Span
@@ -18,6 +19,8 @@ from pm_selective.randomization.noise import Noise, noise_ratio
 from pm_selective.seeds import Streams
 
 _UNITS_A_COLUMN = 4
+# Each level that a split divides costs a row, and carving takes no such loss into account.
+_DIVIDED_LEVELS = 0.05
 
 
 @explains_fields
@@ -101,6 +104,11 @@ class Split(Randomization):
                 f"carving needs {_UNITS_A_COLUMN} clusters for each column, to estimate how the "
                 "split moves the scores (ResidualNoise does not)"
             )
+        if (effects := design.absorbed) is not None:
+            is_plain = self.rows is None and self.strata is None and self.groups is None
+            divided = effects.crossing(design.blocks if is_plain else design.clusters)
+            if sum(effects.sizes[each] for each in divided) > _DIVIDED_LEVELS * design.room:
+                return "the split divides many absorbed levels, whose effects both parts must fit"
         return None
 
     @property
@@ -145,8 +153,7 @@ class Split(Randomization):
             )
         if design.clusters is not None:
             _require_whole_clusters(design.clusters, rows)
-        seen, root = design.likelihood.on(rows), np.sqrt(seen_share(design, rows))
-        X, y = seen.centred(problem.X[rows])[0] / root, seen.null_score / root
+        X, y = (each / np.sqrt(seen_share(design, rows)) for each in problem.on(rows))
         scale = noise_ratio(len(rows) / design.n)
         source = "" if self._replays else streams.name()
         noise = Noise(np.empty(0), scale, True, seen_rows=rows, source=source)
@@ -163,6 +170,8 @@ class Split(Randomization):
             )
         if design.clusters is not None and not self.duplex:
             return self._seen_clusters(design, design.clusters, rng)
+        if design.blocks is not None and self.strata is None and not self.duplex:
+            return _whole_groups(design.blocks, count, rng)
         order = rng.permutation(design.n)
         if self.duplex:
             # In a random order, since the rows may be sorted by the response and ties go by order.
@@ -222,10 +231,11 @@ def split_gap(
     """A split as noise: each row's part in the seen rows' score, scaled up, less that in all rows'.
 
     ``scores`` are the rows' at the fit ``fitted``, which only a likelihood with dependent rows
-    needs; None is the null fit. With ``own_intercept`` the seen rows fit theirs anew.
+    needs; None is the null fit. With ``own_intercept`` the seen rows fit theirs anew, and
+    any kept columns.
     """
     seen = design.likelihood.scores_on(rows, scores, fitted)
-    seen = design.likelihood.on(rows).centred(seen)[0] if own_intercept else seen
+    seen = Baseline.of(design).on(rows).refitted(seen) if own_intercept else seen
     gap = -scores
     gap[rows] += seen / seen_share(design, rows)
     return gap

@@ -55,6 +55,8 @@ def best_model(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -88,7 +90,7 @@ def best_model(
         ``ResponseNoise(0.8)``.
     family
         Only "gaussian".
-    sample_weight, offset, trials, clusters
+    sample_weight, offset, trials, clusters, keep, absorb
         As in `lasso`.
     randomization
         `GradientNoise` adds noise of its distribution to each candidate's score, with one entry
@@ -129,6 +131,8 @@ def best_model(
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,

@@ -54,7 +54,13 @@ class GroupProblem:
             shift = np.sum(likelihood.unit * (data.noise + change)) / likelihood.total_weight
             point = solver.solve(self._gram, score, np.zeros(len(score)), blocks.starts, penalties)
             return point, likelihood.null_intercept + likelihood.intercept * float(shift)
-        return solver.solve_glm(data.seen(change).loss, blocks, penalties)
+        kept = data.baseline.X
+        if kept.size:  # they are one more group, without a penalty
+            basis = np.asfortranarray(np.hstack([np.linalg.qr(kept)[0], blocks.basis]))
+            blocks = Blocks(basis, np.append(0, blocks.starts + kept.shape[1]))
+            penalties = np.append(0.0, penalties)
+        point, level = solver.solve_glm(data.seen(change).loss, blocks, penalties)
+        return point[kept.shape[1] :], level
 
     def active(self, coefficients: Array) -> Indices:
         """The groups that are selected."""
@@ -103,6 +109,8 @@ def group_lasso(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -135,7 +143,7 @@ def group_lasso(
     penalty_weights
         A mapping from the groups' labels, in which the others have 1. A weight of 0 forces a group
         in.
-    family, sample_weight, offset, trials, clusters
+    family, sample_weight, offset, trials, clusters, keep, absorb
         As in `lasso`.
     randomization
         "auto" is ``ResponseNoise(0.8)``; in the other families, and with clusters, it is
@@ -169,11 +177,14 @@ def group_lasso(
         X,
         y,
         ON_ROWS,
+        penalty_weights=penalty_weights,
         family=family,
         sample_weight=sample_weight,
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,
@@ -228,13 +239,17 @@ def _theory(stage: GroupStage) -> float:
     context, members = stage.context, stage.data.members
     if not members:
         return 0.0
-    X, (factor, root) = context.design.X, context.quadratic.covariance_root
+    X, (factor, root) = (
+        context.baseline.residuals(context.design.X),
+        context.quadratic.covariance_root,
+    )
     blocks = stage.data.blocks if stage.data.rows is None else Blocks.of(X, members)
     loadings = blocks.basis
     if root is not context.span:
+        roots = root.matrix / context.stretch
         loadings = np.hstack(
             [
-                root.matrix[:, np.searchsorted(context.columns, columns)]
+                roots[:, np.searchsorted(context.columns, columns)]
                 @ np.linalg.lstsq(X[:, columns], blocks.basis[:, blocks.columns(group)], 1e-10)[0]
                 for group, columns in enumerate(members)
             ]
@@ -248,6 +263,7 @@ def _fit(stage: GroupStage, problem: GroupProblem) -> dict[str, Any]:
     X, means = context.design.X, np.zeros(len(context.design.names))
     if data.rows is not None:
         X, means = data.likelihood.centred(X[data.rows])
+    X = data.baseline.residuals(X)
     coefficients, chosen = np.zeros(len(means)), np.zeros(len(means), dtype=bool)
     for group in problem.selected:
         own, columns = data.blocks.columns(group), data.members[group]
@@ -258,4 +274,4 @@ def _fit(stage: GroupStage, problem: GroupProblem) -> dict[str, Any]:
         )
     active = np.flatnonzero(chosen[context.columns])
     level -= float(means @ coefficients)
-    return fit_details(context, active, coefficients[context.columns], level)
+    return fit_details(context, active, coefficients[context.columns] / context.stretch, level)

@@ -204,6 +204,8 @@ def lar(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -227,7 +229,7 @@ def lar(
         A number chosen without looking at ``y``.
     family
         Only "gaussian".
-    sample_weight, offset, trials, clusters
+    sample_weight, offset, trials, clusters, keep, absorb
         As in `lasso`.
     randomization
         As in `lasso`: one draw for the whole path. With None, inference also conditions on the
@@ -258,6 +260,8 @@ def lar(
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,

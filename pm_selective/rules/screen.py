@@ -34,6 +34,8 @@ def screen(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -60,7 +62,7 @@ def screen(
         Keep what Benjamini-Hochberg rejects at this rate. Its p-values allow for the noise.
     family
         As in `lasso`. Outside the Gaussian family, z is the score statistic at the null fit.
-    sample_weight, offset, trials, clusters
+    sample_weight, offset, trials, clusters, keep, absorb
         As in `lasso`.
     randomization
         As in `lasso`. "auto" is ``ResponseNoise(0.8)`` for Gaussian data with independent columns,
@@ -90,6 +92,8 @@ def screen(
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,
@@ -99,7 +103,9 @@ def screen(
         after=after,
         random_seed=random_seed,
     )
-    cutoff = Cutoff.checked(kind, arguments[kind], len(context.design.names))
+    cutoff = Cutoff.checked(
+        kind, arguments[kind], len(context.design.names) - len(context.design.keep)
+    )
     randomized = randomize(context)
     noise, names = randomized.drawn, [context.design.names[j] for j in context.columns]
     errors = context.quadratic.score_errors if top is None else _untied(randomized, top)
@@ -148,12 +154,13 @@ def _split_noise(randomized: RandomizedData, selected: Indices) -> Noise:
     estimate it by, so this takes the columns that a lasso finds, whether or not they were kept.
     """
     context, information, fitted = randomized.context, None, None
-    design, residual = context.design, context.design.y
-    unit = Span(design.X / design.span.norms)
-    penalties = np.full(len(design.names), context.quadratic.spread * unit.expected_max_score)
+    design, residual = context.design, context.baseline.score
+    columns, X = context.baseline.candidates(design, np.arange(len(design.names)))
+    unit = Span(X / column_norms(X))
+    penalties = np.full(len(columns), context.quadratic.spread * unit.expected_max_score)
     coefficients = solve_lasso(unit.matrix, unit.matrix.T @ residual, penalties, 1e-6).coefficients
-    residual = design.likelihood.rough_score(unit.matrix @ coefficients)
+    residual = design.likelihood.rough_score(unit.matrix @ coefficients + (design.y - residual))
     with suppress(ValueError):  # where those columns have no unpenalized fit, use the lasso's
-        model = Refit.of(design, unaliased(design, np.flatnonzero(coefficients)))
+        model = Refit.of(design, unaliased(design, design.with_kept(columns[coefficients != 0])))
         residual, information, fitted = model.residual, model.information, model.fitted
     return randomized.split_noise(residual, selected, information, fitted=fitted)

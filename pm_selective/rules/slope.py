@@ -36,6 +36,8 @@ def slope(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -63,7 +65,7 @@ def slope(
         As in `lasso`.
     family
         Only "gaussian".
-    sample_weight, offset, trials, clusters
+    sample_weight, offset, trials, clusters, keep, absorb
         As in `lasso`.
     randomization
         As in `lasso`, but None supports only equal weights, and so do `ResponseNoise` and `Split`
@@ -96,6 +98,8 @@ def slope(
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,
@@ -137,7 +141,11 @@ def _checked_sequence(context: Context, penalty: Any) -> Array:
         weights = np.array(penalty, dtype=float)
     except (TypeError, ValueError):
         weights = np.empty(0)
-    if weights.shape not in ((size,), (len(design.names),)):
+    if weights.shape not in (
+        (size,),
+        (len(design.names),),
+        (len(design.names) - len(design.keep),),
+    ):
         raise ValueError(
             f'penalty must be "theory", a number, or a sequence of {size} weights, one for each '
             f"column; got {penalty!r:.60}."

@@ -40,6 +40,7 @@ CLASSES = {
     "entries": "events.sequential.Entries",
     "encoding": "data.encoding.Encoding",
     "estimates": "data.estimates.Estimates",
+    "fixed_effects": "families.absorbed.FixedEffects",
     "forward_event": "rules.stepwise.forward.ForwardEvent",
     "forward_path": "rules.stepwise.forward.ForwardPath",
     "forward_step": "rules.stepwise.forward.Step",

@@ -23,7 +23,7 @@ CAVEAT = (
 
 def needs_debiasing(design: Design) -> bool:
     """Whether least squares on all columns does not exist, for want of rows."""
-    return design.likelihood.is_quadratic and len(design.names) > design.n - design.intercept
+    return design.likelihood.is_quadratic and len(design.names) > design.room
 
 
 def debiasing_weights(design: Design, columns: Indices) -> Array:

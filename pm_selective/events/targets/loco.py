@@ -26,7 +26,7 @@ _FEWEST_SPARE_ROWS = 5
 def loco_target(record: Record, design: Design) -> Target:
     """The estimates on the record's design (carving), or on its unseen rows (splitting)."""
     selected, n = record.selected, design.n
-    spare = n - design.intercept - len(selected)
+    spare = design.room - len(selected)
     _check(design, spare)
     if len(selected) == 0:
         return Target((), np.empty(0), np.empty((0, 0)), np.empty((n, 0)))

@@ -50,7 +50,7 @@ def fit(
         weights = np.column_stack([weights, model.bread.intercept_weights() - through_slopes])
 
     standardized = information.root_times(weights)
-    spare = design.n - design.intercept - len(columns)
+    spare = design.room - len(columns)
     held_out = design is not record.data and model.solution is None and spare > 0
     if record.covariance != "parametric" and names and determined:
         shared = record.conditioning.noise_residuals if design is record.data else None

@@ -1,7 +1,7 @@
 """What every regression rule does before and after it selects: the shared arguments."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypedDict, Unpack
 
@@ -11,18 +11,19 @@ from numpy.typing import NDArray
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
-from pm_selective.data.row_arguments import ROW_ARGUMENTS
-from pm_selective.errors import check_choice
+from pm_selective.data.row_arguments import DATA_ARGUMENTS
+from pm_selective.errors import check_choice, quoted, warn
 from pm_selective.events.conditioning import Conditioning, conditioning_on
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
 from pm_selective.families import family_of
 from pm_selective.families.base import Family, Sigma
+from pm_selective.fitting.baseline import Baseline
 from pm_selective.fitting.pilot import with_dispersion
 from pm_selective.fitting.quadratic import DesignQuadratic
 from pm_selective.fitting.refit import span_of
 from pm_selective.fitting.sigma import estimate_sigma
-from pm_selective.numerics.linear import Span
+from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import (
     UNRANDOMIZED,
@@ -45,7 +46,7 @@ COVARIANCES = ("parametric", "sandwich", "bootstrap")
 # The arguments that `begin` handles for every rule that has them, with their defaults.
 _SHARED: dict[str, Any] = {
     "family": "gaussian",
-    **dict.fromkeys(ROW_ARGUMENTS),
+    **dict.fromkeys(DATA_ARGUMENTS),
     "randomization": "auto",
     "sigma": None,
     "covariance": "parametric",
@@ -65,6 +66,8 @@ class Shared(TypedDict, total=False):
     offset: RowValues
     trials: RowValues
     clusters: RowValues
+    keep: Any
+    absorb: Any
     randomization: RandomizationArgument
     sigma: float | None
     covariance: str
@@ -83,7 +86,8 @@ class Context:
     ----------
     columns
         The positions in the design of the columns that the rule may choose from, in ascending
-        order. The rule works with positions among these.
+        order. The rule works with positions among these. Kept columns are not among them: the
+        `quadratic` has those profiled out, and `finish` adds them to what was selected.
     noise_level
         The errors' standard deviation; None in a family that has none.
     earlier
@@ -120,16 +124,40 @@ class Context:
         return float(np.sqrt(self.dispersion * self.design.likelihood.null_variance))
 
     @cached_property
+    def baseline(self) -> Baseline:
+        """The fit on the kept columns alone."""
+        return Baseline.of(self.design)
+
+    @cached_property
+    def _candidates(self) -> tuple[Span, Array]:
+        """What the columns add to the kept ones, and the factors by which that was stretched."""
+        design, baseline, stretch = self.design, self.baseline, np.ones(len(self.columns))
+        if baseline.is_null:
+            return span_of(design, self.columns), stretch
+        X = baseline.residuals(design.X[:, self.columns])
+        if self.arguments.get("standardize", True):
+            stretch = np.sqrt(design.total_weight) / column_norms(X)
+        if not design.likelihood.is_quadratic:
+            X = baseline.residuals(X, baseline.information)
+        return Span(np.asfortranarray(X * stretch)), stretch
+
+    @property
+    def stretch(self) -> Array:
+        """The factors that turn coefficients of the `span` into those of the design's columns."""
+        return self._candidates[1]
+
+    @cached_property
     def quadratic(self) -> DesignQuadratic:
         """The problem that the data pose to the rule, before any randomization."""
         return DesignQuadratic(
-            span_of(self.design, self.columns),
-            self.design.y,
+            self._candidates[0],
+            self.baseline.score,
             self.sigma,
             design=self.design,
             columns=self.columns,
             dispersion=self.dispersion,
             is_robust=self.covariance != "parametric",
+            baseline=self.baseline,
         )
 
     @property
@@ -155,7 +183,16 @@ class Context:
 
         ``outcome`` is the rule's queries, or a conditioning of another kind.
         """
-        design, earlier, order = self.design, self.earlier, np.argsort(selected)
+        design, earlier = self.design, self.earlier
+        selected, signed = self.columns[selected], np.broadcast_to(signed, len(selected))
+        if design.keep:
+            selected = np.append(selected, design.kept)
+            slopes = np.linalg.lstsq(design.X[:, selected], design.y)[0][len(signed) :]
+            signs = np.append(signs, np.where(slopes < 0, -1.0, 1.0))
+            signed = np.append(signed, np.zeros(len(slopes), dtype=bool))
+            if isinstance(outcome, list):
+                outcome = [replace(query, ignored=self.baseline.X) for query in outcome]
+        order = np.argsort(selected)
         after = None if earlier is None else earlier.call
         call = Call(rule, self.arguments | arguments, after, shown=shown)
         if isinstance(outcome, list):
@@ -168,14 +205,14 @@ class Context:
             call,
             design,
             outcome,
-            self.columns[selected[order]],
+            selected[order],
             np.asarray(signs, dtype=float)[order],
             self.seed,
             sigma=self.noise_level,
             covariance=self.covariance,
             caveats=tuple(dict.fromkeys(caveats)),
             randomization=None if self.randomization is UNRANDOMIZED else self.randomization,
-            signed=np.broadcast_to(signed, len(order))[order],
+            signed=signed[order],
             **fields,
         )
         doubts.warn_of_selection(
@@ -195,6 +232,22 @@ def _earlier_record(after: Any, design: Design) -> Record | None:
     return earlier
 
 
+def _beside_kept(design: Design, columns: Indices) -> tuple[Indices, Indices]:
+    """Return the columns that add to the kept ones, and those with the independent kept ones."""
+    if not design.keep:
+        return columns, columns
+    baseline = Baseline.of(design)
+    if len(baseline.columns) >= design.room:
+        raise ValueError(
+            f"keep has {len(design.keep)} columns, which fit all {design.n} rows exactly. Keep "
+            "fewer; for the effects of a factor with many levels, use absorb."
+        )
+    adding = baseline.candidates(design, columns)[0]
+    if spent := [design.names[j] for j in np.setdiff1d(columns, design.with_kept(adding))]:
+        warn(f"The kept columns determine {quoted(spent)}, which therefore cannot be selected.")
+    return adding, np.union1d(adding, baseline.columns)
+
+
 def begin(
     X: Any,
     y: Any,
@@ -202,20 +255,22 @@ def begin(
     *,
     any_response: bool = False,
     estimate: Callable[[Design], Sigma] = estimate_sigma,
+    penalty_weights: Any = None,
     **given: Unpack[Shared],
 ) -> Context:
     """Check the data and the shared arguments, and settle sigma and the randomization.
 
-    ``auto`` is the rule's choice of randomization, ``any_response`` is as in `prepare`, and
-    ``estimate`` finds a sigma that was not given.
+    ``auto`` is the rule's choice of randomization, ``estimate`` finds a sigma that was not given,
+    and ``any_response`` and ``penalty_weights`` are as in `prepare`.
     """
     arguments = {**_SHARED, **given}
     family = family_of(arguments["family"])
     covariance = check_choice("covariance", arguments["covariance"], COVARIANCES)
     asked, seed = checked(arguments["randomization"]), as_seed(arguments["random_seed"])
     settings = {
-        name: arguments[name] for name in ("intercept", "standardize", "missing", *ROW_ARGUMENTS)
+        name: arguments[name] for name in ("intercept", "standardize", "missing", *DATA_ARGUMENTS)
     }
+    settings["penalty_weights"] = penalty_weights
     design = prepare(X, y, family=family, any_response=any_response, **settings)
     if not design.has_rows and covariance != "parametric":
         raise ValueError(
@@ -224,7 +279,10 @@ def begin(
         )
     earlier = _earlier_record(arguments["after"], design)
     columns = np.arange(len(design.names)) if earlier is None else earlier.selected
-    randomization = resolve(asked, auto or Auto(), design, span_of(design, columns))
+    if earlier is not None:  # what an earlier stage kept stays in
+        design = design.keeping(np.append(design.kept, earlier.data.kept))
+    columns, model = _beside_kept(design, columns)
+    randomization = resolve(asked, auto or Auto(), design, span_of(design, model))
     if covariance == "parametric" and (
         randomization._needs_sandwich or design.clusters is not None
     ):
@@ -236,5 +294,7 @@ def begin(
     )
     if earlier is not None:
         warn_of_other_model(Model(design, covariance, sigma), Model.of(earlier), "after=")
-    kept = {k: v for k, v in given.items() if k not in ("after", "random_seed", *ROW_ARGUMENTS)}
-    return Context(design, columns, sigma, covariance, randomization, seed, earlier, kept)
+    stored = {k: v for k, v in given.items() if k not in ("after", "random_seed", *DATA_ARGUMENTS)}
+    if "keep" in given:  # the stages of one call share a design, and may keep different columns
+        stored["keep"] = [design.names[j] for j in design.keep]
+    return Context(design, columns, sigma, covariance, randomization, seed, earlier, stored)

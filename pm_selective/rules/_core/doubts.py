@@ -98,7 +98,7 @@ def _check_dispersion(design: Design, selected: Indices) -> None:
         return
     lowest = np.inf
     for fitted, size in _fits(design, selected):
-        spare = design.n - design.intercept - size
+        spare = design.room - size
         variances = likelihood.information(fitted).diagonal
         # A ratio of sums, as Pearson's sum of ratios is ruled by the rows with the least means.
         ratio = np.sum(likelihood.score(fitted) ** 2) / variances.sum() * design.n / max(spare, 1)

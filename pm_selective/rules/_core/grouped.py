@@ -18,7 +18,9 @@ from pm_selective.events.groups import GroupRule, SelectedGroups
 from pm_selective.events.query import Query
 from pm_selective.events.reruns import Reruns
 from pm_selective.families.base import Likelihood
+from pm_selective.fitting.baseline import Baseline
 from pm_selective.numerics.groups import Blocks
+from pm_selective.numerics.linear import column_norms
 from pm_selective.randomization.choice import UNRANDOMIZED, Auto
 from pm_selective.randomization.residual import ResidualNoise
 from pm_selective.randomization.response import ResponseNoise
@@ -55,12 +57,21 @@ class GroupedData:
     def blocks(self) -> Blocks:
         """The groups' orthonormal bases on the seen rows."""
         design = self.design if self.rows is None else self.design.on(self.rows)
-        return Blocks.of(design.X, self.members)
+        X = self.baseline.residuals(design.X)
+        if design.keep:  # what is left of a column that the kept ones determine is rounding error
+            X = X * (column_norms(X) > 1e-6 * design.span.norms)
+        return Blocks.of(X, self.members)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """The seen rows' fit on the kept columns."""
+        whole = Baseline.of(self.design)
+        return whole if self.rows is None else whole.on(self.rows)
 
     @cached_property
     def y(self) -> Array:
-        """The seen rows' noisy scores at the null fit."""
-        return self.likelihood.centred(self.likelihood.null_score + self.noise)[0]
+        """The seen rows' noisy scores at the baseline."""
+        return self.baseline.refitted(self.baseline.score + self.noise)
 
     def seen(self, change: Array | float) -> SeenLoss:
         """The loss, with a change of the rows' scores."""
@@ -115,6 +126,7 @@ class GroupStage:
         columns = np.concatenate([np.empty(0, dtype=np.intp), *members])
         X = context.design.X[:, columns]
         X = X if data.rows is None else data.likelihood.centred(X[data.rows])[0]
+        X = data.baseline.residuals(X)
         reruns = data.rows is None and context.earlier is None
         labels = tuple(self.groups.labels[group] for group in chosen)
         outcome: list[Query] | Reruns = [self.query]

@@ -13,6 +13,7 @@ from pm_selective.errors import quoted
 from pm_selective.events.conditioning import SelectionRegions
 from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.events.targets import debiased
+from pm_selective.fitting.baseline import UNSHRUNK, unpenalized
 from pm_selective.fitting.quadratic import Quadratic
 from pm_selective.fitting.refit import Refit, least_squares_weights, unaliased
 from pm_selective.numerics.linear import column_norms, dependent_columns
@@ -21,7 +22,7 @@ from pm_selective.numerics.solvers.information import Information
 from pm_selective.numerics.solvers.lasso import LassoSolution, NoUniqueSolution, solve_lasso
 from pm_selective.randomization.noise import Noise
 from pm_selective.rules._core.context import Context
-from pm_selective.rules._core.randomized_data import RandomizedData, SeenLoss
+from pm_selective.rules._core.randomized_data import Perturbed, RandomizedData, SeenLoss, randomize
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def naming_collinear(context: Context) -> Iterator[None]:
     try:
         yield
     except NoUniqueSolution as failure:
-        columns = context.columns[failure.args[0]]
+        columns = context.design.with_kept(context.columns[failure.args[0]])
         names = [
             context.design.names[j]
             for j in columns[dependent_columns(context.design.X[:, columns])]
@@ -47,9 +48,29 @@ def fit_details(
 ) -> dict[str, Any]:
     """A penalized fit in the data's units. Sufficient statistics leave its intercept unknown."""
     design, columns = context.design, context.columns[active]
-    slopes = coefficients[active] / design.scale[columns]
+    slopes = (coefficients * context.stretch)[active]
+    if design.keep:
+        columns, slopes, intercept = _with_kept(context, columns, slopes)
+    slopes = slopes / design.scale[columns]
     level = float(intercept - design.center[columns] @ slopes) * design.has_intercept
     return {"coefficients": slopes, "intercept": level if design.has_rows else None}
+
+
+def _with_kept(context: Context, columns: Indices, slopes: Array) -> tuple[Indices, Array, float]:
+    """Fit the kept columns and the intercept beside these slopes, on what the rule saw."""
+    design, randomized = context.design, randomize(context)
+    seen, rows = SeenLoss.of(randomized), randomized.rows
+    baseline = context.baseline if rows is None else context.baseline.on(rows)
+    known = (design.X[:, columns] @ slopes)[seen.rows] / seen.likelihood.unit
+    offset = seen.likelihood.offset
+    shifted = replace(seen.likelihood, offset=known if offset is None else known + offset)
+    noise = seen.loss.noise if isinstance(seen.loss, Perturbed) else 0.0
+    found = unpenalized(Perturbed(shifted, noise), baseline.X)
+    whole = np.zeros(len(design.names))
+    whole[columns], whole[baseline.columns] = slopes, found.solution.coefficients
+    means = seen.likelihood.centred(design.X[:, baseline.columns][seen.rows])[1]
+    columns = design.with_kept(columns)
+    return columns, whole[columns], found.intercept - float(means @ found.solution.coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +85,10 @@ class LassoProblem:
     def free(self) -> NDArray[np.bool_]:
         """The columns that are in whatever the data say, with either sign."""
         return (self.l1 == 0) & ~self.positive
+
+    def after_free(self, count: int) -> "LassoProblem":
+        """Return the problem with this many free columns in front."""
+        return LassoProblem(np.pad(self.l1, (count, 0)), self.l2, np.pad(self.positive, (count, 0)))
 
     def solve(self, quadratic: Quadratic) -> LassoSolution:
         """Return the exact solution of a least-squares problem, or raise `NoUniqueSolution`."""
@@ -121,16 +146,27 @@ def _select_linearized(
     context, rows, seen = randomized.context, randomized.rows, SeenLoss.of(randomized)
     design, X, likelihood = context.design, context.span.matrix, context.design.likelihood
     share, noise = seen.share, randomized.drawn
-    penalty = share * problem.l1, share * problem.l2, problem.positive
-    found = glm.solve_glm(seen.loss, X[seen.rows], *penalty, randomized.seen.linear_term)
-    solution = found.solution._replace(subgradient=found.solution.subgradient / share)
+    count, term = randomized.kept.shape[1], randomized.seen.linear_term
+    both, whole = X, problem.after_free(count)
+    if count:  # the kept columns are fitted too, without a penalty and without noise
+        both = np.hstack([UNSHRUNK * randomized.kept, X])
+        term = np.pad(np.broadcast_to(term, X.shape[1]), (count, 0))
+    penalty = share * whole.l1, share * whole.l2, whole.positive
+    try:
+        found = glm.solve_glm(seen.loss, both[seen.rows], *penalty, term)
+    except NoUniqueSolution as failure:
+        raise NoUniqueSolution(np.intersect1d(failure.args[0] - count, range(X.shape[1]))) from None
+    solution = found.solution._replace(
+        coefficients=found.solution.coefficients[count:],
+        subgradient=found.solution.subgradient[count:] / share,
+    )
 
     active = problem.active(solution)
-    fitted = found.intercept * likelihood.unit + X @ solution.coefficients
+    fitted = found.intercept * likelihood.unit + both @ found.solution.coefficients
     at_lasso, refit = likelihood.bread(fitted), None
     # Where the selected columns separate, their target says so; other targets may still exist.
     with suppress(ValueError):
-        refit = Refit.of(design, unaliased(design, context.columns[active]))
+        refit = Refit.of(design, unaliased(design, design.with_kept(context.columns[active])))
     bread = refit.bread if refit else at_lasso
     if rows is not None:
         information = refit.information if refit else likelihood.information(fitted)
@@ -143,7 +179,10 @@ def _select_linearized(
         return solution, found.intercept, query
     # How far the score may fall before a coefficient reaches 0 depends on the curvature at the
     # lasso's own fit. The variables are rescaled so that the expansion keeps that distance.
-    expanded, own = (_yielding(X[:, active], each, problem.l2) for each in (bread, at_lasso))
+    expanded, own = (
+        _yielding(context.baseline.residuals(X[:, active], each), each, problem.l2)
+        for each in (bread, at_lasso)
+    )
     variables = query.variables._replace(value=query.variables.value * expanded / own)
     return solution, found.intercept, replace(query, variables=variables)
 

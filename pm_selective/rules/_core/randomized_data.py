@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,14 @@ class RandomizedData:
         """The rows of a split; None if the rule sees all."""
         return None if self.drawn is None else self.drawn.seen_rows
 
+    @cached_property
+    def kept(self) -> Array:
+        """The kept columns on all rows, less any that the seen rows cannot determine."""
+        baseline = self.context.baseline
+        if self.rows is None:
+            return baseline.X
+        return baseline.X[:, np.isin(baseline.columns, baseline.on(self.rows).columns)]
+
     def intercept(self, coefficients: Array) -> float:
         """Return the least-squares intercept on what the rule sees, beside these coefficients."""
         likelihood = self.context.design.likelihood
@@ -54,8 +63,8 @@ class RandomizedData:
         if self.rows is None:
             return self.drawn
         if coefficients is None:
-            return self.split_noise(context.design.y, context.columns[:0])
-        residual = context.design.y - context.span.matrix @ coefficients
+            return self.split_noise(context.quadratic.y, context.columns[:0])
+        residual = context.quadratic.y - context.span.matrix @ coefficients
         return self.split_noise(residual, context.columns[coefficients != 0])
 
     def split_noise(
@@ -75,6 +84,7 @@ class RandomizedData:
         """
         assert self.rows is not None
         gap = split_gap(self.context.design, self.rows, scores, fitted, own_intercept=own_intercept)
+        columns = self.context.design.with_kept(columns)
         return self._shaped(scores, columns, information).with_values(gap)
 
     def _shaped(self, scores: Array, columns: Indices, information: Information | None) -> Noise:
@@ -87,10 +97,10 @@ class RandomizedData:
             # The floor keeps a row that happens to be fitted exactly from having no noise.
             return noise.shaped_like(scores, design.clusters, 1e-2 * np.sqrt(np.mean(scores**2)))
         if design.likelihood.is_quadratic or (
-            information is None and design.likelihood.has_equal_variances
+            information is None and context.baseline.has_equal_variances
         ):
             return replace(noise, scale=noise.scale * context.sigma)
-        information = information or design.likelihood.information(design.likelihood.null_fitted)
+        information = information or context.baseline.information
         return noise.shaped_by(information, context.dispersion)
 
 

@@ -118,7 +118,12 @@ class Tuning:
         query = self._whole or self._box(active)
         if lasso.noise is None or lasso.noise.seen_rows is None:
             return [query, lasso]
-        return [_joined(lasso, query, self._context.design.likelihood.unit)]
+        context = self._context
+        return [
+            _joined(
+                lasso, query, np.column_stack([context.design.likelihood.unit, context.baseline.X])
+            )
+        ]
 
     def check_ends(self, given: bool, n_selected: int, n_penalized: int) -> None:
         """Warn of a minimum at an end; of the default grid, only if a longer one could matter."""
@@ -177,7 +182,7 @@ class Tuning:
         return vectors * roots @ vectors.T @ noise.draw, query
 
 
-def _joined(lasso: Query, curve: Query, unit: Array) -> Query:
+def _joined(lasso: Query, curve: Query, baseline: Array) -> Query:
     """After a split, the lasso and the curve saw the same rows, and so the same noise.
 
     They are then one query with noise on the rows, whose further variables are the gaps in the
@@ -188,8 +193,8 @@ def _joined(lasso: Query, curve: Query, unit: Array) -> Query:
     assert gaps is not None and noise is not None and second is not None
     X, loadings = lasso.loadings.matrix, curve.loadings.matrix
     n, size = loadings.shape
-    if X.shape[1] + 2 * size < n and noise.correlation is None:
-        taken = noise.reach(np.column_stack([X, loadings, unit]))
+    if X.shape[1] + baseline.shape[1] + 2 * size <= n and noise.correlation is None:
+        taken = noise.reach(np.column_stack([X, loadings, baseline]))
         taken = Span(taken).basis
         filler = np.random.default_rng(0).standard_normal((n, size))
         spare = np.linalg.qr(np.hstack([taken, filler]))[0][:, -size:]

@@ -13,6 +13,7 @@ from pm_selective.data.design import Design
 from pm_selective.data.rows import check_length
 from pm_selective.errors import check_count, thread_filter
 from pm_selective.families.base import Likelihood
+from pm_selective.fitting.baseline import UNSHRUNK
 from pm_selective.numerics import linear
 from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.memory import require_memory
@@ -88,8 +89,8 @@ def storable(cv: Any, design: Design, rng: np.random.Generator) -> int | Folds:
 
 def make_folds(cv: int | Folds, design: Design, rows: Indices, rng: np.random.Generator) -> Folds:
     """The training and test positions of each fold, all among ``rows``."""
-    if isinstance(cv, int) and design.clusters is not None:
-        members = design.clusters[rows]
+    if isinstance(cv, int) and design.blocks is not None:
+        members = design.blocks[rows]
         if cv > len(order := rng.permutation(np.unique(members))):
             raise ValueError(f"cv={cv} is more folds than the {len(order)} clusters. Use fewer.")
         tested = [np.isin(members, order[k::cv]) for k in range(cv)]
@@ -174,7 +175,14 @@ class Curve:
         dispersion: float = 0.0,
     ) -> None:
         design, X = context.design, context.span.matrix
-        self._X, self._folds, self._likelihood = X, folds, design.likelihood
+        baseline, self._absorbs = context.baseline, design.absorbed is not None
+        if count := len(baseline.columns):  # each fold fits the kept columns anew
+            X, unit = np.hstack([UNSHRUNK * baseline.X, X]), unit.after_free(count)
+        self._X, self._folds, self._likelihood = (
+            np.asfortranarray(X) if count else X,
+            folds,
+            design.likelihood,
+        )
         self._clusters, self._size = design.clusters, len(grid)
         self._paths: list[tuple[LassoPath, Likelihood]] = []
         held = X.entries.nnz * 2 / design.n if isinstance(X, SparseColumns) else X.shape[1]
@@ -186,8 +194,11 @@ class Curve:
         for train, test in folds:
             trained, tested = self._likelihood.on(train), self._likelihood.on(test)
             total = trained.total_weight
-            penalty = total * np.outer(grid, unit.l1), total * unit.l2, unit.positive
-            path = LassoPath(trained, linear.rows(X, train), *penalty, _TOLERANCE * dispersion)
+            l1 = total * np.outer(grid, unit.l1)
+            if count:  # those that these rows cannot determine stay out
+                l1[:, :count] = 1e100 * ~np.isin(baseline.columns, baseline.on(train).columns)
+            penalty = l1, total * unit.l2, unit.positive
+            path = LassoPath(trained, self._rows(train, trained), *penalty, _TOLERANCE * dispersion)
             if path.length == 0:
                 raise ValueError(
                     "A fold of cv has no fit even at the largest penalty of the grid: its "
@@ -197,6 +208,11 @@ class Curve:
             self._paths.append((path, tested))
         self._evaluate()
 
+    def _rows(self, rows: Indices, likelihood: Likelihood) -> Array:
+        """Return the columns on some rows, which have any fixed effects of their own."""
+        X = linear.rows(self._X, rows)
+        return likelihood.centred(X)[0] if self._absorbs else X
+
     def _evaluate(self) -> None:
         n, folds = len(self._X), self._folds
         self._fitted: list[Array] = []
@@ -204,7 +220,7 @@ class Curve:
         self.direct = np.zeros(losses.shape)
         """The curve's derivatives in each response as a test row, but for a common term."""
         for (_, test), (path, tested) in zip(folds, self._paths, strict=True):
-            fitted = path.fitted(linear.rows(self._X, test), tested.unit)
+            fitted = path.fitted(self._rows(test, tested), tested.unit)
             share = 1.0 / (len(folds) * tested.total_weight)
             self._fitted.append(fitted)
             self._shares[test] += share
@@ -230,7 +246,7 @@ class Curve:
         for (train, test), (path, tested), fitted in each:
             errors = tested.score(fitted[:, chosen]) / (len(self._folds) * tested.total_weight)
             training[train] -= 2 * path.derivatives(
-                linear.rows(self._X, test), tested.unit, errors, chosen
+                self._rows(test, tested), tested.unit, errors, chosen
             )
             residual[test] += errors / self._shares[test, None]
         loadings = self.direct[:, chosen] + training

@@ -45,6 +45,8 @@ def lasso(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -99,6 +101,13 @@ def lasso(
     clusters
         Labels of rows that depend on each other. They imply the sandwich, summed within clusters.
         Splits, folds, noise and the "theory" penalty go by cluster.
+    keep
+        Columns or terms that are always in the model and in the table. The others are scaled,
+        penalized and ranked by what they add to these. For the effect of a kept treatment, use
+        `treatment_effect`: the lasso may drop its confounders.
+    absorb
+        Labels whose fixed effects are taken out and not reported: a column's name, one label a
+        row, or a list of such sets. Gaussian only.
     randomization
         `ResponseNoise`, `GradientNoise`, `ResidualNoise`, `Split`, or None for the data as they
         are. "auto" is ``ResponseNoise(0.8)``, or with clusters ``ResidualNoise(0.8)``. With
@@ -116,8 +125,9 @@ def lasso(
         units either way.
     penalty_weights
         One per column, or a mapping from names, in which the others have 1. A weight of 0 forces
-        a column in. They must not depend on ``y``: with weights from a first fit, as in the
-        adaptive lasso, intervals are too short. Pass both steps, as one function, to `select`.
+        a column in, but unlike ``keep`` it leaves the others' scales as they are. They must not
+        depend on ``y``: with weights from a first fit, as in the adaptive lasso, intervals are too
+        short. Pass both steps, as one function, to `select`.
     positive
         Whether the coefficients of the penalized columns must be positive.
     condition_on
@@ -176,11 +186,14 @@ def lasso(
         X,
         y,
         Auto(needs_full_rank=bool(ridge) or condition_on == "signs"),
+        penalty_weights=penalty_weights,
         family=family,
         sample_weight=sample_weight,
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,
@@ -198,6 +211,11 @@ def lasso(
         raise ValueError(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
             "penalty that is not cross-validated."
+        )
+    if condition_on == "variable" and context.design.keep:
+        raise UnsupportedError(
+            'condition_on="variable" does not support keep. Leave condition_on out, or give those '
+            "columns penalty_weights of 0."
         )
     chosen = context.randomization
     n, randomized = context.design.total_weight, randomize(context)

@@ -92,8 +92,8 @@ def walk(
     """Take up to ``steps`` steps, or for None all that pay. ``order`` dictates the groups."""
     blocks, linear, taken = data.blocks, data.likelihood.is_quadratic, 0
     size = blocks.basis.shape[1]
-    left, residual, squares = blocks.basis, data.y + change, np.ones(size)
-    model, start = np.empty((len(left), 0)), None
+    left, residual, squares = blocks.basis, data.baseline.residuals(data.y + change), np.ones(size)
+    model, start = data.baseline.X, None
     while steps is None or taken < steps:
         if linear:
             products, total = residual @ left, float(residual @ residual)
@@ -192,6 +192,7 @@ class GroupPath:
         The first vector is about the response.
         """
         blocks, (basis, products) = self.data.blocks, self._entered
+        vectors = self.data.baseline.residuals(vectors)
         scores, along = blocks.basis.T @ vectors, basis.T @ vectors
         outside, lengths = vectors - basis @ along, column_norms(vectors)
         last = np.einsum("ij,ij->j", outside[:, first], outside[:, second])
@@ -265,9 +266,10 @@ def _criterion(stage: GroupStage, name: str) -> GroupCriterion:
     price = design.price(name, data.n)
     plain = context.covariance == "parametric" and stage.query.noise is None
     estimated = plain and context.noise_level is not None and context.noise_level.fit is not None
+    room = design.room - len(context.baseline.columns)
     # Where the columns can fit the response exactly, the logarithm would go on until they do.
-    if estimated and data.blocks.ranks.sum() < design.n - design.intercept:
-        return GroupCriterion(price, None, data.n)
+    if estimated and data.blocks.ranks.sum() < room:
+        return GroupCriterion(price, None, room + design.intercept)
     fraction = context.randomization.fraction if data.rows is None else 1.0
     return GroupCriterion(price, context.dispersion / fraction, data.n)
 
@@ -281,7 +283,7 @@ def _curve(stage: GroupStage, path: GroupPath) -> dict[str, Any]:
         plain = GroupCriterion(seen.price, context.dispersion, design.n)
         data = GroupedData(design, stage.data.members)
         stages = list(walk(data, plain, len(order), order=order))
-    total = likelihood.deviance(likelihood.null_fitted).sum()
+    total = likelihood.deviance(context.baseline.fitted).sum()
 
     def scores(criterion: GroupCriterion, steps: list[GroupStep]) -> np.ndarray:
         squares = total - np.cumsum([0.0, *(step.gain for step in steps)])

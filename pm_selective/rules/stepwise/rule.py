@@ -43,6 +43,8 @@ def stepwise(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -83,7 +85,7 @@ def stepwise(
         "gaussian", or "binomial", "poisson" or "quasipoisson". In those, each step adds the column
         with the largest score statistic, whose square stands for the fall in ``RSS / σ²``, and
         inference is asymptotic.
-    sample_weight, offset, trials, clusters
+    sample_weight, offset, trials, clusters, keep, absorb
         As in `lasso`.
     randomization
         "auto" is ``ResponseNoise(0.8)``; in the other families ``Split(0.8)``, which takes the
@@ -121,6 +123,8 @@ def stepwise(
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,
@@ -196,13 +200,13 @@ def _draw(noise: Noise, rng: np.random.Generator, count: int) -> Array:
 
 def _curve(context: Context, path: ForwardPath, criterion: str, seen: Criterion) -> dict[str, Any]:
     """The criterion along the path; the noisy one starts level with it, and falls as was seen."""
-    design, y = context.design, context.design.y
+    design, y = context.design, context.quadratic.y
     entered = context.columns[[step.column for step in path.stages]]
-    sizes = np.arange(len(entered) + 1)
+    sizes, places = np.arange(len(entered) + 1), np.searchsorted(context.columns, entered)
     if design.likelihood.is_quadratic:
-        total, gains = float(y @ y), (y @ np.linalg.qr(design.X[:, entered])[0]) ** 2
+        total, gains = float(y @ y), (y @ np.linalg.qr(context.span.matrix[:, places])[0]) ** 2
     else:
-        total, gains = score_steps.gains(context, np.searchsorted(context.columns, entered))
+        total, gains = score_steps.gains(context, places)
     score = Criterion.of(criterion, context.sigma, design).score(
         total - np.cumsum([0.0, *gains]), sizes
     )

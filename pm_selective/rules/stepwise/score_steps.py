@@ -146,7 +146,7 @@ def walk(
     likelihood, X = context.design.likelihood, context.span.matrix
     require_canonical(likelihood)
     factor = float(context.sigma / np.sqrt(context.dispersion * seen.share))
-    fit, refused, active = Fit(likelihood, seen, X, X[:, :0]), None, list[int]()
+    fit, refused, active = Fit(likelihood, seen, X, randomized.kept), None, list[int]()
     steps, gradients = list[Step](), list[Array]()
     while len(steps) < most and refused is None:
         if (step := best_step(fit.left, factor * fit.products, SPENT * fit.lengths, draw)) is None:
@@ -159,7 +159,7 @@ def walk(
         else:
             steps.append(step)
             active.append(step.column)
-            fit = Fit(likelihood, seen, X, X[:, active], fit.solution)
+            fit = Fit(likelihood, seen, X, np.hstack([randomized.kept, X[:, active]]), fit.solution)
     noise = randomized.drawn
     if randomized.rows is not None:
         scores, information = likelihood.score(fit.fitted), likelihood.information(fit.fitted)
@@ -168,14 +168,15 @@ def walk(
 
 
 def gains(context: Context, order: Indices) -> tuple[float, Array]:
-    """Return the null deviance and each entrant's squared statistic, without any noise."""
+    """Return the baseline's deviance and each entrant's squared statistic, without any noise."""
     likelihood, X = context.design.likelihood, context.span.matrix[:, order]
     squares, start = np.zeros(len(order)), None
     for index in range(len(order)):
-        fit = Fit(likelihood, SeenLoss(likelihood, likelihood), X[:, [index]], X[:, :index], start)
+        model = np.hstack([context.baseline.X, X[:, :index]])
+        fit = Fit(likelihood, SeenLoss(likelihood, likelihood), X[:, [index]], model, start)
         squares[index], start = fit.products[0] ** 2 / np.sum(fit.left**2), fit.solution
     deviance, unit = (
-        likelihood.deviance(likelihood.null_fitted),
+        likelihood.deviance(context.baseline.fitted),
         context.sigma**2 / context.dispersion,
     )
     return unit * float(deviance.sum()), unit * squares

@@ -16,7 +16,7 @@ from pm_selective._typing import Seed
 from pm_selective._work import track
 from pm_selective.data.containers import read_table
 from pm_selective.data.prepare import prepare
-from pm_selective.data.row_arguments import ROW_ARGUMENTS, read_row_arguments
+from pm_selective.data.row_arguments import DATA_ARGUMENTS, read_row_arguments
 from pm_selective.errors import check_count, check_positive, held_back, quoted, warn
 from pm_selective.families import family_of
 from pm_selective.families.base import Sigma
@@ -115,8 +115,8 @@ def lasso_many(
         values = (y for _, chunk in responses.chunks([range(count)], size) for y in chunk)
         data = {"X": (features.names, features.data), "Y": (responses.names, values)}
         settings = analysis.arguments | summary | {"method": method, "target": target}
-        # Checkpoints of release 0.1.0 know nothing of these.
-        settings = {k: v for k, v in settings.items() if k not in ROW_ARGUMENTS or v is not None}
+        # Checkpoints of earlier releases know nothing of these.
+        settings = {k: v for k, v in settings.items() if k not in DATA_ARGUMENTS or v is not None}
         fingerprints = {name: fingerprint(value) for name, value in (data | settings).items()}
         sigma = analysis.design.family.noise_level(analysis.arguments["sigma"], lambda: _UNKNOWN)
         seed = saved.claim(
@@ -171,7 +171,14 @@ def _rehearse(
         noise *= sigma.value
     shared = {
         name: arguments[name]
-        for name in ("family", "intercept", "standardize", "missing", *ROW_ARGUMENTS)
+        for name in (
+            "family",
+            "intercept",
+            "standardize",
+            "missing",
+            "penalty_weights",
+            *DATA_ARGUMENTS,
+        )
     }
     # With the labels of Y, against which every other argument with labels is then checked.
     y = noise if responses.row_labels is None else pd.Series(noise, responses.row_labels)
