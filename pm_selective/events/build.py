@@ -1,5 +1,6 @@
 """From a record and the user's ``target`` argument to an event."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events import estimates
 from pm_selective.events.conditioning import Estimand
 from pm_selective.events.event import Candidates, Event
+from pm_selective.events.partial import where_supported
 from pm_selective.events.record import Record
 from pm_selective.events.sequential import Coefficients, sequential_event
 from pm_selective.events.targets import debiased
@@ -31,7 +33,15 @@ def build_event(record: Record, target: Any) -> Event:
         return sequential_event(record, build_event)
     if name != "full" and not is_column_list(target):
         record = identified(record, announce=not isinstance(target, Combinations))
-    event = record.conditioning.event(Estimand(name, partial(_regression_target, record, target)))
+    fitted = partial(_regression_target, record, target)
+    if record.covariance == "parametric":
+        return _conditioned(record, target, fitted)
+    return where_supported(fitted, partial(_conditioned, record, target))
+
+
+def _conditioned(record: Record, target: Any, fitted: Callable[[Indices | None], Target]) -> Event:
+    name = target if isinstance(target, str) else None
+    event = record.conditioning.event(Estimand(name, fitted))
     event.promised_length = _promised_length(record)
     event.candidates = _candidates(record, target)
     if _is_debiased(record, target) and debiased.CAVEAT not in record.caveats:

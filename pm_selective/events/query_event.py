@@ -200,7 +200,9 @@ class QueryEvent(Event):
     def held_out(self) -> HeldOutEstimates:
         if self._on_unseen_rows is not None:
             target = self._on_unseen_rows()
-            std_error = np.sqrt(target.cov.diagonal()) + (0.0 if target.is_determined else np.inf)
+            std_error, rows = np.full(len(target.names), np.inf), target.supported
+            if target.is_determined:
+                std_error[rows] = np.sqrt(target.cov.diagonal()[rows])
             own = target.degrees_of_freedom  # finite if these rows estimate their own scale
             freedom = own if own < np.inf else self.degrees_of_freedom
             return HeldOutEstimates(target.estimate, std_error, freedom)

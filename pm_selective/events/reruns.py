@@ -92,7 +92,8 @@ class Reruns(Conditioning):
 
     def pieces(self, name: str | None, target: Target, degrees_of_freedom: float) -> Pieces:
         """Run the rule along the lines of the target of this name, unless that was done."""
-        if name in self.found:
+        # An older file may have pieces for estimates that now get no interval.
+        if name in self.found and len(self.found[name][1]) == len(target.names) + 1:
             return self.found[name]
         search = self.search if self.rule is None else self.rule.search()
         if search is None:
@@ -107,7 +108,9 @@ class Reruns(Conditioning):
             else _points(search, self.budget, lines, degrees_of_freedom)
         )
         pieces = np.vstack([np.empty((0, 2)), *each]), np.cumsum([0, *map(len, each)])
-        return self.found.setdefault(name, pieces) if name == "selected" else pieces
+        if name == "selected":
+            self.found[name] = pieces
+        return pieces
 
 
 class _RerunEvent(QueryEvent):

@@ -158,7 +158,10 @@ class _Hazards(RowScores):
 
 @dataclass(frozen=True, eq=False)
 class _Stretched(RowScores):
-    """These are other scores, with each row's part multiplied by its gain."""
+    """These are other scores, with each row's part multiplied by its gain.
+
+    A row whose gain is 0 has no covariance with anything.
+    """
 
     unscaled: RowScores
     gains: Array
@@ -169,7 +172,8 @@ class _Stretched(RowScores):
         return self.gains[:, None] * self.unscaled.influence(X)
 
     def covariation(self, influence: Array) -> Array:
-        return self.unscaled.covariation(self.gains[:, None] * influence)
+        gains = self.gains[:, None]
+        return (gains > 0) * self.unscaled.covariation(gains * influence)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,14 +235,21 @@ class PartialLikelihood(Likelihood):
         return residual
 
     def row_scores(
-        self, fitted: Array, residual: Array, span: Span, clusters: Indices | None
+        self, fitted: Array, residual: Array | None, span: Span, clusters: Indices | None
     ) -> RowScores:
-        """Each cluster's score is stretched as a whole, by its leverage."""
+        """Each cluster's score is stretched as a whole, by its leverage.
+
+        ``residual`` may be that of a larger fit, which shaped the noise. A row that only that fit
+        meets exactly got no noise, and as in every family it then has no part in the sandwich.
+        """
         scores = self._hazards(fitted)
-        if clusters is None or not span.matrix.size:
-            return scores
-        parts = scores.influence(self.bread(fitted).root_solve(span.basis))
-        return _Stretched(residual, scores, jackknife_gains(parts, span.basis, clusters))
+        own = np.abs(scores.residual / self.unit)
+        given, tiny = own if residual is None else np.abs(residual), 1e-7 * own.mean()
+        gains = 1.0 - ((given < tiny) & (own > 100 * tiny))
+        if clusters is not None and span.matrix.size:
+            parts = scores.influence(self.bread(fitted).root_solve(span.basis))
+            gains *= jackknife_gains(parts, span.basis, clusters)
+        return scores if np.all(gains == 1) else _Stretched(scores.residual, scores, gains)
 
     def scores_on(self, rows: Indices, scores: Array, fitted: Array | None) -> Array:
         """The rows form risk sets of their own. Without ``fitted``, they take their null fit."""

@@ -7,6 +7,7 @@ import numpy as np
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
+from pm_selective.events.partial import PartialEvent
 from pm_selective.events.sequential import StackedEvent
 from pm_selective.inference.mcmc import Sampler, for_each
 from pm_selective.inference.methods import choose
@@ -23,6 +24,7 @@ def draws_for_arviz(event: Event, request: Request) -> Any:
     import xarray as xr
 
     choose("mcmc", event)
+    event = event.part if isinstance(event, PartialEvent) else event
     if isinstance(event, StackedEvent):
         raise UnsupportedError(
             'Each row of target="sequential" has an event of its own, so they share no chains. Use '

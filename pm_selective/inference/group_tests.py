@@ -15,7 +15,7 @@ from scipy import linalg, stats
 
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_choice
+from pm_selective.errors import UnsupportedError, check_choice, quoted, warn
 from pm_selective.events.groups import Arc, GroupRule, SelectedGroups
 from pm_selective.events.line_search import Search, grid
 from pm_selective.events.record import Record
@@ -104,10 +104,26 @@ def _groups(record: Record, design: Design, groups: SelectedGroups) -> Iterator[
             continue
         target = whole or fit(record, design, model, own)
         rows = np.eye(len(model))[own] if whole else np.eye(len(own))
+        kept = target.combined(rows, tuple(own)).supported
+        if len(kept) < len(own):
+            names = quoted([design.names[j] for j in model[np.delete(own, kept)]])
+            warn(
+                f"The variance of {names} cannot be estimated, as for a level seen once, so their "
+                "group is tested without them. Pool rare levels."
+            )
+        if not len(kept):
+            yield None
+            continue
+        if design.clusters is not None and len(kept) >= design.n_units:
+            raise ValueError(
+                f"A group of {len(kept)} coefficients cannot be tested with {design.n_units} "
+                "clusters. Pool its levels, or use summary."
+            )
+        rows = rows[kept]
         rows = linalg.solve_triangular(
             np.linalg.cholesky(rows @ target.cov @ rows.T), rows, lower=True
         )
-        yield _Group(target.combined(rows, tuple(own)), model)
+        yield _Group(target.combined(rows, tuple(own[kept])), model)
 
 
 def _f_test(design: Design, group: _Group, rule: GroupRule | None) -> tuple[float, int, float]:

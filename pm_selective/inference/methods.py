@@ -11,6 +11,7 @@ from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError, check_choice, quoted
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import Event
+from pm_selective.events.partial import PartialEvent
 from pm_selective.events.sequential import StackedEvent
 from pm_selective.inference import (
     approx_mle,
@@ -23,7 +24,7 @@ from pm_selective.inference import (
     separable,
     sov,
 )
-from pm_selective.inference.result import Method, Request, Result
+from pm_selective.inference.result import Method, Request, Result, unbounded
 
 METHODS = {
     module.METHOD.name: module.METHOD
@@ -77,10 +78,54 @@ def stacked(event: StackedEvent, method_of: Callable[[Event], Method]) -> Method
     return replace(last, check=check, infer=infer, log_odds=pivot, likelihood=joint)
 
 
+def in_part(event: PartialEvent, method: Method) -> Method:
+    """Make a method that gives the whole line to the estimates that have no standard error."""
+    part, rows = event.part, event.rows
+
+    def own(request: Request) -> Request:
+        return replace(request, null=request.null[rows])
+
+    def places(asked: list[int]) -> list[int]:
+        if not np.isin(asked, rows).all():
+            raise UnsupportedError(f"There is no test: {event.reason}. Name only other rows.")
+        return list(np.searchsorted(rows, asked))
+
+    def infer(_: Event, request: Request) -> Result:
+        whole = found = unbounded(event.estimate, method)
+        if len(rows):
+            found = method.infer(part, own(request))
+            for values, given in zip(whole.arrays, found.arrays, strict=True):
+                values[rows] = given
+        note = (
+            f"No interval: {event.reason}. The other rows are not affected. Pool rare levels, or "
+            "take the clusters' own effects out with absorb=."
+        )
+        attrs = found.attrs | {"notes": [*found.attrs.get("notes", ()), note]}
+        return replace(whole, attrs=attrs, degrees_of_freedom=found.degrees_of_freedom)
+
+    def log_odds(_: Event, row: int, parameters: Array, request: Request) -> Array:
+        assert method.log_odds is not None
+        return method.log_odds(part, places([row])[0], parameters, own(request))
+
+    def joint(_: Event, asked: list[int], request: Request) -> tuple[Array, Array]:
+        assert method.likelihood is not None
+        return method.likelihood(part, places(asked), own(request))
+
+    return replace(
+        method,
+        check=lambda _: method.check(part),
+        infer=infer,
+        log_odds=log_odds if method.log_odds else None,
+        likelihood=joint,
+    )
+
+
 def _method(name: str, event: Event) -> Method:
     """Return the form of this method that suits the event, as some have simpler ones."""
     if isinstance(event, StackedEvent):
         return stacked(event, partial(_method, name))
+    if isinstance(event, PartialEvent):
+        return in_part(event, _method(name, event.part))
     simpler = separable.METHODS if isinstance(event, SeparableEvent) else {}
     return simpler.get(name, METHODS[name])
 

@@ -62,6 +62,12 @@ class Result:
     attrs: dict[str, Any] = field(default_factory=dict)
     degrees_of_freedom: float = np.inf
 
+    @property
+    def arrays(self) -> list[Array]:
+        """All that has an entry per estimate."""
+        own = (self.columns[name] for name in sorted(self.columns))
+        return [self.estimate, self.lower, self.upper, self.log_odds, *own]
+
 
 @dataclass(frozen=True)
 class Method:
@@ -98,6 +104,13 @@ class Method:
     scope: str | None = None
     adjusts: bool = True
     is_held_out: bool = False
+
+
+def unbounded(estimate: Array, method: Method) -> Result:
+    """Return the answer for parameters that the data do not bound: the whole line."""
+    far, size = np.full(len(estimate), np.inf), len(estimate)
+    columns = {name: far + 0 if name == "std_error" else np.zeros(size) for name in method.columns}
+    return Result(estimate.copy(), -far, far, np.zeros(size), columns)
 
 
 def wald(

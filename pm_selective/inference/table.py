@@ -13,7 +13,7 @@ from pm_selective.data.containers import as_index, axis_labels
 from pm_selective.errors import check_choice, check_positive, check_share, quoted, warn
 from pm_selective.events.event import Event
 from pm_selective.inference.methods import choose, require, serving
-from pm_selective.inference.result import Request, Result
+from pm_selective.inference.result import Request, Result, unbounded
 from pm_selective.numerics import linear
 from pm_selective.seeds import as_seed
 
@@ -81,9 +81,7 @@ def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
     chosen = choose(method, event)
     method = chosen.name
     if not (event.names and event.is_determined):
-        far, zeros = np.full(len(event.names), np.inf), np.zeros(len(event.names))
-        columns = {name: far if name == "std_error" else zeros for name in chosen.columns}
-        return method, Result(event.estimate, -far, far, zeros, columns)
+        return method, unbounded(event.estimate, chosen)
     with interruptible():
         result = chosen.infer(event, request)
     broken = np.isnan([result.estimate, result.lower, result.upper, result.log_odds]).any(axis=0)
@@ -102,7 +100,8 @@ def _check_lengths(event: Event, result: Result, request: Request) -> None:
     if not all(request.tails):
         return
     normal, freedom = special.ndtri(request.tails[0]), event.degrees_of_freedom
-    ratios = (result.upper - result.lower) / (-2 * normal * event.std_error)
+    lengths = np.where(np.isfinite(event.std_error), result.upper - result.lower, 0.0)
+    ratios = lengths / (-2 * normal * event.std_error)
     # An estimated scale adds Student's factor, and its error in an adjustment of up to three
     # standard errors. The margin is for the sandwich's own error.
     widening = special.stdtrit(freedom, request.tails[0]) / normal * np.sqrt(1.0 + 18.0 / freedom)
@@ -144,6 +143,13 @@ def summarize(
     values = np.column_stack(list(columns.values()))
     table = pd.DataFrame(values, index=labels(event.names), columns=list(columns))
     table.attrs.update(method=method, **result.attrs)
+    lost = np.isinf(result.columns.get("std_error", 0.0)) & np.isfinite(event.std_error)
+    if lost.any() and event.is_determined:
+        note = (
+            f"No interval: the held-out rows alone do not bound {quoted(table.index[lost], 6)}. "
+            "Hold out more, or pool rare levels."
+        )
+        table.attrs["notes"] = [*table.attrs.get("notes", ()), note]
     return table
 
 

@@ -95,8 +95,8 @@ def test_a_column_that_few_rows_determine():
         marked = np.column_stack([X, np.arange(200) < n_marked])
         return pms.lasso(marked, y, covariance="sandwich", random_seed=0).event([0, 12])
 
-    with pytest.raises(ValueError, match="sandwich covariance of 12 is singular"):
-        event(1)
+    with pytest.raises(ValueError, match="variance of 12 cannot be estimated"):
+        _ = event(1).cov
     with pytest.warns(SelectiveWarning, match="variance of 12 is noisy"):
         event(4)
 

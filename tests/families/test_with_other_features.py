@@ -39,8 +39,8 @@ def test_screening_a_split_counts_the_noise_that_clusters_give(rng):
     assert screen(fdr=0.99 * rate).selected == []
 
 
-def test_an_indicator_of_one_cluster_draws_a_warning(X, rng):
-    X[:, 3], y = SITE == 3, X[:, 0] + rng.standard_normal(N)
+def test_an_indicator_of_two_clusters_draws_a_warning(X, rng):
+    X[:, 3], y = SITE < 2, X[:, 0] + rng.standard_normal(N)
     selection = pms.lasso(X, y, clusters=SITE, random_seed=0)
     selection.summary("naive", target=[0, 1])
     with pytest.warns(pms.SelectiveWarning, match="variance of 3 rests .* fewer than 4 clusters"):

@@ -5,8 +5,6 @@ their products. A bootstrap replicate weights them by how often each row was dra
 refits anything (Markovic, Xia and Taylor 2017, section 3).
 """
 
-from collections.abc import Hashable, Sequence
-
 import numpy as np
 
 from pm_selective import seeds
@@ -14,7 +12,9 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import quoted, warn
 from pm_selective.events.record import Record
+from pm_selective.events.targets.target import Target
 from pm_selective.families.base import RowScores
+from pm_selective.fitting.refit import Refit, span_of
 from pm_selective.numerics import linear
 from pm_selective.numerics.clusters import cluster_sums
 from pm_selective.numerics.linear import Span
@@ -25,6 +25,8 @@ REPLICATES = 2000
 _FEWEST_ROWS = 8
 # What a cluster fits by itself leaves no residual, and with this few that is much of the variance.
 _FEWEST_CLUSTERS = 4
+# An estimate gets no interval if more than this share of its variance leaves no residual.
+_MOST_UNSEEN = 0.02
 _CURE = 'Select fewer or less sparse columns, or pass covariance="parametric".'
 
 
@@ -110,39 +112,59 @@ def _steadied(record: Record, covariation: Array, model: Indices) -> Array:
     return kept * scale
 
 
-def check_estimate(
-    kind: str,
-    names: Sequence[Hashable],
-    cov: Array,
-    weights: Array,
-    leverage: Array,
-    clusters: Indices | None,
-) -> None:
-    """Refuse a singular estimate, and warn of a noisy one.
+def _self_fitted(model: Refit, columns: Indices) -> Array:
+    """Return, as (n, m), the changes of the fit that touch only one row or one cluster.
 
-    ``weights``, (n, k), turn responses of variance 1 into the estimates.
+    The fit follows the response along them, and so leaves no residual there.
     """
-    if clusters is not None and clusters.max() < len(names):
+    design, unit = model.design, model.design.likelihood.unit
+    basis = np.empty((len(unit), 0))
+    if len(columns):
+        basis = (model.span if model.solution is None else span_of(design, columns)).basis
+    if design.intercept:
+        basis = np.column_stack([basis, unit / np.linalg.norm(unit)])
+    labels = np.arange(len(unit)) if design.clusters is None else design.clusters
+    leverage = np.bincount(labels, np.einsum("ij,ij->i", basis, basis))
+    found = [np.empty((len(unit), 0))]
+    for label in np.flatnonzero(leverage > 1 - 1e-8):
+        rows = np.flatnonzero(labels == label)
+        vectors, lengths, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        found.append(np.zeros((len(unit), np.sum(lengths**2 > 1 - 1e-8))))
+        found[-1][rows] = vectors[:, : found[-1].shape[1]]
+    return np.hstack(found)
+
+
+def blind_form(model: Refit, columns: Indices, weights: Array) -> Array | None:
+    """Return a `Target`'s ``blind``: the covariance that no residual shows, less what is tolerated.
+
+    ``weights``, (n, k), turn responses of variance 1 into the estimates of the fit on ``columns``.
+    """
+    changes = _self_fitted(model, columns)
+    if not changes.size:
+        return None
+    unseen = Span(model.information.root_times(changes)).basis.T @ weights
+    return unseen.T @ unseen - _MOST_UNSEEN * (weights.T @ weights)
+
+
+def check_estimate(
+    kind: str, target: Target, weights: Array, leverage: Array, clusters: Indices | None
+) -> None:
+    """Refuse a covariance of 0, and warn of a noisy one. ``weights`` are as in `blind_form`."""
+    rows = target.supported
+    names, weights = [target.names[row] for row in rows], weights[:, rows]
+    if not np.all(target.cov.diagonal()[rows] > 0):
         raise ValueError(
-            f"The covariance of {len(names)} coefficients cannot be estimated from "
-            f"{clusters.max() + 1} clusters. Select fewer columns, pass as target a shorter list "
-            "of them, or, after a Split, hold out more."
-        )
-    shares = (weights / linear.column_norms(weights)) ** 2
-    alone = shares[leverage >= 1 - 1e-8].sum(axis=0) > 1e-8
-    if alone.any() or linear.cholesky(cov) is None:
-        which = [name for name, bad in zip(names, alone, strict=True) if bad] or names
-        raise ValueError(
-            f"The {kind} covariance of {quoted(which)} is singular: the model fits the rows that "
+            f"The {kind} covariance of {quoted(names)} is singular: the model fits the rows that "
             f"determine them exactly, so their residuals say nothing of the noise. {_CURE}"
         )
+    shares = (weights / linear.column_norms(weights)) ** 2
     few = 1.0 / np.sum(shares**2, axis=0) < _FEWEST_ROWS
     lone = 1.0 / np.sum(cluster_sums(shares, clusters) ** 2, axis=0) < _FEWEST_CLUSTERS
     if clusters is not None and lone.any():
         which = [name for name, bad in zip(names, lone, strict=True) if bad]
         warn(
             f"The variance of {quoted(which)} rests in effect on fewer than {_FEWEST_CLUSTERS} "
-            "clusters, as for an indicator of one cluster, so their intervals may be far too "
+            "clusters, as for an indicator of two clusters, so their intervals may be far too "
             "short. Do not interpret them; after a Split, hold out more clusters."
         )
     elif leverage.mean() > 0.5:

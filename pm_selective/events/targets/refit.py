@@ -10,7 +10,7 @@ from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, quoted, warn
 from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT, is_column_list
-from pm_selective.events.targets.covariance import check_estimate, from_influence
+from pm_selective.events.targets.covariance import blind_form, check_estimate, from_influence
 from pm_selective.events.targets.target import Target
 from pm_selective.fitting.refit import Refit, unaliased
 from pm_selective.fitting.separation import warn_of
@@ -58,11 +58,15 @@ def fit(
         cov, covariation, influence = from_influence(
             record, design, scores.influence(weights), scores, columns
         )
-        check_estimate(record.covariance, names, cov, standardized, model.leverage, design.clusters)
         freedom = spare if held_out else np.inf
         if design is not record.data and design.clusters is not None:
             freedom = design.n_units - 1
-        return Target(names, estimate, cov, covariation, influence, degrees_of_freedom=freedom)
+        blind = blind_form(model, columns, standardized)
+        target = Target(
+            names, estimate, cov, covariation, influence, degrees_of_freedom=freedom, blind=blind
+        )
+        check_estimate(record.covariance, target, standardized, model.leverage, design.clusters)
+        return target
 
     dispersion, freedom = record.dispersion, np.inf
     if held_out and record.has_estimated_sigma:

@@ -80,5 +80,6 @@ def with_reruns(
             target = fit(kept, design, kept.selected, np.arange(len(kept.selected)))
     except ValueError:
         return Selection(record)
-    reruns.pieces("selected", target, record.degrees_of_freedom)  # now, so that a file has them
+    # The rule is run now, so that a file has the pieces.
+    reruns.pieces("selected", target.only(target.supported), record.degrees_of_freedom)
     return Selection(record)
