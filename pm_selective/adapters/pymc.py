@@ -3,6 +3,7 @@
 No other module spells such a name, and ``tests/adapters/test_pymc_names.py`` fails if one moves.
 """
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,6 +38,26 @@ def name_of(dist: Any) -> str:
     """Return the name under which PyMC prints this distribution."""
     op = dist.owner.op
     return getattr(op, "_print_name", (type(op).__name__,))[0]
+
+
+def is_model(model: Any) -> bool:
+    """Tell whether this is a PyMC model. A frozen one shares only a base class with the others."""
+    return isinstance(model, getattr(pm.model.core, "BaseModel", pm.Model))
+
+
+def is_bambi_model(model: Any) -> bool:
+    """Tell whether this is a Bambi model, without importing Bambi."""
+    return (bambi := sys.modules.get("bambi")) is not None and isinstance(model, bambi.Model)
+
+
+def set_group(idata: Any, name: str, dataset: Any) -> None:
+    """Add or replace a group of a sampler's result, whose class differs between PyMC 5 and 6."""
+    if not hasattr(idata, "add_groups"):
+        idata[name] = dataset
+    elif name in idata:
+        setattr(idata, name, dataset)
+    else:
+        idata.add_groups({name: dataset})
 
 
 class StatefulStep(BlockedStep):

@@ -14,10 +14,12 @@ from pytensor.compile.ops import ViewOp
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
+from scipy import stats
 
 from pm_selective._typing import Array
 from pm_selective.distributions._observed import ResponseLaw
 from pm_selective.distributions._outcome import OutcomeDensity
+from pm_selective.distributions._pointwise import REACH
 from pm_selective.distributions._response_laws import SigmaPerRow, row_covariance
 from pm_selective.errors import UnsupportedError, warn
 from pm_selective.numerics import counts, linear
@@ -30,6 +32,8 @@ from pm_selective.ops.weighted_gram import weighted_gram
 # The normaliser stops following η beyond these: a logit, and a mean over the largest count.
 _FARTHEST, _LARGEST = 30.0, 1e4
 _MOST_SWEEPS = 2000
+# A pointwise term sums over at most this many counts, which then stand for their neighbours.
+_MOST_COUNTS = 96
 
 
 def _argument(variable: TensorVariable, function: type) -> TensorVariable | None:
@@ -119,9 +123,42 @@ class CountLaw(ResponseLaw):
             return level
         return size * (1 - level) * (level if self.kind == BINOMIAL else level**-2.0)
 
+    def pointwise(self, value: Array, *parameters: Array) -> Array:
+        (level, size, *_), event = parameters, self.outcome.event
+        if self.kind == POISSON:
+            law = stats.poisson(level)
+        else:
+            law = (stats.binom if self.kind == BINOMIAL else stats.nbinom)(size, level)
+        mean, variance = law.mean(), self._variance(level, size)
+        reach = REACH * (variance**0.5 + variance / np.maximum(mean, 1e-300))
+        low = np.clip(np.floor((mean - reach).min(axis=0)), 0, value)
+        most = size[0] if self.kind == BINOMIAL else np.inf
+        high = np.clip(np.ceil((mean + reach).max(axis=0)), value, most)
+        if event.noise_level == "none":
+            limits = value + event.row_limits()
+            low, high = np.maximum(low, np.ceil(limits[0])), np.minimum(high, np.floor(limits[1]))
+        else:
+            pull, precision, box = self.outcome.along_rows
+            log_ratio = box.along(low - value, high - value, np.ones((1, 1)))
+        # The counts are consecutive at first, where a skewed distribution changes fastest.
+        last = int(min((high - low).max(), _MOST_COUNTS))
+        steps = np.arange(last + 1)[:, None]
+        skipped = np.round(np.maximum(high - low - last, 0) * (steps / max(last, 1)) ** 3)
+        nodes = np.minimum(low + steps + skipped, high)
+        padded = np.vstack([low - 1, nodes, high + 1])
+        total = np.full(mean.shape, -np.inf)
+        for count, width in zip(nodes, (padded[2:] - padded[:-2]) / 2, strict=True):
+            change = count - value
+            with np.errstate(divide="ignore"):
+                term = law.logpmf(count) + np.log(width)
+            if event.noise_level != "none":
+                term += change * (pull - precision * change / 2) + log_ratio(change)
+            total = np.logaddexp(total, term)
+        return law.logpmf(value) - total
+
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
         """Take each draw from its own Markov chain, which starts at a draw without selection."""
-        event, loadings = self.outcome.event, self.outcome.loadings
+        event, loadings, parameters = self.outcome.event, self.outcome.loadings, parameters[:2]
         if event.noise_level == "none":
             raise UnsupportedError(
                 "Without randomization, hardly any other counts lead to the same outcome, so there "

@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.adapters.pymc import register_logp, register_support_point
+from pm_selective.distributions._joint import marked_joint
 from pm_selective.distributions._new_rows import unguarded, with_length
 from pm_selective.distributions._random import PythonRandomVariable, draw_vectors
+from pm_selective.errors import UnsupportedError
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.sov import sweep
 from pm_selective.numerics.sov.box import Box
@@ -40,11 +42,14 @@ class Law(ABC):
         The core axes of the parameters, as for a `RandomVariable`.
     is_pointwise
         Whether `logp` gives independent terms along a last axis, and not their sum.
+    rows
+        The entries that are random, if the selection saw the others as they are.
     """
 
     observed: Array
     signature: str = "(k)->(k)"
     is_pointwise = False
+    rows: Indices | None = None
 
     def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
         """Check the data on which a model conditions, and return ``logp`` at them."""
@@ -57,6 +62,14 @@ class Law(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
         """Return ``count`` independent draws, one a row, for one value of the parameters."""
+
+    def pointwise(self, value: Array, *parameters: Array) -> Array:
+        """Return each entry's log density given all the others, (draws, entries), in NumPy.
+
+        Each parameter has a first axis of draws, and ``value`` has none. `compute_log_likelihood`
+        calls this unless the law `is_pointwise` already.
+        """
+        raise UnsupportedError("This distribution has no log likelihood for each row.")
 
 
 class LawRV(PythonRandomVariable):
@@ -128,7 +141,9 @@ def law_logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **_:
     (value,) = values
     is_observed = op.in_model and is_data(value)
     terms = as_double(law.observed_logp(value, logp) if is_observed else logp(value))
-    return terms.sum(axis=-1) if law.is_pointwise and not op.in_model else terms
+    if law.is_pointwise:
+        return terms if op.in_model else terms.sum(axis=-1)
+    return marked_joint(terms) if is_observed else terms
 
 
 @register_support_point(LawRV)

@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import walk
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective.adapters.pymc import PortableOp
+from pm_selective.distributions._priors import up_to_priors
 from pm_selective.distributions._random import in_python
 from pm_selective.errors import warn
 
@@ -73,16 +71,9 @@ in_python(SameRows)
 
 def data_behind(parameters: Iterable[Variable]) -> list[TensorVariable]:
     """List each shared array that the parameters use, not through a prior, and a copy of it."""
-
-    def inputs(variable: Variable) -> Any:
-        node = variable.owner
-        return (
-            None if not node or isinstance(node.op, RandomVariable | MeasurableOp) else node.inputs
-        )
-
     return [
         each
-        for variable in walk(list(parameters), inputs)
+        for variable in up_to_priors(parameters)
         if isinstance(variable, SharedVariable) and isinstance(variable, TensorVariable)
         for each in (variable, pt.constant(variable.get_value()))
     ]

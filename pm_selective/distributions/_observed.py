@@ -1,6 +1,6 @@
 """A distribution of the response may observe only the response that the selection saw."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -95,18 +95,31 @@ def checked_logp(value: TensorVariable, response: Array, logp: Any) -> TensorVar
     terms = as_double(logp(pt.constant(response)))
     if not any(isinstance(root, SharedVariable) for root in graph_inputs([value])):
         return terms
-    size = pt.minimum(value.shape[0], len(response))
-    gaps = abs(value[:size] - pt.constant(response)[:size])
-    same = pt.all(gaps <= pt.constant(_tolerance(response))[:size])
+    # JAX takes no slice whose length is symbolic.
+    entries = value[pt.minimum(np.arange(len(response)), value.shape[0] - 1)]
+    same = pt.all(abs(entries - pt.constant(response)) <= pt.constant(_tolerance(response)))
     check = DataCheck(ValueError, f"{_OTHER_RESPONSE}. {_CURE}")
     return check(terms, same, pt.eq(value.shape[0], len(response)))
 
 
 class ResponseLaw(Law):
-    """This is a distribution of the response, which refuses any other observed data."""
+    """This is a distribution of the response, which refuses any other observed data.
+
+    With group effects it has two more parameters: the linear predictor at their mean, and a
+    factor. The effects add ``basis @ factor`` times standard normal variables to that predictor.
+    They change the normaliser alone, so draws and pointwise terms are given the effects.
+    """
+
+    basis: Array | None = None
 
     def observed_logp(self, value: TensorVariable, logp: Any) -> TensorVariable:
         return checked_logp(value, self.observed, logp)
+
+    def marginal(self, parameters: Any, columns: Callable[[Array], Array]) -> tuple[Any, Any]:
+        """Return the predictor without the effects, and their ``columns(basis)`` and factor."""
+        if self.basis is None:
+            return parameters[0], None
+        return parameters[2], (columns(self.basis), as_double(parameters[3]))
 
 
 class ResponseDistribution(Distribution):

@@ -1,5 +1,6 @@
 """This module gives the density of a selection's outcome, when its scores are normal."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,11 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
+from scipy.linalg import block_diag
 
-from pm_selective._typing import Array, Indices
+from pm_selective._typing import Array
 from pm_selective.distributions._law import DATA_POINTS, FixedBox, is_symbolic, log, log_indicator
+from pm_selective.distributions._pointwise import POINTS, MovingBox
 from pm_selective.events.response import ResponseEvent
 from pm_selective.numerics import linear
 from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI
@@ -63,6 +66,68 @@ def _log_diagonal(factor: Any, size: int) -> Any:
     return pt.log((factor * np.eye(size)).sum(axis=-1)).sum(axis=-1)
 
 
+def scaled(matrix: Any, factor: Any) -> Any:
+    """Return ``matrix @ factor``, where a vector stands for a diagonal factor."""
+    return matrix * factor if factor.ndim == 1 else pt.dot(matrix, factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """The gap's normal density is integrated over these variables, which move it along ``columns``.
+
+    ``columns`` is (d, r). The first ``held`` variables stand for selected columns, the next lie in
+    the box, and the rest are unbounded. ``prior`` and ``pull`` add to their quadratic form.
+    """
+
+    columns: Array
+    prior: Array
+    pull: Array
+    held: int = 0
+    box: FixedBox | None = None
+
+    def integrate(self, weigh: Any, gap: Any, effects: Any = None) -> tuple[Any, Any]:
+        """Return two logarithms, whose sum is that of the integral with the held variables at 0.
+
+        The first is the density of that and of the box, given the rest of the gap. The second
+        belongs to the density of the rest. ``weigh`` is the gap's precision as a function of
+        rows, or as one number. ``effects`` holds further columns, and the factor that turns
+        standard normal variables into their coefficients.
+        """
+        columns, size = self.columns, len(self.columns)
+        if effects is not None:
+            columns = np.vstack([columns, effects[0]])
+        if len(columns) == 0:
+            return 0.0, 0.0
+        upright = np.ascontiguousarray(columns.T)
+        if callable(weigh):
+            weighted = weigh(columns)
+            precision, pull = weighted.dot(upright), pt.matvec(weighted, gap)
+        else:
+            precision = weigh[..., None, None] * (columns @ upright)
+            pull = weigh[..., None] * times(gap, upright)
+        prior, offset = self.prior, self.pull
+        if effects is not None:
+            factor = effects[1]
+            count = factor.type.shape[-1]
+            if factor.ndim == 1:
+                factor = pt.concatenate([np.ones(size), factor])
+            else:
+                corner = pt.constant(block_diag(np.eye(size), np.zeros(factor.type.shape)))
+                factor = pt.set_subtensor(corner[size:, size:], factor)
+            precision, pull = scaled(scaled(precision, factor).T, factor), scaled(pull, factor)
+            prior, offset = block_diag(prior, np.eye(count)), np.r_[offset, np.zeros(count)]
+        root = inverse_factor(precision + prior, len(prior))
+        absorbed = pt.vecmat(pull + offset, root)
+        terms = 0.5 * absorbed**2 + pt.log((root * np.eye(len(prior))).sum(axis=-1))
+        chance = -terms[..., : self.held].sum(axis=-1) if self.held else 0.0
+        if self.box is not None and (count := len(self.box.order)):
+            if count < len(prior):
+                boxed = slice(self.held, self.held + count)
+                root, absorbed = root[..., boxed, boxed], absorbed[..., boxed]
+            chance += self.box.log_probability(-pt.matvec(root, absorbed), factor=root)
+        return chance, terms.sum(axis=-1)
+
+
 class OutcomeDensity:
     """The outcome's density h is a normal density of the `gap`, integrated over a box.
 
@@ -71,11 +136,22 @@ class OutcomeDensity:
     that covariance. Factors that all forms share are left out.
 
     ``variance`` is the usual variance of each row's response. It only orders the variables.
+
+    With ``columns``, the residuals are restored: a normaliser is divided by the density of what
+    is held and orthogonal to those columns, which so informs the variances again. Otherwise a
+    free variance could grow until the noise alone explained the response.
     """
 
     def __init__(
-        self, event: ResponseEvent, observed: Array, variance: Array, n_points: int
+        self,
+        event: ResponseEvent,
+        observed: Array,
+        variance: Array,
+        n_points: int,
+        columns: Array | None = None,
     ) -> None:
+        self.restores = columns is not None
+        self.held = event.directions[:, :0] if columns is None else event.beyond_variables(columns)
         self.event, self.observed, self.n_points = event, observed, n_points
         self.loadings = event.loadings
         self.bounded = np.isfinite(event.lower) | np.isfinite(event.upper)
@@ -100,9 +176,9 @@ class OutcomeDensity:
 
         The noise has the standard deviation ``scale``, or 1 if that is None.
         """
-        event, box = self.event, self._box(ratio, n_points)
+        event = self.event
         weights = event.weights(ratio)
-        centre, slope, cov = event.variables(weights)
+        cov = event.variables(weights)[2]
         root = np.linalg.cholesky(cov)
         absorbed = gap.dot(weights[:, None] * event.directions @ root) + event.pull @ root
         square = (weights * gap**2).sum(axis=-1) - (absorbed**2).sum(axis=-1)
@@ -111,50 +187,60 @@ class OutcomeDensity:
             result = result - 0.5 * square
         else:
             result = result - 0.5 * square / scale**2 - (len(weights) - len(cov)) * log(scale)
+        return result + self.box_at_ratio(gap, ratio, scale, n_points)
+
+    def _boxed(self, ratio: float, n_points: int) -> tuple[FixedBox, Array, Array]:
+        """Return the box, and in its order the variables' centre and their slope in the gap."""
+        box = self._box(ratio, n_points)
+        centre, slope, _ = self.event.variables(self.event.weights(ratio))
         order = np.flatnonzero(self.bounded)[box.order]
-        return result + box.log_probability(centre[order] + gap.dot(slope[order].T), scale)
+        return box, centre[order], slope[order]
 
-    def _integrated(self, weighted: Any, gap: Any) -> Any:
-        """Return the log of the integral over the variables, which come in `_order`.
-
-        ``weighted``, (..., d, r), is their directions times the precision of the gap.
-        """
-        box, order = self._order
-        precision = weighted.dot(np.ascontiguousarray(self.event.directions[:, order]))
-        factor = inverse_factor(precision + self.event.rest[np.ix_(order, order)], len(order))
-        absorbed = pt.vecmat(pt.matvec(weighted, gap) + self.event.pull[order], factor)
-        result = 0.5 * (absorbed**2).sum(axis=-1) + _log_diagonal(factor, len(order))
-        mean = -pt.matvec(factor, absorbed)
-        if (count := len(box.order)) < len(order):
-            mean, factor = mean[..., :count], factor[..., :count, :count]
-        return result + box.log_probability(mean, factor=factor)
+    def box_at_ratio(self, gap: Any, ratio: float, scale: Any, n_points: int) -> Any:
+        """Return the part of `at_ratio` that is the box's log probability."""
+        box, centre, slope = self._boxed(ratio, n_points)
+        return box.log_probability(centre + gap.dot(slope.T), scale)
 
     @cached_property
-    def _order(self) -> tuple[FixedBox, Indices]:
-        """Return the box at the usual variance, and the variables' order, the unbounded last."""
-        box = self._box(self.usual_sigma * (self.event.noise_level == "fixed"), self.n_points)
-        return box, np.r_[np.flatnonzero(self.bounded)[box.order], np.flatnonzero(~self.bounded)]
+    def _unknowns(self) -> Unknowns:
+        """Return the variables, with the bounded ones in a good order for the usual variance."""
+        event, count = self.event, self.held.shape[1]
+        box = self._box(self.usual_sigma * (event.noise_level == "fixed"), self.n_points)
+        order = np.r_[np.flatnonzero(self.bounded)[box.order], np.flatnonzero(~self.bounded)]
+        columns = np.vstack([self.held.T, event.directions[:, order].T])
+        prior = np.pad(event.rest[np.ix_(order, order)], (count, 0))
+        return Unknowns(columns, prior, np.pad(event.pull[order], (count, 0)), count, box)
 
-    @property
-    def _directions(self) -> Array:
-        return np.ascontiguousarray(self.event.directions[:, self._order[1]].T)
+    def at_sigma(self, gap: Any, sigma: Any, effects: Any = None) -> Any:
+        """Return ``log h`` for standard noise or none, and one sigma: a diagonal covariance.
 
-    def at_sigma(self, gap: Any, sigma: Any) -> Any:
-        """Return ``log h`` for standard noise and one symbolic sigma: a diagonal covariance."""
-        weights = 1.0 / (1.0 + pt.as_tensor(sigma)[..., None] ** 2 * self.event.gains**2)
-        result = 0.5 * (pt.log(weights) - weights * gap**2).sum(axis=-1)
-        if len(self.bounded) == 0:
-            return result
-        return result + self._integrated(weights[..., None, :] * self._directions, gap)
+        ``effects`` add to that covariance, and are as in `Unknowns.integrate`.
+        """
+        gains, noise = self.event.gains, float(self.event.noise_level != "none")
+        weights = 1.0 / (noise + as_double(sigma)[..., None] ** 2 * gains**2)
+        if effects is not None and len(effects[0]) > len(gains):
+            return self.at_covariance(gap, np.eye(len(gains)) / weights, effects)
+        alike = len(gains) and np.allclose(gains, gains[0], 1e-12, 0.0)
+        weigh = weights[..., 0] if alike else lambda rows: weights[..., None, :] * rows
+        chance, rest = self._unknowns.integrate(weigh, as_double(gap), effects)
+        if self.restores:
+            return chance
+        return chance + rest + 0.5 * (pt.log(weights) - weights * gap**2).sum(axis=-1)
 
-    def at_covariance(self, gap: Any, cov: Any) -> Any:
-        """Return ``log h`` for any covariance of the gap, (..., r, r)."""
+    def at_covariance(self, gap: Any, cov: Any, effects: Any = None) -> Any:
+        """Return ``log h`` for any covariance of the gap, (..., r, r), plus that of ``effects``."""
         gap, size = as_double(gap), len(self.event.gains)
+        if effects is not None:
+            columns = scaled(np.ascontiguousarray(effects[0].T), effects[1])
+            cov = cov + columns.dot(columns.T)
         factor = inverse_factor(as_double(cov), size)
-        result = _log_diagonal(factor, size) - 0.5 * (pt.vecmat(gap, factor) ** 2).sum(axis=-1)
-        if len(self.bounded) == 0:
-            return result
-        return result + self._integrated(pt.matmul(self._directions, factor) @ factor.mT, gap)
+        chance, rest = self._unknowns.integrate(
+            lambda rows: pt.matmul(rows, factor) @ factor.mT, gap
+        )
+        if self.restores:
+            return chance
+        square = (pt.vecmat(gap, factor) ** 2).sum(axis=-1)
+        return chance + rest + _log_diagonal(factor, size) - 0.5 * square
 
     def _log_hard_truncation(self, gap: Any) -> Any:
         """Return ``log h`` without noise, when the variables alone must explain the response."""
@@ -174,6 +260,21 @@ class OutcomeDensity:
             return self._log_hard_truncation(gap) - volume
         more = 1 if is_symbolic(scale) else DATA_POINTS
         return self.at_ratio(gap, 0.0, scale, more * self.n_points)
+
+    @cached_property
+    def along_rows(self) -> tuple[Array, Array, MovingBox]:
+        """Say how ``log h`` changes with one row's δ, for standard noise.
+
+        It gains ``pull·δ - precision·δ²/2``, which come first, and the box moves.
+        """
+        event, loadings = self.event, self.loadings
+        centre, slope, cov = event.variables(event.weights(0.0))
+        shared = loadings @ event.directions
+        precision = (loadings**2).sum(axis=1) - (shared @ cov * shared).sum(axis=1)
+        pull = loadings @ event.draw + shared @ (centre + slope @ event.draw)
+        box, centre, slope = self._boxed(0.0, POINTS * self.n_points)
+        moving = MovingBox(box, centre + slope @ event.draw, -loadings @ slope.T)
+        return pull, np.maximum(precision, 0.0), moving
 
     def draw_variables(
         self, gap: Array, precision: Array, count: int, rng: np.random.Generator

@@ -35,7 +35,7 @@ def draw_vectors(
     length, pairs = parameters[0].shape[-1], list(zip(parameters, cores, strict=True))
     batch = np.broadcast_shapes(*(each.shape[: each.ndim - core] for each, core in pairs))
     shape = batch if size is None else tuple(size)
-    arrays = [np.broadcast_to(each, batch + (length,) * core) for each, core in pairs]
+    arrays = [np.broadcast_to(each, batch + each.shape[each.ndim - core :]) for each, core in pairs]
     owners = np.broadcast_to(np.arange(np.prod(batch, dtype=int)).reshape(batch), shape).ravel()
     draws = np.empty((len(owners), length))
     if len(owners):

@@ -13,19 +13,21 @@ from pytensor.tensor.random.basic import (
 )
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._typing import Indices
+from pm_selective._typing import Array, Indices
 from pm_selective.adapters.pymc import name_of
 from pm_selective.distributions._count_laws import CountLaw, Saddlepoint, WorkingResponse
 from pm_selective.distributions._law import Law, as_vectors
 from pm_selective.distributions._new_rows import guarded
-from pm_selective.distributions._observed import response_of
+from pm_selective.distributions._observed import ResponseLaw, response_of
 from pm_selective.distributions._outcome import OutcomeDensity
+from pm_selective.distributions._priors import is_regression_on, priors_of
 from pm_selective.distributions._response_laws import (
     AnyCovariance,
     HeldOutMvNormal,
     HeldOutNormal,
     OneSigma,
     SigmaPerRow,
+    TiedRows,
 )
 from pm_selective.errors import UnsupportedError, check_positive, warn
 from pm_selective.events.record import Record
@@ -77,9 +79,41 @@ def _require_family(record: Record, name: str) -> None:
         )
 
 
-def _normal_outcome(record: Record, n_points: int) -> OutcomeDensity:
-    event = record.response_event()
-    return OutcomeDensity(event, response_of(record), record.dispersion / event.unit**2, n_points)
+def _selected_columns(record: Record) -> Array:
+    """Return the selected columns with length 1, in the response's units, and any constant."""
+    design = rows_of(record.data)
+    columns = design.frame(record.selected).to_numpy(float)
+    if design.intercept:
+        columns = np.column_stack([columns - columns.mean(axis=0), np.ones(design.n)])
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
+def _noise_can_follow(record: Record, mu: TensorVariable) -> bool:
+    """Tell whether the model's one sigma is the quantity that the rule estimated."""
+    if not record.has_estimated_sigma or record.covariance != "parametric":
+        return False
+    columns = _selected_columns(record)[:, : len(record.selected)]
+    return is_regression_on(mu, columns - columns.mean(axis=0))
+
+
+def _normal_outcome(
+    record: Record, n_points: int, is_free: bool, can_follow: bool = False
+) -> OutcomeDensity:
+    """Return the outcome's density, in a form under which a free variance has no plateau."""
+    event, columns = record.response_event(), None
+    if is_free and event.noise_level == "fixed" and can_follow:
+        event = event.following(record.dispersion**0.5)
+    elif is_free and event.noise_level != "sigma":
+        columns = _selected_columns(record)
+    if is_free and event.noise_level == "none" and len(event.gains) >= 0.9 * (record.data.n - 1):
+        warn(
+            "Without randomization, and with about as many columns as rows or more, the selection "
+            "leaves almost nothing from which to learn sigma. Its posterior rests on residuals "
+            "that the selection made small, and the intervals cannot be trusted. Fix sigma, or "
+            "select with randomization."
+        )
+    variance = record.dispersion / event.unit**2
+    return OutcomeDensity(event, response_of(record), variance, n_points, columns)
 
 
 def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
@@ -103,16 +137,24 @@ def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted:
     rows = record.conditioning.modelled_rows(what, can_carve=can_carve or one is not None)
     if rows is None:
         _require_family(record, "Normal")
-    law: Law
-    if rows is not None:
-        law = HeldOutNormal(observed, NoisyRows(np.zeros(n), np.zeros(n)), rows)
-    elif (seen := noisy_rows(record.queries, design)) is not None:
-        law = HeldOutNormal(observed, seen, np.arange(n))
-    elif one is not None:
-        return OneSigma(_normal_outcome(record, n_points)), guarded([mu, one], n)
+    is_free = rows is None and bool(priors_of(sigma))
+    can_follow = is_free and one is not None and _noise_can_follow(record, mu)
+    seen = noisy_rows(record.queries, design) if rows is None else NoisyRows(*np.zeros((2, n)))
+    law: ResponseLaw
+    if seen is None:
+        outcome = _normal_outcome(record, n_points, is_free, can_follow)
+        law = SigmaPerRow(outcome) if one is None else OneSigma(outcome)
+    elif can_follow:
+        variance = record.dispersion / design.likelihood.unit**2
+        seen = NoisyRows(variance * seen.precision, variance * seen.pull)
+        law, one = HeldOutNormal(observed, seen, None, follows=True), None
+    elif is_free:
+        one = one if design.weights is None else None
+        columns = _selected_columns(record) if is_free else None
+        law = TiedRows(observed, seen, rows, columns, one is not None)
     else:
-        law = SigmaPerRow(_normal_outcome(record, n_points))
-    return law, guarded([mu, each], n)
+        law, one = HeldOutNormal(observed, seen, rows), None
+    return law, guarded([mu, each if one is None else one], n)
 
 
 def _mv_normal_case(record: Record, mu: Any, cov: Any, n_points: int) -> Case:
@@ -123,7 +165,7 @@ def _mv_normal_case(record: Record, mu: Any, cov: Any, n_points: int) -> Case:
     if (rows := record.conditioning.modelled_rows("dependent rows", can_carve=False)) is not None:
         return HeldOutMvNormal(response_of(record), rows), parameters
     _require_family(record, "MvNormal")
-    return AnyCovariance(_normal_outcome(record, n_points)), parameters
+    return AnyCovariance(_normal_outcome(record, n_points, bool(priors_of(cov)))), parameters
 
 
 def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) -> Case:
@@ -181,5 +223,8 @@ def case_of(record: Record, dist: TensorVariable, n_points: int) -> Case | Indic
         return _count_case(record, dist, kind, n_points)
     if name_of(dist) == "StudentT" and "Normal" in record.data.family.pymc:
         raise UnsupportedError(f"{_MIXTURE}. {_OTHERWISE}")
-    _require_family(record, f"{name_of(dist)}, which has no normaliser here")
-    raise AssertionError
+    takes = " or ".join(f"pm.{each}" for each in record.data.family.pymc)
+    instead = f"pms.Selective takes {takes} for its family, and " if takes else ""
+    raise UnsupportedError(
+        f"{instead}{name_of(dist)} has no normaliser after this rule. {_OTHERWISE}"
+    )

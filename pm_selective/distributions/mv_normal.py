@@ -18,10 +18,13 @@ from pm_selective.distributions._law import (
     as_vectors,
     log_indicator,
 )
+from pm_selective.distributions._pointwise import POINTS, MovingBox, cut_terms, given_the_others
 from pm_selective.distributions.soft_truncated import SoftTruncatedNormal, SoftTruncatedNormalRV
 from pm_selective.errors import UnsupportedError, check_choice, check_count, warn
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import SelectionEvent
+from pm_selective.events.query import Bounded
+from pm_selective.events.response import limits_along
 from pm_selective.events.truncated_gaussian import TruncatedGaussian
 from pm_selective.events.univariate import UnivariateLaws
 from pm_selective.numerics import linear
@@ -100,6 +103,20 @@ class _JointLaw(_EstimatesLaw):
         overall = self._log_chance(shift, cut.slope @ cut.gain, centre, self.marginal_cov, 1)
         return log_normal + given - overall
 
+    def pointwise(self, value: Array, *parameters: Array) -> Array:
+        cut = self.gaussian
+        moved = value - cut.estimate
+        means = cut.offset + (parameters[0] - cut.estimate) @ cut.gain.T
+        mean, spread = given_the_others(moved - means, cut.cov)
+        centre = cut.centre + cut.slope @ moved
+        if cut.noise_cov is None or len(centre) == 0:
+            limits = limits_along(cut.slope.T, Bounded(centre, cut.lower, cut.upper))
+            return cut_terms(mean, spread, limits)
+        box = Box.around(centre, cut.noise_cov, cut.lower, cut.upper)
+        fixed = FixedBox(box, POINTS * self.n_points)
+        moving = MovingBox(fixed, centre[box.order], cut.slope[box.order].T)
+        return moving.terms(mean, spread, np.ones((1, 1)))
+
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
         cut = self.gaussian
         mean = cut.mean(parameters[0])
@@ -116,6 +133,8 @@ class _JointLaw(_EstimatesLaw):
 
 class _SeparateLaws(_EstimatesLaw):
     """The estimates are independent, and each is a `SoftTruncatedNormal` on its own axis."""
+
+    is_pointwise = True
 
     def __init__(self, laws: UnivariateLaws) -> None:
         self.axes, self.observed = laws.axes, laws.axes.estimate
@@ -140,7 +159,7 @@ class _SeparateLaws(_EstimatesLaw):
         axes = self.axes
         each = SoftTruncatedNormal.dist(axes.means(parameters[0]), 1.0, *self.cut)
         standard = (value - axes.estimate) / axes.scale
-        return pm.logp(each, standard, warn_rvs=False).sum(axis=-1) - np.log(axes.scale).sum()
+        return pm.logp(each, standard, warn_rvs=False) - np.log(axes.scale)
 
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
         axes, size = self.axes, (count, len(self.observed))
@@ -210,8 +229,8 @@ class SelectiveMvNormal(Continuous):
 
     Warnings
     --------
-    This is one joint density, so pointwise LOO and WAIC do not apply. The noise level is held at
-    ``selection.sigma``; `SelectiveNormal` can infer it.
+    The noise level is held at ``selection.sigma``; `SelectiveNormal` can infer it. Unless the
+    estimates are independent this is one joint density, and LOO needs `compute_log_likelihood`.
 
     Examples
     --------

@@ -251,6 +251,10 @@ class SelectiveNormal(ResponseDistribution, Continuous):
     asymptotic. Without randomization :math:`h` is a hard truncation, and the part of the response
     that sets the subgradient is held. Draws are exact: responses given the same outcome.
 
+    If ``sigma`` has a prior, a large one must not explain the selection away. Where the model is
+    the regression whose sigma the rule estimated, the noise is taken to grow with ``sigma``.
+    Otherwise the residuals that :math:`h` holds fixed are counted again. Both are approximate.
+
     Parameters
     ----------
     mu : tensor_like of float, (..., n) or scalar
@@ -273,8 +277,8 @@ class SelectiveNormal(ResponseDistribution, Continuous):
     Warnings
     --------
     A model's variable checks the data at which its log density is taken; ``.dist()`` takes any.
-    Except after `holdout` this is one joint density of all rows, so pointwise LOO and WAIC do not
-    apply. To predict new rows, which no selection saw, use ``pm.Normal``.
+    Selection makes the rows dependent, so LOO needs `compute_log_likelihood`. To predict new rows,
+    which no selection saw, use ``pm.Normal``.
 
     Examples
     --------

@@ -6,9 +6,10 @@ noise and the response are both independent entry by entry, so no matrix depends
 d×d precision of the variables.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.linalg import block_diag
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.query import Query, require_few_constraints
+from pm_selective.events.query import Bounded, Query, require_few_constraints
 from pm_selective.families.base import Likelihood
 from pm_selective.fitting.refit import Refit
 from pm_selective.numerics import linear
@@ -50,6 +51,9 @@ class ResponseEvent:
         The noise that the response cannot move adds ``δo' rest δo + 2 pull'δo`` to its square.
     noise_level
         The standard deviation of the noise: "fixed" at 1, "sigma" under a split, or "none".
+    row_limits
+        Without noise, it gives the least and the most ``δy`` of each row alone, (2, n), that
+        leave the selection as it is.
     """
 
     basis: Array
@@ -62,6 +66,30 @@ class ResponseEvent:
     upper: Array
     noise_level: str
     unit: Array
+    row_limits: Callable[[], Array]
+
+    def following(self, sigma: float) -> "ResponseEvent":
+        """Return the event whose noise grows with the errors, and is as drawn at this sigma."""
+        return replace(
+            self,
+            gains=sigma * self.gains,
+            draw=sigma * self.draw,
+            directions=sigma * self.directions,
+            rest=sigma**2 * self.rest,
+            pull=sigma**2 * self.pull,
+            noise_level="sigma",
+        )
+
+    def beyond_variables(self, columns: Array) -> Array:
+        """Find how these columns, (n, k), move the noise in ways that the variables cannot.
+
+        The result, (r, s), is orthonormal.
+        """
+        moves = orthonormal(self.loadings.T @ columns, np.abs(self.loadings).T @ np.abs(columns))
+        shared = self.directions.T @ moves
+        left = np.eye(moves.shape[1]) - shared.T @ self.variables(self.weights(0.0))[2] @ shared
+        sizes, combinations = np.linalg.eigh(left)
+        return moves @ combinations[:, sizes > 1e-8]
 
     @property
     def loadings(self) -> Array:
@@ -89,6 +117,30 @@ class ResponseEvent:
         precision = weighted @ self.directions + self.rest
         cov = linear.inverse(precision) if len(precision) else precision
         return -cov @ self.pull, -cov @ weighted, cov
+
+
+def orthonormal(columns: Array, bounds: Array) -> Array:
+    """Return a basis of the columns, less what is a rounding error beside their bounds."""
+    sizes = np.maximum(np.linalg.norm(bounds, axis=0), 1e-300)
+    basis, gains, _ = np.linalg.svd(columns / sizes, full_matrices=False)
+    return basis[:, gains > 1e-9]
+
+
+def limits_along(slopes: Array, constraints: Bounded) -> Array:
+    """Return how far each of n entries may move, (2, n), given the constraints' slopes, (n, d)."""
+    value, lower, upper = constraints
+    rooms = np.minimum(lower - value, 0.0), np.maximum(upper - value, 0.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.sort([room / slopes for room in rooms], axis=0)
+    moves = slopes != 0
+    low = ends[0].max(axis=1, initial=-np.inf, where=moves)
+    return np.array([low, ends[1].min(axis=1, initial=np.inf, where=moves)])
+
+
+def _row_limits(query: Query, design: Design, selected: Indices, unit: Array) -> Array:
+    """The slack is free here: if it were held, the other rows would determine each row."""
+    loadings = unit[:, None] * _on_response(query.loadings.matrix, query, design, selected)
+    return limits_along(query.movement(loadings.T).T, query.constraints)
 
 
 def rows_of(data: object) -> Design:
@@ -241,6 +293,17 @@ def response_event(
     if first is not None and first.seen_rows is not None and follows_sigma:
         level = "sigma"
     unit = design.likelihood.unit / (1.0 if design.trials is None else design.trials)
+    limits = partial(_row_limits, queries[0], design, selected, unit)
     return ResponseEvent(
-        basis, gains, draw, directions, rest, pull, lower - value, upper - value, level, unit
+        basis,
+        gains,
+        draw,
+        directions,
+        rest,
+        pull,
+        lower - value,
+        upper - value,
+        level,
+        unit,
+        limits,
     )
