@@ -6,10 +6,11 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -106,6 +107,20 @@ def without_threads() -> Iterator[None]:
         yield
     finally:
         _IS_ALONE.reset(token)
+
+
+def _with_settings(settings: dict[str, Any] | None) -> AbstractContextManager[Any]:
+    if settings is None:
+        return nullcontext()
+    from sklearn import config_context
+
+    return config_context(**settings)  # type: ignore[no-any-return]
+
+
+def as_configured() -> Callable[[], AbstractContextManager[Any]]:
+    """Return a way to restore scikit-learn's present settings: later, or in another process."""
+    library = sys.modules.get("sklearn")
+    return partial(_with_settings, None if library is None else library.get_config())
 
 
 def _thread_count() -> int:

@@ -6,7 +6,8 @@ lattice, on which inference conditions. Without, they are a grid whose edges are
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import cloudpickle
@@ -28,6 +29,10 @@ GRID_BUDGET, LEAST_GRID_BUDGET = 200, 20
 _EVEN, _NEAR, _FAR = 4.0, 30.0, 1000.0
 _NARROWEST = 1e-7
 _RECHECKS = 2
+# A proposed edge is confirmed to this share of its distance from the estimate.
+_MARGIN = 0.004
+_SPOT_CHECKS = (-6.0, -2.0, 2.0, 6.0)
+_MOST_MISSES = 3  # on the grid; with more, a shortcut is not to be trusted on that line
 
 
 class NotRepeatable(ValueError):
@@ -73,6 +78,16 @@ def grid(budget: int | None) -> Array:
     return np.concatenate([-far[::-1], -near[:0:-1], near, far])
 
 
+def _reach(ends: Array) -> float:
+    """Return the step beyond which no piece bears on a 99.9% interval, given the pieces' ``ends``.
+
+    If the pieces near the estimate extend m standard errors above it, the upper limit is below
+    ``4 + 7.6 / m``. A piece at twice that distance has less density there than the estimate has.
+    """
+    near = ends.reshape(-1, 2)[ends[::2] < _EVEN]
+    return float(8.0 + 15.2 / near.max())
+
+
 class Search(Protocol):
     """A `LineSearch`, or a rule that can solve for the sets, which then ``is_exact``."""
 
@@ -93,6 +108,9 @@ class LineSearch:
     precision
         Of an edge, in standard errors. It is finer near the estimate, where an end point of the
         interval is about the inverse of the distance.
+    shortcut
+        A quick imitation of the rule, which says whether the outcome repeats. It only proposes the
+        `intervals`: the rule is run to confirm them, and searches anew wherever it does not.
     """
 
     outcome: Outcome
@@ -100,6 +118,7 @@ class LineSearch:
     n_jobs: int = 1
     progressbar: bool = True
     precision: float = 1e-8
+    shortcut: Outcome | None = None
 
     is_exact: ClassVar[bool] = False
 
@@ -119,10 +138,11 @@ class LineSearch:
     def _on_steps(self, direction: Array, steps: Array) -> list[bool | Exception]:
         return [step == 0 or self._repeats(step * direction) for step in steps.tolist()]
 
-    def _edge(self, direction: Array, inside: float, outside: float) -> float:
+    def _edge(self, direction: Array, inside: float, outside: float, share: float = 0.0) -> float:
         while True:
             middle = (inside + outside) / 2
-            if abs(outside - inside) <= max(self.precision * min(middle**2, 1.0), 1e-12):
+            enough = max(self.precision * min(middle**2, 1.0), share * abs(middle), 1e-12)
+            if abs(outside - inside) <= enough:
                 return middle
             if self._repeats(middle * direction) is True:
                 inside = middle
@@ -178,6 +198,53 @@ class LineSearch:
         Pieces and gaps between two of the ascending ``steps`` can be missed. An outcome that holds
         at the first or the last is taken to hold beyond it.
         """
+        if self.shortcut is None:
+            return self._searched(directions, steps)
+        quick = replace(self, outcome=self.shortcut, observed=True, shortcut=None)
+        proposed = zip(directions.T.copy(), quick.intervals(directions, steps), strict=True)
+        tasks = [(line, own.ravel(), steps) for line, own in proposed]
+        found = self._map(self._confirmed, tasks, "Checks")
+        refuted = [j for j, own in enumerate(found) if own is None]
+        if 2 * len(refuted) > len(found):  # the imitation is of some other rule
+            return self._searched(directions, steps)
+        anew = iter(self._searched(directions[:, refuted], steps))
+        return [next(anew) if own is None else own for own in found]
+
+    def _confirmed(self, direction: Array, ends: Array, steps: Array) -> Array | None:
+        """Return the intervals with these proposed ``ends``, as the rule itself has them.
+
+        It is run on both sides of each edge within `_reach`, at a few other steps, and next to each
+        step where it differs. The result is None if it differs too often.
+        """
+        edges = ends[np.isfinite(ends)]
+        gaps = np.diff([-np.inf, *edges, np.inf])
+        margins = np.minimum(_MARGIN * np.abs(edges), 0.4 * np.minimum(gaps[:-1], gaps[1:]))
+        brackets = dict(zip(zip(edges - margins, edges + margins, strict=True), edges, strict=True))
+        holds, misses = {0.0: True}, 0
+        waiting, low, high = [*_SPOT_CHECKS], -_reach(-ends[::-1]), _reach(ends)
+        for pair, edge in brackets.items():
+            if low < edge < high:
+                waiting += pair
+            else:
+                holds |= {side: bool(np.searchsorted(ends, side) % 2) for side in pair}
+        while waiting:
+            if (step := waiting.pop()) in holds:
+                continue
+            holds[step] = self._repeats(step * direction) is True
+            if holds[step] != bool(np.searchsorted(ends, step) % 2):
+                misses += step in _SPOT_CHECKS or (step in steps and abs(step) < _NEAR)
+                if misses > _MOST_MISSES:
+                    return None
+                waiting += [*steps[steps < step][-1:], *steps[steps > step][:1]]
+        points, found = sorted(holds), []
+        for pair in pairwise(points):
+            if holds[pair[0]] != holds[pair[1]]:
+                inside, outside = pair if holds[pair[0]] else pair[::-1]
+                found.append(brackets.get(pair) or self._edge(direction, inside, outside, _MARGIN))
+        first, last = holds[points[0]], holds[points[-1]]
+        return np.reshape([-np.inf] * first + found + [np.inf] * last, (-1, 2))
+
+    def _searched(self, directions: Array, steps: Array) -> list[Array]:
         masks = self.repeats(directions, [steps] * directions.shape[1])
         tasks = [
             (np.array(line), *steps[[i, i + 1] if mask[i] else [i + 1, i]].tolist())

@@ -16,9 +16,10 @@ from pm_selective.adapters.sklearn.checks import (
     classifies,
     description,
     fitted_steps,
+    is_same_fit,
+    other_fit,
     require_filled_in,
     require_folds,
-    require_same_fit,
     require_selector,
 )
 from pm_selective.adapters.sklearn.columns import (
@@ -33,6 +34,7 @@ from pm_selective.adapters.sklearn.columns import (
 )
 from pm_selective.adapters.sklearn.estimators import flat_steps, fresh_clone, nested
 from pm_selective.adapters.sklearn.lasso import LinearLasso, LogisticLasso, is_fixed_lasso
+from pm_selective.adapters.sklearn.row_arguments import ways_to_weigh
 from pm_selective.adapters.sklearn.tuning import fast_tuning
 from pm_selective.data.containers import read_table, read_vector
 from pm_selective.data.design import Design
@@ -333,13 +335,17 @@ def _rerun_selection(
         "intercept": design.intercept,
         "random_seed": 0,
     }
-    selector = WithColumns(fresh_clone(estimator), columns, _ranks(design, rows))
-    # The user's own fit has given the estimator's warnings. Ours are issued afterwards.
-    with held_back() as ours, thread_filter("ignore"):
-        selection, runner = first_run("select", selector, design, None, given, {})
+    for weighted in ways_to_weigh(estimator, design.weights):
+        selector = WithColumns(fresh_clone(estimator), columns, _ranks(design, rows), weighted)
+        # The user's own fit has given the estimator's warnings. Ours are issued afterwards.
+        with held_back() as ours, thread_filter("ignore"):
+            selection, runner = first_run("select", selector, design, None, given, {})
+        if is_same_fit(estimator, runner.fitted):
+            break
+    else:
+        raise other_fit()
     for message in ours:
         warn(message)
-    require_same_fit(estimator, runner.fitted)
     selection = _described(selection._record, estimator)
     if rows is not None:
         return selection
@@ -355,10 +361,12 @@ def _rerun_selection(
         def support(coefficients: Array) -> bytes:
             return np.unique(twins[np.abs(coefficients) * sizes > 1e-12]).tobytes()
 
-        def outcome(change: Array) -> bytes:
-            return support(tuning(design.response + change / design.likelihood.unit))
+        observed = support(model.coef_)
 
-        if outcome(np.zeros(design.n)) == support(model.coef_):
-            selection = _with_coefficients(selection, X @ model.coef_)
-            return with_reruns(selection, outcome, support(model.coef_), effort)
+        def repeats(change: Array) -> bool:
+            return support(tuning(design.response + change / design.likelihood.unit)) == observed
+
+        selection = _with_coefficients(selection, X @ model.coef_)
+        if repeats(np.zeros(design.n)):
+            effort = replace(effort, shortcut=repeats)
     return with_reruns(selection, runner.outcome, runner.observed, effort)

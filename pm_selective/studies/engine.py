@@ -8,12 +8,13 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from pm_selective._work import without_threads
+from pm_selective._work import as_configured, without_threads
 from pm_selective.errors import check_jobs, held_back, thread_filter
 
 T = TypeVar("T")
@@ -48,6 +49,11 @@ def attempt(function: Callable[..., T], *arguments: Any) -> Attempt[T]:
         except (ValueError, ArithmeticError, RuntimeError) as error:
             failure = str(error) or type(error).__name__
     return Attempt(value, failure, tuple(dict.fromkeys(caught)))
+
+
+def _configured(settings: Callable[[], Any], work: Callable[[Any], T], task: Any) -> T:
+    with settings():
+        return work(task)
 
 
 def _limited(work: Callable[[Any], T], task: Any) -> T:
@@ -96,6 +102,7 @@ class Engine:
 
     def map(self, work: Callable[[Any], T], tasks: Iterable[Any]) -> Iterator[T]:
         """Yield the results in any order. Only a few tasks for each worker are read ahead."""
+        work = partial(_configured, as_configured(), work)
         if self.client is not None:
             return self._on_cluster(work, iter(tasks))
         if self.n_workers == 1:

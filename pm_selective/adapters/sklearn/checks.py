@@ -9,6 +9,7 @@ import pandas as pd
 
 from pm_selective._typing import Array
 from pm_selective.adapters.sklearn.estimators import (
+    dense,
     flat_steps,
     is_estimator,
     is_fitted,
@@ -33,7 +34,8 @@ def foreign(evidence: str, further: str = "") -> ValueError:
     """Return the error for a fit that these data would not give."""
     return ValueError(
         f"The fit does not belong to these data: {evidence}. Pass the X and y that it was fitted "
-        "on, before any scaling by the pipeline, and its sample_weight if it had any. If it saw "
+        "on, before any scaling by the pipeline (with copy=False, a step overwrites them), and its "
+        "sample_weight if it had any. If it saw "
         "only some rows, pass their positions (not their index labels) as rows=, in the order of "
         f"the fit. If its parameters were set after fitting, fit it again. {further}".strip()
     )
@@ -107,7 +109,7 @@ def require_selector(estimator: Any) -> None:
     from sklearn import linear_model as lm
 
     last = flat_steps(estimator, best=True)[-1]
-    name, coefficients = type(last).__name__, getattr(last, "coef_", 1.0)
+    name, coefficients = type(last).__name__, dense(getattr(last, "coef_", 1.0))
     if hasattr(last, "cv_results_") and getattr(last, "refit", True) is False:
         raise UnsupportedError(
             f"With refit=False, {name} keeps no model. Fit it again with refit=True."
@@ -119,9 +121,10 @@ def require_selector(estimator: Any) -> None:
         )
     if any(hasattr(part, "get_support") for part in nested(flat_steps(estimator, best=True))):
         return
-    if np.ndim(coefficients) > 1 and len(last.coef_) > 1:
+    if np.ndim(coefficients) > 1 and len(coefficients) > 1:
         raise UnsupportedError(
-            f"The estimator was fitted to {len(last.coef_)} responses or classes. Fit one for each."
+            f"The estimator was fitted to {len(coefficients)} responses or classes. Fit one for "
+            "each."
         )
     sparse = lm.ElasticNet | lm.ElasticNetCV | lm.LassoCV | lm.Lars  # with their subclasses
     greedy = lm.OrthogonalMatchingPursuit | lm.OrthogonalMatchingPursuitCV
@@ -138,20 +141,26 @@ def _learned(fitted: Any) -> Iterator[Array]:
         state = vars(part) if is_estimator(part) and is_fitted(part) else {}
         found = [getattr(part, name, None) for name in _LEARNED if state]
         found.append(state.get("cv_results_", {}).get("mean_test_score"))
-        yield from (np.asarray(each, dtype=float) for each in found if isinstance(each, np.ndarray))
+        yield from (dense(each).ravel() for each in found if getattr(each, "ndim", 0))
         for name in ("estimator_", "best_estimator_"):
             yield from _learned(state[name]) if name in state else ()
         for _, inner, _ in state.get("transformers_", ()):
             yield from _learned(inner)
 
 
-def require_same_fit(first: Any, second: Any) -> None:
-    """Refuse an estimator that learned other values when it was fitted again."""
+def is_same_fit(first: Any, second: Any) -> bool:
+    """Tell whether an estimator learned the same values when it was fitted again."""
     for one, other in zip_longest(_learned(first), _learned(second), fillvalue=np.empty(0)):
         allowed = 1e-4 * np.abs(one[np.isfinite(one)]).max(initial=0) + 1e-12
         if one.shape != other.shape or not np.allclose(one, other, 0, allowed, equal_nan=True):
-            raise foreign(
-                "fitted to them again, it learns other values",
-                "Any part of it that draws random numbers needs an integer random_state, or its "
-                f"fit cannot be repeated. {_HOLDOUT}",
-            )
+            return False
+    return True
+
+
+def other_fit() -> ValueError:
+    """Return the error for an estimator that learned other values when it was fitted again."""
+    return foreign(
+        "fitted to them again, it learns other values",
+        "Any part of it that draws random numbers needs an integer random_state, or its "
+        f"fit cannot be repeated. {_HOLDOUT}",
+    )

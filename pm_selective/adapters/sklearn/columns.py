@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices
 from pm_selective.adapters.sklearn.estimators import (
+    coefficient_rows,
     dense,
     flat_steps,
     fresh_clone,
@@ -145,6 +147,7 @@ def transformed(steps: list[Any], X: Any, names: tuple[Hashable, ...]) -> Built:
     """Apply fitted steps to the columns ``X``, which have these names."""
     labels: Any = names
     steps = [step for step in steps if not hasattr(step, "fit_resample")]  # these act only in a fit
+    X = deepcopy(X) if steps else X  # a step may work in place
     for index, step in enumerate(steps):
         X = step.transform(X)
         try:
@@ -171,8 +174,9 @@ def chosen_columns(
     mask = np.ones(len(made.names), dtype=bool)
     if selects or not any(hasattr(part, "get_support") for part in nested(before)):
         mask = support(last, len(mask))
-    if np.shape(getattr(last, "coef_", 0)) == mask.shape and not hasattr(last, "get_support"):
-        mask &= np.abs(last.coef_) * np.abs(made.values).max(axis=0) > 1e-12 * spread
+    if hasattr(last, "coef_") and not hasattr(last, "get_support"):
+        sizes = np.abs(coefficient_rows(last, len(mask))).max(axis=0)
+        mask &= sizes * np.abs(made.values).max(axis=0) > 1e-12 * spread
     columns = np.flatnonzero(mask)
     if getattr(last, "fit_intercept", True):
         columns = np.unique(first_twins(made.values, columns))
@@ -215,11 +219,13 @@ class WithColumns:
     """An estimator with the columns that it reads, which a `Design` does not keep.
 
     ``ranks`` gives each row's place in the order in which the estimator gets those of a split.
+    ``weighted`` names the keywords that get the weights; with None, all parts get them.
     """
 
     estimator: Any
     columns: GivenColumns
     ranks: Indices | None = None
+    weighted: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
         return repr(self.estimator)
@@ -227,7 +233,7 @@ class WithColumns:
 
 def refitted(steps: list[Any], X: Any) -> list[Any]:
     """Return clones of the steps, fitted to ``X`` without a response."""
-    clones = [fresh_clone(step) for step in steps]
+    clones, X = [fresh_clone(step) for step in steps], deepcopy(X)
     with thread_filter("ignore"):  # the user's own fit has given these warnings
         for step in clones:
             X = step.fit_transform(X)

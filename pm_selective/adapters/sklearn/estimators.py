@@ -1,6 +1,5 @@
 """How a scikit-learn object is walked, copied, seeded and fitted, and what it selects."""
 
-import inspect
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -10,8 +9,9 @@ from types import MethodType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.errors import thread_filter
 
 _GLOBAL_GENERATOR = threading.RLock()
@@ -142,15 +142,18 @@ class RepeatableFit:
     that generator seeded, under a lock, as are all later fits. Its state is then put back.
     """
 
-    def __init__(self, estimator: Any, seed: int) -> None:
+    def __init__(self, estimator: Any, seed: int, *, routed: bool = False) -> None:
         self._estimator, self._seed, self._draws_globally = estimator, seed, False
+        self._routed = routed
 
     def __call__(self, *data: Any, **per_row: Array) -> Any:
         """Return a copy of the estimator, fitted to a copy of these data."""
+        from sklearn import config_context
         from sklearn.feature_selection import mutual_info_classif, mutual_info_regression
 
         def fitted(copy: Any) -> Any:
-            copy.fit(*deepcopy(data), **deepcopy(per_row))
+            with config_context(enable_metadata_routing=self._routed or None):
+                copy.fit(*deepcopy(data), **deepcopy(per_row))
             return copy
 
         with _GLOBAL_GENERATOR:
@@ -176,28 +179,34 @@ class RepeatableFit:
                 np.random.set_state(before)  # noqa: NPY002
 
 
-def accepted(selector: Any, offered: dict[str, Array]) -> dict[str, Array]:
-    """Keep the arguments with a value a row that a selector, or a pipeline's last step, takes."""
-    if not offered:
-        return {}
-    if hasattr(selector, "steps") and is_estimator(selector):
-        step, last = selector.steps[-1]
-        inner = accepted(last, offered) if is_estimator(last) else {}
-        return {f"{step}__{name}": values for name, values in inner.items()}
-    wraps = hasattr(selector, "estimator")
-    if wraps and hasattr(selector, "refit"):
-        taken = accepted(selector.estimator, offered)
-    else:
-        names = inspect.signature(selector.fit if is_estimator(selector) else selector).parameters
-        taken = {name: offered[name] for name in offered if name in names}
-    if wraps and "clusters" in offered and splits_by_group(getattr(selector, "cv", None)):
-        taken["groups"] = offered["clusters"]
-    return taken
-
-
 def dense(matrix: Any) -> Array:
     """Return a sparse matrix, a data frame or an array as an array of floats."""
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+
+
+def coefficient_rows(model: Any, size: int) -> Array:
+    """Return ``coef_`` with one column for each of the ``size`` features that the model got."""
+    values = np.atleast_2d(dense(model.coef_))
+    if values.shape == (size, 1):
+        return values.T
+    if len(values) == size > 1 and len(getattr(model, "classes_", ())) != size:
+        raise ValueError(
+            f"selector: the coef_ of {type(model).__name__} has the shape {values.shape} for "
+            f"{size} columns, so it may hold a path of fits, of which none was chosen. Give it a "
+            "single penalty, as with alphas=[0.1], or a GridSearchCV over single ones; or pass a "
+            "function that returns the columns to keep."
+        )
+    return values
+
+
+def _passed_through(step: Any, size: int) -> Indices | None:
+    """Return the positions of the columns that a step hands on by name; None if it makes others."""
+    names = list(getattr(step, "feature_names_in_", (f"x{j}" for j in range(size))))
+    try:
+        places = pd.Index(names).get_indexer(step.get_feature_names_out(names))
+    except (AttributeError, ValueError):
+        return None
+    return places if np.all(places >= 0) else None
 
 
 def support(estimator: Any, size: int) -> np.ndarray:
@@ -207,18 +216,23 @@ def support(estimator: Any, size: int) -> np.ndarray:
     steps, kept = flat_steps(estimator, best=True), np.arange(size)
     if steps != [estimator]:
         steps = [step for step in steps if not isinstance(step, OneToOneFeatureMixin)]
+        steps = [step for step in steps if not hasattr(step, "fit_resample")]
+    selects = False
     for index, step in enumerate(steps):
         name, transforms = type(step).__name__, hasattr(step, "transform")
         if hasattr(step, "get_support"):
             mask = np.asarray(step.get_support())
         elif transforms and index < len(steps) - 1:
-            raise TypeError(
-                f"selector: the pipeline's {name} makes new columns, which cannot "
-                "be traced to those of X. Pass a function that returns the columns to keep."
-            )
+            if (places := _passed_through(step, len(kept))) is None:
+                raise TypeError(
+                    f"selector: the pipeline's {name} makes new columns, which cannot "
+                    "be traced to those of X. Pass a function that returns the columns to keep."
+                )
+            kept = kept[places]
+            continue
         elif hasattr(step, "coef_"):
-            mask = np.atleast_2d(dense(step.coef_) != 0).any(axis=0)
-        elif transforms or index == 0:
+            mask = coefficient_rows(step, len(kept)).any(axis=0)
+        elif transforms or not selects:
             raise TypeError(
                 f"selector: a fitted {name} has neither get_support nor coef_, so it selects no "
                 f"columns. Wrap it, as in sklearn.feature_selection.SelectFromModel({name}())."
@@ -229,5 +243,5 @@ def support(estimator: Any, size: int) -> np.ndarray:
             raise ValueError(
                 f"selector: {name} reports on {mask.size} columns, and was given {len(kept)}."
             )
-        kept = kept[mask]
+        kept, selects = kept[mask], True
     return np.isin(np.arange(size), kept)

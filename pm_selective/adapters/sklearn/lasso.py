@@ -17,7 +17,7 @@ from scipy import special
 from pm_selective._typing import Array, Indices
 from pm_selective.adapters.sklearn.checks import foreign
 from pm_selective.adapters.sklearn.columns import first_twins
-from pm_selective.adapters.sklearn.estimators import fresh_clone
+from pm_selective.adapters.sklearn.estimators import dense, fresh_clone
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, thread_filter
 from pm_selective.numerics.linear import Span, column_norms
@@ -71,7 +71,7 @@ class FittedLasso:
         if len(training) < 2:
             raise ValueError("rows must hold the training rows, and has fewer than 2.")
         self.model, self.scaler, self.y = model, scaler, design.response[training]
-        self.coefficients = np.ravel(model.coef_).astype(float)
+        self.coefficients = dense(model.coef_).ravel()
         self.precision = 1e-9 if model.coef_.dtype == np.float64 else 1e-5  # relative rounding
         self.scales = scaler is not None and bool(scaler.with_std)
         self.shifts = scaler is not None and bool(scaler.with_mean)
@@ -142,9 +142,9 @@ class LinearLasso(FittedLasso):
     """A lasso or elastic net for least squares. Its ``X`` and ``y`` are centred and weighted."""
 
     def __init__(self, model: Any, scaler: Any, design: Design, features: Array, rows: Any) -> None:
-        if np.ndim(model.coef_) > 1 and len(model.coef_) > 1:
+        if model.coef_.ndim > 1 and model.coef_.shape[0] > 1:
             raise UnsupportedError(
-                f"The estimator was fitted to {len(model.coef_)} responses. Fit one for each."
+                f"The estimator was fitted to {model.coef_.shape[0]} responses. Fit one for each."
             )
         if getattr(model, "jitter", None):
             raise UnsupportedError(
@@ -266,7 +266,7 @@ class LogisticLasso(FittedLasso):
 
     def _violation(self, model: Any) -> float:
         """Return the largest violation of the conditions of optimality, in standard errors."""
-        slopes, intercept = np.ravel(model.coef_), np.ravel(model.intercept_)[0]
+        slopes, intercept = dense(model.coef_).ravel(), np.ravel(model.intercept_)[0]
         residual = self.weights * (self.y - special.expit(self.X @ slopes + intercept))
         total = self.weights.sum()
         score = self.X.T @ residual - total * self.ridge * slopes

@@ -1,11 +1,12 @@
 """scikit-learn's ways to tune a lasso, as fast functions of the response for the reruns.
 
 The features, the folds and their Gram matrices are the same in every rerun. Each function returns
-the coefficients that the estimator would have, were its solver exact.
+the coefficients that the estimator would have, were its solver exact. They only propose where
+the selection changes: `LineSearch` has the estimator itself confirm that.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,15 @@ class _Training:
         return self.residuals(y, coefficients) ** 2 @ self.test_shares
 
 
+@cache
+def _grid_is_signed() -> bool:
+    """Ask scikit-learn whether a positive lasso's grid starts at the largest positive score."""
+    from sklearn.linear_model import LassoCV
+
+    X = np.array([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]] * 2)
+    return bool(LassoCV(alphas=2, cv=2, positive=True).fit(X, X @ [1, -3]).alphas_[0] < 2)
+
+
 def _curves(
     model: Any, whole: _Training, folds: list[_Training], y: Array
 ) -> tuple[Array, Array, Array]:
@@ -90,7 +100,9 @@ def _curves(
     grids = np.broadcast_to(model.alphas_, (len(ratios), np.shape(model.alphas_)[-1]))
     if np.ndim(model.alphas) == 0:
         score = whole.score(y)
-        largest = max((score if model.positive else np.abs(score)).max(), 1e-15)
+        largest = max(
+            (score if model.positive and _grid_is_signed() else np.abs(score)).max(), 1e-15
+        )
         grids = grids / grids[:, :1] * largest / ratios[:, None]
     errors = [
         sum(fold.errors(y, fold.coefficients(y, grid, ratio)) for fold in folds)
@@ -167,9 +179,12 @@ def _candidates(search: Any, model: Any) -> tuple[Array, Array] | None:
     if not (known and search.scoring in _SCORES and type(model) in (Lasso, ElasticNet, LassoLars)):
         return None
     owners = {"": search.best_estimator_} | search.best_estimator_.get_params()
-    found = []
+    # What a candidate leaves out is as in the search's own estimator, and not as in the winner.
+    base, found = flat_steps(search.estimator)[-1], []
+    if type(base) is not type(model):
+        return None
     for candidate in search.cv_results_["params"]:
-        values = {"alpha": model.alpha, "l1_ratio": getattr(model, "l1_ratio", 1.0)}
+        values = {"alpha": base.alpha, "l1_ratio": getattr(base, "l1_ratio", 1.0)}
         for key, value in candidate.items():
             owner, _, name = key.rpartition("__")
             if owners.get(owner) is not model or name not in values:

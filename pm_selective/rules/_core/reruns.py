@@ -31,12 +31,13 @@ def opaque_query(design: Design, noise: Noise | None) -> Query:
 
 @dataclass(frozen=True)
 class Effort:
-    """The arguments of `select` that govern the reruns, and the `LineSearch.precision`."""
+    """The arguments of `select` that govern the reruns, and two more of `LineSearch`."""
 
     budget: int | None = None
     n_jobs: int = 1
     progressbar: bool = True
     precision: float = LineSearch.precision
+    shortcut: Outcome | None = None
 
     def __post_init__(self) -> None:
         if self.budget is not None:
@@ -71,7 +72,9 @@ def with_reruns(
             f"{effort.budget}: a coarse grid misses parts of the truncation. With "
             "randomization=pms.ResponseNoise(0.8), any budget is valid."
         )
-    search = LineSearch(outcome, observed, effort.n_jobs, effort.progressbar, effort.precision)
+    search = LineSearch(
+        outcome, observed, effort.n_jobs, effort.progressbar, effort.precision, effort.shortcut
+    )
     reruns = Reruns((opaque_query(design, noise),), search=search, budget=effort.budget)
     record = replace(record, conditioning=reruns, signed=np.zeros(len(record.selected), dtype=bool))
     try:

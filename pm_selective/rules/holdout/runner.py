@@ -12,6 +12,7 @@ import pandas as pd
 
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices
+from pm_selective._work import as_configured
 from pm_selective.adapters.sklearn.columns import (
     GivenColumns,
     WithColumns,
@@ -21,13 +22,13 @@ from pm_selective.adapters.sklearn.columns import (
 )
 from pm_selective.adapters.sklearn.estimators import (
     RepeatableFit,
-    accepted,
     fresh_clone,
     is_estimator,
     require_unfitted,
     seeded_clone,
     support,
 )
+from pm_selective.adapters.sklearn.row_arguments import Passed, named, passed
 from pm_selective.data.containers import container_of, plain, read_table
 from pm_selective.data.design import Design
 from pm_selective.data.row_arguments import ROW_ARGUMENTS
@@ -74,10 +75,18 @@ class Runner:
             selector = seeded_clone(selector, rng)
         elif isinstance(selector, Selector) and selector.random_seed is None:
             selector = replace(selector, random_seed=int(rng.integers(2**63)))
-        self._seeded, self._fit = selector, RepeatableFit(selector, int(rng.integers(2**31)))
-        self._per_row = accepted(selector, row_arguments(design, self._rows))
+        self._per_row, routed = self._passed(selector, row_arguments(design, self._rows))
+        self._seeded, self._configured = selector, as_configured()
+        self._fit = RepeatableFit(selector, int(rng.integers(2**31)), routed=routed)
         self.fitted: Any = None
         self.observed: Hashable = None
+
+    def _passed(self, selector: Any, offered: dict[str, Array]) -> Passed:
+        if not is_estimator(selector):
+            return Passed(named(selector, offered))
+        if isinstance(self.selector, WithColumns) and self.selector.weighted is not None:
+            return Passed(dict.fromkeys(self.selector.weighted, offered["sample_weight"]))
+        return passed(selector, offered)
 
     def _call(self, change: Array | None) -> Any:
         """Return what a function returns, or the fitted estimator. Each run gets its own copies."""
@@ -114,7 +123,8 @@ class Runner:
 
     def outcome(self, change: Array) -> Hashable:
         """Run the selector on the response plus ``change``, as a `line_search.Outcome` does."""
-        with thread_filter("ignore"):  # warnings would be about data that nobody has
+        # Warnings would be about data that nobody has.
+        with self._configured(), thread_filter("ignore"):
             return _key(self.read(self._call(change)))
 
     def first(self) -> tuple[Indices, Built]:
