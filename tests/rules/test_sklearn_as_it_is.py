@@ -91,7 +91,7 @@ def test_a_drawn_estimator_is_read_and_rerun_as_it_runs_itself(seed):
         lambda t: -1 < t < 3,
         lambda t: -1.03 < t < 3,
         lambda t: -0.5 < t < 3,
-        lambda t: -1 < t,
+        lambda t: t > -1,
         lambda t: -1 < t < 3 or 4 < t < 5,
     ],
 )
