@@ -6,6 +6,7 @@ from .distributions.mv_normal import SelectiveMvNormal as SelectiveMvNormal
 from .distributions.selective import Selective as Selective
 from .distributions.selective import SelectiveNormal as SelectiveNormal
 from .distributions.soft_truncated import SoftTruncatedNormal as SoftTruncatedNormal
+from .distributions.step_weighted import StepWeightedNormal as StepWeightedNormal
 from .distributions.steps import HitAndRun as HitAndRun
 from .distributions.steps import ProjectedLangevin as ProjectedLangevin
 from .distributions.truncated import TruncatedMvNormal as TruncatedMvNormal

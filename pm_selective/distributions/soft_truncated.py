@@ -44,9 +44,17 @@ def _is_zero(parameter: TensorVariable) -> bool:
     return known is not None and not known.any()
 
 
-def _standardize(bound: Any, centre: Any, scale: Any) -> TensorVariable:
+def standardize(bound: Any, centre: Any, scale: Any) -> TensorVariable:
     """Return ``(bound - centre)/scale``, with a gradient of 0, not NaN, at an infinite bound."""
     return pt.switch(pt.isinf(bound), bound, (finite_part(bound) - centre) / scale)
+
+
+def truncated_mean(low: TensorVariable, high: TensorVariable) -> TensorVariable:
+    """Return the mean of a standard normal variable between these bounds."""
+    _, at_low, at_high = LogInterval()(low, high)
+    # In a narrow interval the two densities cancel.
+    narrow = (high - low) * pt.maximum(abs(low), 1.0) < 1e-3
+    return pt.switch(narrow, (low + high) / 2, at_low - at_high)
 
 
 def _log_sum(terms: list[TensorVariable]) -> TensorVariable:
@@ -77,7 +85,7 @@ class _NoisyCopy:
                 (pt.switch(outside, upper, infinity), infinity),
             ]
         self.standard_pieces = [
-            [_standardize(end, self.mu, self.scale) for end in piece] for piece in self.pieces
+            [standardize(end, self.mu, self.scale) for end in piece] for piece in self.pieces
         ]
 
     def checked(self, result: TensorVariable) -> TensorVariable:
@@ -90,14 +98,14 @@ class _NoisyCopy:
         for start, stop in self.pieces:
             term = pt.switch((start <= value) & (value <= stop), as_double(0), -np.inf)
             if not _is_zero(self.noise):
-                ends = (_standardize(end, finite_part(value), noise) for end in (start, stop))
+                ends = (standardize(end, finite_part(value), noise) for end in (start, stop))
                 term = pt.switch(self.soft, log_interval_probability(*ends), term)
             terms.append(term)
         return _log_sum(terms)
 
     def log_odds_above(self, value: Any) -> TensorVariable:
         """Return the log odds that X exceeds the value, from both tails so that neither is lost."""
-        point = _standardize(as_double(value), self.mu, self.sigma)
+        point = standardize(as_double(value), self.mu, self.sigma)
         above, below = (
             _log_sum(
                 [
@@ -238,11 +246,7 @@ class SoftTruncatedNormal(Continuous):
         for start, stop in law.standard_pieces[1:]:
             likelier = log_interval_probability(start, stop) > log_interval_probability(low, high)
             low, high = pt.switch(likelier, start, low), pt.switch(likelier, stop, high)
-        _, at_low, at_high = LogInterval()(low, high)
-        # In a narrow interval the two densities cancel.
-        narrow = (high - low) * pt.maximum(abs(low), 1.0) < 1e-3
-        copy = pt.switch(narrow, (low + high) / 2, at_low - at_high)
-        point = (law.mu + law.sigma * law.rho * copy).astype(rv.dtype)
+        point = (law.mu + law.sigma * law.rho * truncated_mean(low, high)).astype(rv.dtype)
         return point if rv_size_is_none(size) else pt.full(size, point)
 
     def logp(value: Any, *parameters: Any) -> TensorVariable:
