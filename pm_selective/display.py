@@ -53,6 +53,8 @@ def guarantee(record: Record, method: Method | None = None, further: Sequence[st
         words = "exact, for independent normal errors with the given sigma"
     else:
         words = "exact, for normal estimates with the given covariance"
+    if "follow_up" in record.call.arguments:
+        words += "; the estimates are pooled with an independent follow-up"
     if limitation := record.conditioning.limitation:
         words += f"; {limitation}"
     if method is not None and method.scope:

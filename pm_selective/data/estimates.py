@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +65,9 @@ def _matrix(given: Any, argument: str) -> tuple[Array, pd.Index | None, pd.Index
     return _numbers(table.data, argument), table.index, None if unnamed else as_index(table.names)
 
 
-def order(index: pd.Index | None, labels: pd.Index | None, argument: str) -> Indices | slice:
+def order(
+    index: pd.Index | None, labels: pd.Index | None, argument: str, of: str = "estimates"
+) -> Indices | slice:
     """Return the indexer that puts values with this index in the order of the estimates."""
     if index is None or labels is None or index.equals(labels):
         return slice(None)
@@ -76,7 +78,7 @@ def order(index: pd.Index | None, labels: pd.Index | None, argument: str) -> Ind
     found = index.get_indexer(labels) if index.is_unique else np.full(len(labels), -1)
     if np.any(found < 0):
         raise ValueError(
-            f"The labels of {argument} differ from those of estimates: it needs one entry each for "
+            f"The labels of {argument} differ from those of {of}: it needs one entry each for "
             f"{quoted(labels[found < 0][:100].tolist(), 5)}. Give both the same index, or pass an "
             "array to match them by position."
         )
@@ -126,6 +128,19 @@ def _replicates(given: Any, size: int, labels: pd.Index | None) -> Array:
 READERS = {"std_errors": _std_errors, "cov": _cov, "bootstrap": _replicates}
 
 
+class FollowUp(NamedTuple):
+    """The estimates at these ascending positions were made again, from independent data."""
+
+    positions: Indices
+    values: Array
+    std_errors: Array
+
+    def in_z_units(self, data: "Estimates") -> tuple[Array, Array]:
+        """Return the changes since the first stage and the new errors, over the first errors."""
+        unit = data.std_errors[self.positions]
+        return (self.values - data.values[self.positions]) / unit, self.std_errors / unit
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """A checked vector of m estimates, with their errors. All arrays are read-only.
@@ -138,12 +153,23 @@ class Estimates:
         (m, m): the symmetric square root of the correlation matrix; None for independent
         estimates. The z-scores are ``root @ u``, and ``u`` plays the part of a response with
         independent entries of variance 1.
+    keep
+        The ascending positions of those that do not compete, and are always reported.
+    follow_up
+        New estimates of some of those that are reported. ``values`` stay the first stage's.
     """
 
     values: Array
     std_errors: Array
     labels: tuple[Hashable, ...] | None = None
     root: Array | None = None
+    keep: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    follow_up: FollowUp | None = None
+
+    @property
+    def competing(self) -> Indices:
+        """The positions of the estimates that had to win to be reported."""
+        return np.delete(np.arange(len(self.values)), self.keep)
 
     @property
     def names(self) -> Sequence[Hashable]:
@@ -166,6 +192,23 @@ class Given(NamedTuple):
 
     labels: pd.Index | None
     kept: np.ndarray
+
+    @property
+    def names(self) -> pd.Index:
+        """The labels, or the positions if there are none."""
+        return pd.RangeIndex(len(self.kept)) if self.labels is None else self.labels
+
+    def positions(self, names: pd.Index, argument: str) -> Indices:
+        """Return the positions of these names among the complete estimates; -1 for the others."""
+        if not names.is_unique:
+            refuse_repeated_names(names.tolist(), argument)
+        found = self.names.get_indexer(names)
+        if np.any(found < 0):
+            unknown = quoted(names[found < 0][:100].tolist(), 5)
+            raise ValueError(f"{argument} names {unknown}, which no estimate is called.")
+        if self.kept.all():
+            return found
+        return np.where(self.kept[found], np.cumsum(self.kept)[found] - 1, -1)
 
     def in_use(self, values: Any, argument: str) -> Array:
         """Read one number for each estimate as given, and return those of the estimates kept."""
@@ -232,9 +275,14 @@ def _root(correlation: Array) -> Array | None:
         raise ValueError("cov is not symmetric. Pass the covariance matrix of the estimates.")
     values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
     if values[0] < -_ROUNDING * values[-1]:
+        share = np.ceil(1e4 * values[0] / (values[0] - 1.0) + 0.5) / 1e4
         raise ValueError(
             "cov is not positive semidefinite: its correlation matrix has the eigenvalue "
-            f"{values[0]:.3g}. Pass the covariance matrix of the estimates, with all its digits."
+            f"{values[0]:.3g}. Rounding does that, and so do correlations from pairwise-complete "
+            "data, as in DataFrame.corr() with missing values. Compute it with all its digits "
+            "from one set of rows, as by data.fillna(data.mean()).corr(). Without the data, "
+            f"shrink it: (1 - w) * cov + w * np.diag(np.diag(cov)) with w = {share:.4f}, which is "
+            "an approximation that needs a small w."
         )
     # An eigenvalue that rounding took below 0 shows how far it may have lifted the others.
     values[values < max(1e-11 * values[-1], -10 * values[0])] = 0.0

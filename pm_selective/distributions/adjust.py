@@ -12,6 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
 from pm_selective.adapters.pymc import WithoutStarts
+from pm_selective.data.estimates import Estimates
 from pm_selective.distributions._law import N_POINTS
 from pm_selective.distributions._observed import (
     current_values,
@@ -20,12 +21,13 @@ from pm_selective.distributions._observed import (
     refusing,
     response_of,
 )
+from pm_selective.distributions._winners import adjusted_estimates
 from pm_selective.distributions.selective import Selective, is_distribution
 from pm_selective.errors import UnsupportedError, quoted
 
 
-def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVariable:
-    """Find the one observed variable that holds the response."""
+def _observed(model: pm.Model, var_name: str | None) -> list[TensorVariable]:
+    """List the observed variables that may hold what the selection saw."""
     names = None if var_name is None else (var_name, model.name_for(var_name))
     candidates = [rv for rv in model.observed_RVs if names is None or rv.name in names]
     if not candidates:
@@ -39,6 +41,11 @@ def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVar
                 f"{rv.name!r} is observed in minibatches, and a selection ties all rows together. "
                 "Observe the whole response, without total_size."
             )
+    return candidates
+
+
+def _holder(model: pm.Model, response: Array, candidates: list[TensorVariable]) -> TensorVariable:
+    """Find the one observed variable that holds the response."""
     found = {
         rv.name: difference(current_values(model.rvs_to_values[rv]), response) for rv in candidates
     }
@@ -60,15 +67,23 @@ def _holder(model: pm.Model, response: Array, var_name: str | None) -> TensorVar
 
 def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points: int) -> pm.Model:
     """Copy a PyMC model, and wrap the likelihood of its response in `Selective`."""
+    record = record_of(selection)
+    if isinstance(record.data, Estimates):
+        observed = _observed(model, var_name)
+        return _replaced(model, *adjusted_estimates(model, observed, record, n_points))
     with refusing("adjust"):
-        response = response_of(record_of(selection))
-    plain = _holder(model, response, var_name)
+        response = response_of(record)
+    plain = _holder(model, response, _observed(model, var_name))
     if not is_distribution(plain):
         raise UnsupportedError(
             f"{plain.name!r} is not a plain PyMC distribution. Write it as one, such as pm.Normal. "
             "With pymc.dims, give that the .values of its parameters."
         )
-    selective = Selective._wrap(plain, selection, n_points, _in_model=True)
+    return _replaced(model, plain, Selective._wrap(plain, selection, n_points, _in_model=True))
+
+
+def _replaced(model: pm.Model, plain: TensorVariable, selective: TensorVariable) -> pm.Model:
+    """Copy the model, with another distribution for one observed variable."""
     # PyMC copies no model that has starting values, so they are carried over by hand.
     graph, memo = fgraph_from_model(WithoutStarts(model), inlined_views=True)
     (replacement,) = replace_vars_in_graphs([selective], memo)
@@ -92,7 +107,8 @@ def adjust(
 
     It finds the observed variable that holds ``selection.response``, and wraps its distribution in
     `Selective`. ``model`` itself is untouched: sample the new one, and give that posterior to the
-    old one to predict new rows.
+    old one to predict new rows. After `winners` it takes a normal model of the winners' estimates,
+    ``selection.event().estimate``.
 
     Parameters
     ----------

@@ -25,9 +25,7 @@ from pm_selective.events.targets.target import Target
 def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
-        event = estimates.build_event(record, target)
-        event.candidates = _candidates(record, target)
-        return event
+        return estimates.build_event(record, target)
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
@@ -116,10 +114,6 @@ def _candidates(record: Record, target: object) -> Candidates | str:
     """Return all that could have been reported for this target, or say why that is of no use."""
     data, count = record.data, len(record.data.names)
     name = target if isinstance(target, str) else None
-    if not isinstance(data, Design):
-        if name == "selected" and record.penalty is not None and data.root is not None:
-            return Candidates(count, count, len(record.selected))
-        return Candidates(count, count if name or is_column_list(target) else None)
     if all(query.noise is not None for query in record.queries):
         return "it is for selections without noise, and this one was randomized"
     if name == "loco":

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import UnsupportedError, warn
+from pm_selective.events.estimates import WithoutLosers
 from pm_selective.events.event import Candidates, Event
 from pm_selective.inference.result import Method, Request, Result, roots
 
@@ -98,6 +99,12 @@ class _Pivot:
 
 def infer(event: Event, request: Request) -> Result:
     """Invert the pivot."""
+    if isinstance(event.candidates, WithoutLosers):
+        warn(
+            'No candidate lost. If these are only the hits of a larger scan, "hybrid" does not '
+            "cover, as its bound counts the candidates. Pass them all, losers included; or use "
+            "the default method, which after a threshold needs only the hits."
+        )
     pivot = _Pivot(event, request)
     at_null = (request.null - event.estimate) / event.std_error
 

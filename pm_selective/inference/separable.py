@@ -12,7 +12,7 @@ from scipy import special
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError
-from pm_selective.events.estimates import SeparableEvent
+from pm_selective.events.estimates import NEEDS_NOISE, SeparableEvent
 from pm_selective.events.event import Event
 from pm_selective.inference import exact
 from pm_selective.inference.result import Method, Request, Result, roots, wald
@@ -24,7 +24,7 @@ _root = partial(roots, xatol=1e-14)
 
 def _check(event: Event) -> None:
     if not (isinstance(event, SeparableEvent) and event.is_randomized):
-        raise UnsupportedError("it needs a randomized selection, and this one was not")
+        raise UnsupportedError(NEEDS_NOISE)
 
 
 def _truncated_moments(lower: Array, upper: Array, outside: bool) -> tuple[Array, Array]:

@@ -161,7 +161,7 @@ def plot_forest(
         ax.set(xticks=[], yticks=[])
         return ax
 
-    others = np.append(field.values, field.cutoffs)
+    others = np.append(field.values, field.cutoffs[~np.isnan(field.cutoffs)])
     note = _set_horizontal_axis(ax, ends, std_error, others, options.exponentiate)
     caption = f"{what} and {100 * options.level:g}% interval{scale.words}"
     ax.set_xlabel(caption + note + field.note, **style.LITERAL)

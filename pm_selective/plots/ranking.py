@@ -25,39 +25,45 @@ def _is_two_sided(record: Record) -> bool:
 
 
 def _sizes(record: Record) -> Array:
-    """Return the sizes that the rule compared, or else the plain z-scores."""
-    z = record.data.values / record.data.std_errors
+    """Return the competitors' sizes that the rule compared, or else their plain z-scores."""
+    z = (record.data.values / record.data.std_errors)[record.data.competing]
     return np.asarray(record.details.get("sizes", np.abs(z) if _is_two_sided(record) else z))
 
 
 def nearest_losers(record: Record) -> Indices:
     """Return the positions of the candidates that came closest to winning, the closest first."""
-    order = np.argsort(-_sizes(record), kind="stable")
+    order = record.data.competing[np.argsort(-_sizes(record), kind="stable")]
     return order[~np.isin(order, record.selected)][:_MOST_LOSERS]
 
 
 def cutoffs(record: Record, positions: Indices) -> Array:
-    """Return the cut-offs in the data's units, as (sides, positions). There may be no sides."""
+    """Return the cut-offs in the data's units, as (sides, positions).
+
+    There may be no sides. An estimate that was kept has NaN.
+    """
     if not np.isfinite(level := record.details.get("cutoff", np.inf)):
         return np.empty((0, len(positions)))
     sides = [-1.0, 1.0] if _is_two_sided(record) else [1.0]
-    return np.outer(sides, level * record.details["size_unit"][positions])
+    unit = np.full(len(record.data.values), np.nan)
+    unit[record.data.competing] = record.details["size_unit"]
+    return np.outer(sides, level * unit[positions])
 
 
 def cutoff_label(record: Record) -> str:
     """The name of the cut-off in the legend."""
-    return "cut-off" if record.randomization is None else "cut-off (with noise)"
+    label = "cut-off" if record.data.follow_up is None else "first stage's cut-off"
+    return label if record.randomization is None else f"{label} (with noise)"
 
 
 def plot_ranking(record: Record, ax: Axes | None) -> Axes:
-    """Plot every candidate's size against its rank, with the cut-off."""
+    """Plot every competitor's size against its rank, with the cut-off."""
     ax, sizes = style.axes_or_new(ax), _sizes(record)
     order = np.argsort(-sizes, kind="stable")
     ranks = np.arange(1, len(order) + 1)
     if len(order) > _MOST_POINTS:  # on a logarithmic axis, the others would lie on top of these
         ranks = np.unique(np.geomspace(1, len(order), _MOST_POINTS).round().astype(int))
-    shown = order[ranks - 1]
-    won, handles = np.isin(shown, record.selected), list[Artist]()
+    shown, competing = order[ranks - 1], record.data.competing
+    won, handles = np.isin(competing[shown], record.selected), list[Artist]()
     for part, colour, label in ((won, style.ADJUSTED, "winners"), (~won, style.NAIVE, "losers")):
         if part.any():
             handles += ax.plot(ranks[part], sizes[shown[part]], "o", c=colour, ms=4, label=label)
@@ -65,7 +71,8 @@ def plot_ranking(record: Record, ax: Axes | None) -> Axes:
         label = f"cut-off, {style.number(level)}"
         handles.append(ax.axhline(level, color=style.ACCENT, linewidth=1.2, label=label))
     if len(order) <= _MOST_NAMED:
-        style.name_ticks(ax, ranks, [style.label(record.data.names[j]) for j in order.tolist()])
+        names = [style.label(record.data.names[j]) for j in competing[order].tolist()]
+        style.name_ticks(ax, ranks, names)
     elif len(order) > 200:
         ax.set(xscale="log", xlabel="rank")
     else:

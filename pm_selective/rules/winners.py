@@ -4,11 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pm_selective import seeds
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, Seed
-from pm_selective.data.estimates import Estimates, read_estimates
+from pm_selective.data.containers import as_index
+from pm_selective.data.estimates import Estimates, Given, read_estimates
+from pm_selective.data.follow_up import read_follow_up
 from pm_selective.errors import UnsupportedError, check_choice, check_positive, warn
 from pm_selective.events.conditioning import Conditioning, OwnRegions, SelectionRegions
 from pm_selective.events.estimates import SeparableEvent
@@ -29,6 +32,11 @@ from pm_selective.selection import Selection
 
 # The l1 penalty inverts the covariance, which takes this many replicates to an estimate.
 _REPLICATES_TO_INVERT = 10
+_NO_LOSERS = (
+    "No candidate lost. If these are only the hits of a larger scan, the intervals do not cover. "
+    "Pass all the candidates, losers included; or pass std_errors and the threshold that the hits "
+    "had to pass, for which the hits are enough."
+)
 
 
 @explains_keywords
@@ -44,6 +52,9 @@ def winners(
     penalty: float | None = None,
     two_sided: bool = True,
     rank_by: str = "z",
+    keep: Any = None,
+    follow_up: Any = None,
+    follow_up_std_errors: Any = None,
     randomization: ResponseNoise | GradientNoise | None = None,
     missing: str = "raise",
     random_seed: Seed = None,
@@ -81,6 +92,13 @@ def winners(
     rank_by
         "z", or "estimate" for ``top`` and ``threshold`` to compare the estimates themselves, as
         when the arm with the best result is picked. Match it to how the choice was made.
+    keep
+        The names of estimates that do not compete and are always reported, such as a control.
+        ``top`` and ``fdr`` do not count them, and a contrast in ``target`` may name them.
+    follow_up, follow_up_std_errors
+        New estimates of the winners and of those kept, as a Series or a mapping by name; some may
+        have none. They must be independent of the first stage and of each other. Tables and
+        models are then for the pooled estimates, given the selection.
     randomization
         None, for results that were picked already. `ResponseNoise` adds noise of covariance
         ``γ²·cov``; with ``bootstrap`` and ``penalty`` that is γ times the deviation of a random
@@ -123,7 +141,8 @@ def winners(
     check_choice("missing", missing, ("raise", "drop"))
     seed, two_sided = as_seed(random_seed), bool(two_sided)
     data, spreads[source], given = read_estimates(estimates, source, spreads[source], missing)
-    chosen = chosen._matched(given.in_use)
+    data = replace(data, keep=_kept(keep, given))
+    competing, chosen = data.competing, chosen._matched(given.in_use)
     noise = chosen._on_vector(len(data.values), 1.0, Streams(seed), "estimates")  # as z-scores
     caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
 
@@ -140,24 +159,43 @@ def winners(
         queries.append(query)
     else:
         if penalty is None:
-            cutoff = Cutoff.checked(kind, rules[kind], len(data.values), two_sided, rank_by)
+            cutoff = Cutoff.checked(kind, rules[kind], len(competing), two_sided, rank_by)
         else:
             cutoff = Cutoff("threshold", penalty, two_sided)
         ranking = _rank(data, cutoff, noise)
-        selected, signs = ranking.selected, ranking.signs
+        selected = np.union1d(competing[ranking.selected], data.keep)
+        signs = np.where(two_sided & (data.values[selected] < 0), -1.0, 1.0)
+        signs[~np.isin(selected, data.keep)] = ranking.signs
+        # These hold the competitors alone. The unit is a size of 1, in the data's units.
         details = {"cutoff": ranking.level, "sizes": ranking.sizes}
-        details["size_unit"] = ranking.unit * data.std_errors  # a size of 1, in the data's units
+        details["size_unit"] = ranking.unit * data.std_errors[competing]
         if data.root is not None:
-            queries.append(ranking.query(Span(data.root), noise))
+            is_on_scores = noise is not None and not noise.on_rows
+            seen = replace(noise, draw=noise.draw[competing]) if noise and is_on_scores else noise
+            queries.append(ranking.query(Span(data.root[:, competing]), seen))
         else:
-            regions = _regions(data, ranking, noise)
+            regions = _regions(data, selected, ranking, noise)
             if noise is not None and noise.distribution != "normal":
                 event = SeparableEvent(data, selected, regions, signs)
-                regions, queries = None, [event.query(noise.distribution)]
+                regions, queries = None, list(event.queries(noise.distribution))
+    if len(selected) == len(data.values):
+        details["no_losers"] = True
+        if kind in ("top", "fdr") or data.root is not None:
+            warn(_NO_LOSERS)
     settings = {"two_sided": two_sided, "rank_by": rank_by, "randomization": randomization}
+    if len(data.keep):
+        settings["keep"] = [data.names[j] for j in data.keep.tolist()]
+    if later := read_follow_up(follow_up, follow_up_std_errors, given, data, selected):
+        _check_noise(noise, random_seed)
+        data, names = (
+            replace(data, follow_up=later),
+            [data.names[j] for j in later.positions.tolist()],
+        )
+        settings["follow_up"] = pd.Series(later.values, as_index(names))
+        settings["follow_up_std_errors"] = pd.Series(later.std_errors, as_index(names))
     return Selection(
         Record(
-            Call("winners", spreads | rules | settings, shown=("threshold", "top", "fdr")),
+            Call("winners", spreads | rules | settings, shown=("threshold", "top", "fdr", "keep")),
             data,
             Conditioning(tuple(queries)) if regions is None else OwnRegions((), regions=regions),
             selected,
@@ -167,9 +205,38 @@ def winners(
             randomization=randomization,
             caveats=tuple(caveats),
             details=details,
-            signed=np.full(len(selected), regions is None or not two_sided),
+            signed=~np.isin(selected, data.keep) & (regions is None or not two_sided),
         )
     )
+
+
+def _kept(keep: Any, given: Given) -> Indices:
+    """Return the ascending positions of the estimates that ``keep`` names."""
+    if keep is None:
+        return np.empty(0, dtype=np.intp)
+    is_one = not pd.api.types.is_list_like(keep) or (
+        isinstance(keep, tuple) and keep in given.names
+    )
+    positions = np.sort(given.positions(as_index([keep] if is_one else list(keep)), "keep"))
+    if np.any(positions < 0):
+        raise ValueError("keep names an estimate that is missing. Fill it in, or leave it out.")
+    if len(positions) == given.kept.sum():
+        raise ValueError("keep names every estimate, so none competes. Name only the controls.")
+    return positions
+
+
+def _check_noise(noise: Noise | None, random_seed: Seed) -> None:
+    """Check that a follow-up can be pooled after a selection with this noise."""
+    if noise is not None and noise.distribution != "normal":
+        raise UnsupportedError(
+            f"A follow-up can be pooled only after normal noise or none, and the noise was "
+            f"{noise.distribution}. Leave follow_up out, or use it alone: it needs no adjustment."
+        )
+    if noise is not None and noise.source and random_seed is None:
+        warn(
+            "The noise was drawn anew, so this is not the selection that was followed up. Pass "
+            "that one's random_seed."
+        )
 
 
 def _rank(data: Estimates, cutoff: Cutoff, noise: Noise | None) -> Ranking:
@@ -179,19 +246,23 @@ def _rank(data: Estimates, cutoff: Cutoff, noise: Noise | None) -> Ranking:
             noise.draw if data.root is None or not noise.on_rows else data.root @ noise.draw
         )
     unit = np.ones(len(z)) if cutoff.ranked == "z" else 1.0 / data.std_errors
-    return cutoff.apply(z, unit, scale, data.names)
+    competing, names = data.competing, data.names
+    if len(data.keep):
+        z, unit, names = z[competing], unit[competing], [names[j] for j in competing.tolist()]
+    return cutoff.apply(z, unit, scale, names)
 
 
-def _regions(data: Estimates, ranking: Ranking, noise: Noise | None) -> SelectionRegions:
+def _regions(
+    data: Estimates, selected: Indices, ranking: Ranking, noise: Noise | None
+) -> SelectionRegions:
     """Given the losers, each winner only has to pass the cut-off, on either side."""
-    selected = ranking.selected
-    std_errors = data.std_errors[selected]
-    bound = ranking.level * ranking.unit[selected] * std_errors
-    if ranking.rule.two_sided and ranking.level > 0:
-        regions = SelectionRegions(-bound, bound, True)
-    else:
-        lower = np.full(len(bound), -np.inf) if ranking.rule.two_sided else bound
-        regions = SelectionRegions(lower, np.full(len(bound), np.inf), False)
+    std_errors, won = data.std_errors[selected], ~np.isin(selected, data.keep)
+    outside = ranking.rule.two_sided and ranking.level > 0
+    bound = np.full(len(selected), 0.0 if outside else -np.inf)
+    if outside or not ranking.rule.two_sided:
+        bound[won] = ranking.level * ranking.unit[ranking.selected] * std_errors[won]
+    lower, upper = (-bound, bound) if outside else (bound, np.full(len(bound), np.inf))
+    regions = SelectionRegions(lower, upper, outside)
     if noise is None:
         return regions
     return replace(regions, noise_scale=noise.scale * std_errors, noise_draw=noise.draw[selected])
@@ -221,7 +292,8 @@ def _penalized(
     if noise is not None and not noise.on_rows:
         noise = replace(noise, scale=noise.scale * float(np.sqrt(np.mean(whitening.norms**2))))
     size = len(data.values)
-    problem = LassoProblem(np.full(size, penalty), 0.0, np.full(size, not two_sided))
+    competes = ~np.isin(np.arange(size), data.keep)
+    problem = LassoProblem(np.where(competes, penalty, 0.0), 0.0, competes & (not two_sided))
     solution = problem.solve(quadratic if noise is None else noise.added_to(quadratic))
     active, query = problem.active(solution), problem.query(quadratic, solution, noise, held=True)
     return active, np.sign(solution.coefficients[active]), query

@@ -41,6 +41,7 @@ CLASSES = {
     "encoding": "data.encoding.Encoding",
     "estimates": "data.estimates.Estimates",
     "fixed_effects": "families.absorbed.FixedEffects",
+    "follow_up": "data.estimates.FollowUp",
     "forward_event": "rules.stepwise.forward.ForwardEvent",
     "forward_path": "rules.stepwise.forward.ForwardPath",
     "forward_step": "rules.stepwise.forward.Step",

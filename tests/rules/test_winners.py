@@ -121,7 +121,8 @@ def test_losers_are_targets_only_with_a_covariance():
 
 @pytest.mark.parametrize("spread", [{"std_errors": STD_ERRORS}, {"cov": COV}])
 def test_when_all_win_nothing_is_adjusted(spread):
-    selection = pms.winners(VALUES, **spread, top=SIZE, randomization=NOISE)
+    with pytest.warns(pms.SelectiveWarning, match="No candidate lost"):
+        selection = pms.winners(VALUES, **spread, top=SIZE, randomization=NOISE)
     for method in ("exact", "sov", "mle", "approx_mle"):
         np.testing.assert_allclose(
             selection.summary(method)["lower"], selection.summary("naive")["lower"], rtol=1e-6

@@ -164,7 +164,10 @@ def true_values(record: Record, mean: Array, target: Any, *, held_out: bool) -> 
     After a split, ``held_out`` takes it on the unseen rows, which is what "holdout" estimates.
     """
     data = record.data
-    data = replace(data, response=mean) if isinstance(data, Design) else replace(data, values=mean)
+    changes = (
+        {"response": mean} if isinstance(data, Design) else {"values": mean, "follow_up": None}
+    )
+    data = replace(data, **changes)
     event = build_event(replace(record, data=data, covariance="parametric"), target)
     require_known_truth(event, record)
     return event.held_out().estimate if held_out else event.estimate
@@ -312,7 +315,17 @@ class Redrawn:
         draw = standard_errors(self.errors, len(truth.values), rng)
         draw = draw if truth.root is None else truth.root @ draw
         data = replace(truth, values=truth.values + truth.std_errors * draw)
-        return replay(self.call, data, seed)._record, truth.values
+        return replay(self.call, data, seed, **self._follow_up(rng))._record, truth.values
+
+    def _follow_up(self, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw a follow-up of whatever wins. A new winner's has the median standard error."""
+        truth, observed = self.truth, self.truth.follow_up
+        if observed is None:
+            return {}
+        errors = np.full(len(truth.values), np.median(observed.std_errors))
+        errors[observed.positions] = observed.std_errors
+        values = truth.values + errors * standard_errors(self.errors, len(errors), rng)
+        return {"follow_up": values, "follow_up_std_errors": errors}
 
     def __str__(self) -> str:
         return f"estimates with {describe_errors(self.errors)} around {self.origin}"
