@@ -1,18 +1,25 @@
 """What is read from a model that another library has fitted."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.numerics.linear import Span, dependent_columns
 
 PENALIZED = (
     "This fit is penalized or constrained, so its estimates are biased, and its covariance does "
     "not say how much. Fit the model with all the candidates and no penalty, and select from that."
 )
+# With fewer of these for each parameter, 90% intervals can cover less than 87%. The limits are
+# from tests/simulations/fits.py.
+_LEAST = {"clusters": 3, "rows under a sandwich": 15, "rows beyond the quantile": 10}
+_LEAST_EVENTS = 5
+# No finite estimate of a log ratio has such a standard error, for a column of variance 1.
+_ENDLESS = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,4 +102,60 @@ def unconverged(cure: str) -> UnsupportedError:
     """Return the error for a fit that did not reach its optimum."""
     return UnsupportedError(
         f"This fit did not converge, so its estimates and their covariance cannot be used. {cure}"
+    )
+
+
+def too_few(count: float, what: str, size: int) -> list[str]:
+    """Return a doubt if there are too few rows, events or clusters for this many parameters."""
+    if count >= (least := _LEAST.get(what, _LEAST_EVENTS)) * size:
+        return []
+    return [
+        f"The full fit has {count:.0f} {what} for {size} parameters. With fewer than {least} for "
+        "each, the intervals may be off their level. Fit fewer candidates."
+    ]
+
+
+def refuse_collinear(X: Array, names: Sequence[Hashable]) -> None:
+    """Refuse dependent columns, for which a library may have used a pseudo-inverse."""
+    if not Span(np.asarray(X, dtype=float)).has_full_rank:
+        listed = (
+            quoted([names[j] for j in dependent_columns(X)]) if len(names) == X.shape[1] else ""
+        )
+        raise ValueError(
+            f"The fit's columns {listed} are collinear, so their coefficients are not identified. "
+            "Remove one and fit again. With more columns than rows, use pms.lasso on the data or "
+            "on a PyMC model."
+        )
+
+
+def refuse_separation(names: Sequence[Hashable], variances: Array, spreads: Array) -> None:
+    """Refuse log ratios that were on their way to infinity when the fit stopped."""
+    if (endless := variances * spreads**2 > _ENDLESS**2).any():
+        listed = quoted([names[j] for j in np.flatnonzero(endless)])
+        raise unconverged(
+            f"The columns {listed} separate the response, or are nearly collinear. Remove or pool "
+            "them."
+        )
+
+
+def pooled(readings: Sequence[Reading]) -> Reading:
+    """Pool the fits to imputed data by Rubin's rules, with Barnard and Rubin's degrees of freedom.
+
+    Those are of the coefficient that has lost most information, and so err on the small side.
+    """
+    first, count = readings[0], len(readings)
+    estimates = np.array([each.estimate for each in readings])
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(estimates.T))
+    cov = np.mean([each.cov for each in readings], axis=0) + between
+    lost = float(np.max(between.diagonal() / cov.diagonal()))
+    own = min(each.freedom for each in readings)
+    observed = own if own == np.inf else (own + 1) / (own + 3) * own * (1 - lost)
+    inverse = lost**2 / (count - 1) + 1 / observed
+    return replace(
+        first,
+        estimate=estimates.mean(axis=0),
+        cov=cov,
+        inverse_bread=np.mean([each.inverse_bread for each in readings], axis=0),
+        freedom=1 / inverse if inverse else np.inf,
+        origin=replace(first.origin, model=f"{first.origin.model}, {count} imputations"),
     )

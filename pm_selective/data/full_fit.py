@@ -11,7 +11,8 @@ from scipy import special
 
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices
-from pm_selective.adapters.fit import Origin
+from pm_selective.adapters import lifelines, statsmodels
+from pm_selective.adapters.fit import Origin, Reading, lineage, pooled
 from pm_selective.data import estimates as vectors
 from pm_selective.data.containers import as_index, read_only, refuse_repeated_names
 from pm_selective.data.fit_design import FitDesign, columns_of
@@ -65,7 +66,7 @@ class Estimates:
     Every rule takes it in place of ``X`` and ``y``. A table then holds the full fit's projection
     on the selected columns: for least squares that is the refit, and otherwise its one-step
     form. The guarantee is asymptotic, as the full fit's own is. A penalty is on the scale of
-    z-scores.
+    z-scores. `from_fit` and `from_posterior` read a fitted model.
 
     Parameters
     ----------
@@ -124,6 +125,99 @@ class Estimates:
                 "bread as information=, or use Estimates.from_fit."
             )
             self._origin = Origin(doubts=(doubt,))
+
+    @classmethod
+    @explains_keywords
+    def from_fit(cls, fit: Any, features: Any = None) -> "Estimates":
+        """Read a model that statsmodels or lifelines has fitted, with all the candidates in it.
+
+        It takes the covariance that the fit reports, the bread, the degrees of freedom, and the
+        names and terms. A fit that is passed straight to a rule is read in the same way. One that
+        is penalized, or says that it did not converge, is refused.
+
+        Parameters
+        ----------
+        fit
+            Of statsmodels: least squares, a GLM, a discrete, ordered, quantile, robust, mixed or
+            hazard model, or GEE, with any ``cov_type``. Of lifelines: a Cox or an accelerated
+            failure time model. Or a list of fits to imputed data, which Rubin's rules pool.
+        features
+            The candidates, as names of columns or terms. The default is the design's columns,
+            less the intercept. All other parameters stay in every model, and are not reported.
+
+        Examples
+        --------
+        >>> import pm_selective as pms
+        >>> import statsmodels.api as sm
+        >>> data = sm.datasets.fair.load_pandas().data
+        >>> fit = sm.formula.quantreg("age ~ educ + children + religious", data).fit(q=0.75)
+        >>> table = pms.lasso(Estimates.from_fit(fit), random_seed=1).summary()
+        """
+        fits = list(fit) if isinstance(fit, list | tuple) else statsmodels.imputations(fit)
+        if not fits:
+            raise ValueError("fit is an empty list. Pass one fit for each imputation.")
+        readings = [_read(each, features) for each in fits]
+        first = readings[0]
+        for index, other in enumerate(readings):
+            alike = type(fits[index]) is type(fits[0]) and other.origin.n == first.origin.n
+            if not alike or set(other.names) != set(first.names):
+                raise ValueError(
+                    f"A list of fits is pooled as imputations, and fit {index} has another model, "
+                    "other columns or other rows than the first. Fit the same model to each."
+                )
+            readings[index] = other.of(np.array([*map(other.names.index, first.names)]))
+        return cls._of(first if len(fits) == 1 else pooled(readings))
+
+    @classmethod
+    @explains_keywords
+    def from_posterior(cls, idata: Any, coefficients: Any = None, *, model: Any) -> "Estimates":
+        """Read a PyMC or Bambi fit, such as a multilevel one, with all the candidates in it.
+
+        The posterior of the coefficients is taken as normal, and their prior is taken out of it.
+        That prior must be flat, or normal with fixed parameters and wide. The other parameters
+        may have any priors. It needs 15 effective draws a coefficient, and at least 200.
+
+        Parameters
+        ----------
+        idata
+            What ``pm.sample`` or Bambi's ``fit`` returned.
+        coefficients
+            The name of the variable that holds the candidates, or a list of names. The default is
+            a Bambi model's common terms, less the intercept, or a PyMC model's only vector.
+        model
+            The model that was fitted, from which the prior is read.
+        """
+        from pm_selective.adapters import posterior
+
+        return cls._of(posterior.read(idata, coefficients, model))
+
+    @classmethod
+    def _of(cls, reading: Reading) -> "Estimates":
+        names, cov, origin = reading.names, (reading.cov + reading.cov.T) / 2, reading.origin
+        inverse = (reading.inverse_bread + reading.inverse_bread.T) / 2
+        finite = np.isfinite([*reading.estimate, *cov.flat, *inverse.flat]).all()
+        if not finite or (root := linear.cholesky(inverse)) is None or not cov.diagonal().all():
+            raise ValueError(
+                "The fit's covariance is not finite and positive definite, so it did not converge "
+                "to a unique optimum. Remove collinear columns, or simplify the model."
+            )
+        whitening = np.linalg.inv(root)
+        values, axes = np.linalg.eigh(whitening @ cov @ whitening.T)
+        if values[0] < -1e-9 * values[-1]:  # the repair of Cameron, Gelbach and Miller (2011)
+            cov = (root @ axes * np.maximum(values, 0.0)) @ (root @ axes).T
+            doubt = (
+                "The fit's covariance has negative eigenvalues, as that of two ways to cluster "
+                "can. They are set to 0, and the intervals may be off their level."
+            )
+            origin = replace(origin, doubts=(*origin.doubts, doubt))
+        made = cls(
+            pd.Series(reading.estimate, as_index(names)),
+            cov,
+            information=whitening.T @ whitening,
+            degrees_of_freedom=reading.freedom,
+        )
+        made._origin = origin
+        return made
 
     @property
     def names(self) -> list[Hashable]:
@@ -192,3 +286,31 @@ class Estimates:
 
     def __repr__(self) -> str:
         return f"Estimates({self._origin.model}, {len(self._names)} features)"
+
+
+def _read(fit: Any, features: Any) -> Reading:
+    """Read the candidates' part of a fit."""
+    if not is_fit(fit) or isinstance(fit, list | tuple):
+        raise TypeError(
+            f"fit must be a fitted model of statsmodels or lifelines, got {type(fit).__name__}. "
+            "For PyMC or Bambi use Estimates.from_posterior, and for any other library "
+            "Estimates(estimate, cov)."
+        )
+    reading = (lifelines if lineage(fit, "lifelines") else statsmodels).read(fit)
+    positions = reading.default
+    if features is not None:
+        positions = columns_of(reading.names, reading.origin).positions(features, "features")
+    if not len(positions):
+        raise ValueError("The fit has no candidates. Give it features beside the intercept.")
+    return reading.of(positions)
+
+
+def is_fit(value: Any) -> bool:
+    """Tell whether this is a model of statsmodels or lifelines, or a list of them."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return bool(lineage(first, "statsmodels") or lineage(first, "lifelines"))
+
+
+def as_estimates(value: Any) -> Any:
+    """Read a fit as `Estimates`, and pass anything else through."""
+    return Estimates.from_fit(value) if is_fit(value) else value

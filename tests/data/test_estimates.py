@@ -1,5 +1,7 @@
 """`Estimates` in the place of X and y, in every rule."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,12 @@ def projection(estimates, selected):
     """The matrix that projects on the selected columns."""
     bread = estimates.information
     return np.linalg.solve(bread.loc[selected, selected], bread.loc[selected])
+
+
+def unsigned(selection):
+    """The selection for `simulate`, which orients a pivot only by a sign that inference holds."""
+    signs = np.where(selection._record.fixed_signs < 0, -1.0, 1.0)
+    return SimpleNamespace(selected=selection.selected, signs=signs, summary=selection.summary)
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +134,6 @@ def test_calibration_under_a_sandwich(rule, rank):
     def analyse(rng):
         estimates, mean = drawn(rng, root, bread, z=(0.5, -0.5))
         selection = RULES[rule](estimates, random_seed=int(rng.integers(2**31)))
-        return selection, projection(estimates, selection.selected) @ mean
+        return unsigned(selection), projection(estimates, selection.selected) @ mean
 
     assert_calibrated(simulate(analyse, ["exact"], 250))
