@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from functools import wraps
 from typing import TypeVar, cast
 
-from pm_selective.errors import quoted
+from pm_selective.errors import FROM_A_FIT, quoted
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _Instance = TypeVar("_Instance")
@@ -41,6 +41,8 @@ _FOREIGN = {
     "cores n_cores workers": ("n_jobs",),
     "verbose": ("progressbar",),
 }
+# What only a model that was fitted elsewhere can have.
+_OF_FITS = ("strata", "entry", "entry_col", "start_col", "maxlags", "cov_kwds", "re_formula")
 # Where the value does not carry over.
 _CONVERSIONS = {
     ("alpha", "penalty"): "on the scale of scikit-learn's alpha (glmnet's alpha is set by ridge=)",
@@ -51,7 +53,11 @@ _CONVERSIONS = {
     ("exposure", "offset"): "which is log(exposure)",
     ("ties", "family"): 'as in family=pms.Cox(ties="breslow")',
     ("foldid", "cv"): "as in cv=sklearn.model_selection.PredefinedSplit(foldid)",
-    ("cov_type", "covariance"): 'which is "sandwich" for HC0 to HC3; for "cluster", pass clusters=',
+    (
+        "cov_type",
+        "covariance",
+    ): 'which is "sandwich" for HC0 to HC3; for "cluster", pass '
+    "clusters=; and for any other, give the rule pms.Estimates.from_fit(fit)",
     ("robust", "covariance"): 'as in covariance="sandwich"',
     **dict.fromkeys(
         [("duration_col", "y"), ("event_col", "y"), ("status", "y")],
@@ -68,6 +74,8 @@ def _ours(keyword: str, known: Collection[str]) -> str:
             if name in known:
                 note = _CONVERSIONS.get((keyword, name))
                 return f"Here it is {name}=" + (f", {note}." if note else ".")
+    if keyword in _OF_FITS and not {"family", "ties"}.isdisjoint(known):
+        return f"Leave it out. {FROM_A_FIT}"
     if close := get_close_matches(keyword, list(known), 1, 0.7):
         return f"Did you mean {close[0]}=?"
     return f"It takes {quoted(known, len(known))}."

@@ -19,6 +19,14 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 _HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
+FROM_A_FIT = (
+    "Or fit the model with all its candidates, in statsmodels or lifelines, and give the rule "
+    "pms.Estimates.from_fit(fit) in place of X and y."
+)
+"""The cure for a model or a covariance that the rules do not fit themselves."""
+ANY_MODEL = f'{FROM_A_FIT} Or write it in PyMC, and use pms.lasso(model, "beta").'
+
+
 class UnsupportedError(ValueError):
     """A method, target or distribution does not support this selection."""
 
@@ -138,10 +146,12 @@ def check_jobs(n_jobs: Any) -> None:
         )
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: Any, choices: Collection[str], cure: str = "") -> str:
     """Return the value if it is one of these words, and refuse it otherwise."""
     if not (isinstance(value, str) and value in choices):
-        raise ValueError(f"Unknown {name} {value!r}. Choose one of {quoted(choices)}.")
+        raise ValueError(
+            f"Unknown {name} {value!r}. Choose one of {quoted(choices)}. {cure}".strip()
+        )
     return value
 
 

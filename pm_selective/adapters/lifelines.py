@@ -10,9 +10,9 @@ from pm_selective.errors import UnsupportedError
 
 _ROBUST = (
     "With robust=True or cluster_col, lifelines keeps only the robust standard errors, and its "
-    "variance_matrix_ is the plain one. For a Cox model, take d = fit.compute_residuals(data, "
-    '"delta_beta"), summed within any clusters, and pass pms.Estimates(fit.params_, d.T @ d, '
-    "information=numpy.linalg.inv(fit.variance_matrix_)); or fit statsmodels' PHReg with groups."
+    'variance_matrix_ is the plain one. Give the rule the data, with family="cox" and clusters= '
+    'or covariance="sandwich". Or take cov from a bootstrap, and pass pms.Estimates(fit.params_, '
+    "cov, information=numpy.linalg.inv(fit.variance_matrix_))."
 )
 # Each model's parameter whose columns are the candidates, and what their exponentials compare.
 _PARTS = {

@@ -76,7 +76,7 @@ def read(idata: Any, coefficients: Any, model: Any) -> Reading:
 
 
 def _common_terms(model: Any) -> list[str]:
-    component = model.components[model.family.likelihood.parent]
+    component = model.parameters[model.family.likelihood.parent]
     return [term.alias or term.name for term in component.common_terms.values()]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.data.scaling import compact
-from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.errors import FROM_A_FIT, UnsupportedError, quoted, warn
 from pm_selective.families.absorbed import FixedEffects
 from pm_selective.numerics.linear import Span, column_norms
 from pm_selective.numerics.memory import require_memory
@@ -20,7 +20,7 @@ def absorbing(design: Design, labels: dict[Hashable, np.ndarray], standardize: b
         raise UnsupportedError(
             f'absorb supports only family="gaussian", got {design.family.name!r}. Make the labels '
             'a categorical feature, and keep it, as in ("y ~ x + C(firm)", keep="C(firm)"). That '
-            "needs many rows for each level, except with a Poisson response."
+            f"needs many rows for each level, except with a Poisson response. {FROM_A_FIT}"
         )
     effects = FixedEffects.of(labels, design.weights)
     if design.n - effects.rank < 2:

@@ -15,6 +15,7 @@ from pm_selective.adapters import lifelines, statsmodels
 from pm_selective.adapters.fit import Origin, Reading, lineage, pooled
 from pm_selective.data import estimates as vectors
 from pm_selective.data.containers import as_index, read_only, refuse_repeated_names
+from pm_selective.data.design import Design
 from pm_selective.data.fit_design import FitDesign, columns_of
 from pm_selective.errors import check_positive, quoted, warn
 from pm_selective.numerics import linear
@@ -253,21 +254,28 @@ class Estimates:
     def without(self, columns: Any) -> "Estimates":
         """Return the estimates of the model without these columns or terms, by projection."""
         dropped = columns_of(self._names, self._origin).positions(columns, "without")
-        return self._on(np.setdiff1d(np.arange(len(self._names)), dropped))
-
-    def _on(self, kept: Indices) -> "Estimates":
+        kept = np.setdiff1d(np.arange(len(self._names)), dropped)
         bread = self._bread[np.ix_(kept, kept)]
         weights = np.linalg.solve(bread, self._bread[kept])
-        names = tuple(self._names[j] for j in kept)
-        return self._with(names, weights @ self._estimate, weights @ self._cov @ weights.T, bread)
-
-    def _with(
-        self, names: tuple[Hashable, ...], estimate: Array, cov: Array, bread: Array
-    ) -> "Estimates":
-        """Return other estimates from the same fit, without any checks."""
-        other = copy(self)
-        other._names, other._estimate, other._cov, other._bread = names, estimate, cov, bread
+        other = self._at(weights @ self._estimate)
+        other._names = tuple(self._names[j] for j in kept)
+        other._cov, other._bread = weights @ self._cov @ weights.T, bread
         return other
+
+    def _at(self, estimate: Array) -> "Estimates":
+        other = copy(self)
+        other._estimate = estimate
+        return other
+
+    @classmethod
+    def _of_design(cls, design: Design, columns: Indices, cov: Array, bread: Array) -> "Estimates":
+        """Return unchecked estimates of a design's columns, whose values `_at` has yet to give."""
+        made, known = cls.__new__(cls), design._columns
+        terms = {name: known.given[j] for name, j in zip(design.names, known.source, strict=True)}
+        made._names, made._cov, made._bread = tuple(design.names[j] for j in columns), cov, bread
+        made._freedom = design.family.dispersion_freedom
+        made._origin = Origin(design.family.description, terms=terms)
+        return made
 
     def _as_design(self, *, intercept: bool, standardize: bool) -> FitDesign:
         if not self._names:

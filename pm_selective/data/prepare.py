@@ -14,6 +14,7 @@ from pm_selective.data.columns import Columns
 from pm_selective.data.containers import Table, read_only, read_table
 from pm_selective.data.design import Design
 from pm_selective.data.encoding import Expansion, expand
+from pm_selective.data.full_fit import as_estimates, is_fit
 from pm_selective.data.kinds import Column, describe, read_column, why_unknown
 from pm_selective.data.response import (
     TWO_COLUMNS,
@@ -220,8 +221,8 @@ def _from_table(
 
 
 def holds_response(X: Any) -> bool:
-    """Tell whether this stands for the response too, as statistics and estimates do."""
-    return hasattr(type(X), "_as_design")
+    """Tell whether this stands for the response too, as statistics, estimates and fits do."""
+    return hasattr(type(X), "_as_design") or is_fit(X)
 
 
 def prepare(
@@ -271,6 +272,7 @@ def prepare(
     if holds_response(X):
         if y is not None:
             raise ValueError("X holds the response already, among its statistics. Leave y out.")
+        X = as_estimates(X)
         if given := [name for name, value in row_arguments.items() if value is not None]:
             raise UnsupportedError(f"{given[0]} needs the rows of the data. {X._row_cure}")
         if family != _DEFAULT_FAMILY:

@@ -10,7 +10,7 @@ import pandas as pd
 from pm_selective._typing import Array
 from pm_selective.data.containers import BY_APPEARANCE, read_table, read_vector
 from pm_selective.data.kinds import Column, read_column
-from pm_selective.errors import quoted, warn
+from pm_selective.errors import FROM_A_FIT, quoted, warn
 from pm_selective.families.base import Family
 
 _PARTS = ("time", "event")
@@ -35,7 +35,7 @@ def read_times(y: Any, family: Family) -> tuple[Array, str | None, pd.Index | No
         raise ValueError(
             f'family="{family}" needs two columns as y: the time, and 1 for an event or 0 for '
             'censoring. Pass them, their names as ("time", "event"), a structured array as in '
-            'scikit-survival, or a formula "Surv(time, event) ~ ...".'
+            f'scikit-survival, or a formula "Surv(time, event) ~ ...". {FROM_A_FIT}'
         )
     if table.realigned:
         raise ValueError("The time and the event in y differ in their index. Give both that of X.")

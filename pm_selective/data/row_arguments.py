@@ -16,7 +16,7 @@ from pm_selective.data.kinds import (
     why_unknown,
 )
 from pm_selective.data.rows import paired
-from pm_selective.errors import quoted, warn
+from pm_selective.errors import FROM_A_FIT, UnsupportedError, quoted, warn
 
 ROW_ARGUMENTS = ("sample_weight", "offset", "trials", "clusters")
 DATA_ARGUMENTS = (*ROW_ARGUMENTS, "absorb", "keep")
@@ -54,6 +54,8 @@ def read_row_arguments(
                 f"{quoted(table.names)}. {why_unknown(value, table.names)}Pass such a name, or "
                 "one value for each row."
             )
+        elif argument == "clusters" and _is_several(value, table):
+            raise UnsupportedError(f"clusters takes one column of labels. {FROM_A_FIT}")
         else:
             values, _, index = read_vector(value, argument)
             table = paired(table, len(values), index, argument)
@@ -65,6 +67,13 @@ def read_row_arguments(
                 raise ValueError(f"X has no columns beside {quoted(columns)}. Give some features.")
             table = table.without(position)
     return table, columns
+
+
+def _is_several(value: Any, table: Table) -> bool:
+    """Tell whether these are several columns, or their names, and not one value a row."""
+    if isinstance(value, list | tuple):
+        return 1 < len(value) < min(4, len(table.data))
+    return len(shape := getattr(value, "shape", ())) == 2 and shape[1] > 1
 
 
 def absorbed_sets(table: Table, absorb: Any) -> dict[str, object]:

@@ -1,6 +1,6 @@
 """The families, one a file. Nothing outside this folder tells them apart by name."""
 
-from pm_selective.errors import check_choice
+from pm_selective.errors import ANY_MODEL, check_choice
 from pm_selective.families.base import Family
 from pm_selective.families.binomial import Binomial
 from pm_selective.families.cox import Cox
@@ -20,4 +20,4 @@ def family_of(family: str | Family) -> Family:
     """Return the family that the user's argument names."""
     if isinstance(family, Family):
         return family
-    return FAMILIES[check_choice("family", family, FAMILIES)]
+    return FAMILIES[check_choice("family", family, FAMILIES, ANY_MODEL)]

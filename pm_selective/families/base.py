@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import FROM_A_FIT, UnsupportedError, quoted
 from pm_selective.numerics.clusters import left_out
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.information import DiagonalInformation, Information, by_row
@@ -198,7 +198,7 @@ class Family(ABC):
         """Refuse a rule that supports least squares alone."""
         raise UnsupportedError(
             f'{rule} supports only family="gaussian", got {self.name!r}. Use lasso, screen or '
-            "holdout."
+            f"holdout. {FROM_A_FIT}"
         )
 
     def require_row_distribution(self, refusal: str) -> None:  # noqa: B027

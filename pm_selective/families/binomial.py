@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.errors import ANY_MODEL, UnsupportedError, quoted, warn
 from pm_selective.families.base import SANDWICH_CURE
 from pm_selective.families.exponential import ExponentialFamily
 
@@ -62,7 +62,8 @@ class Binomial(ExponentialFamily):
             raise ValueError(
                 f'y has {len(labels)} distinct values ({quoted(labels, 5)}), and family="binomial" '
                 "needs two classes. Recode it as 0 and 1, or choose another family. For several "
-                "trials a row, y counts the successes, and trials= takes their number."
+                "trials a row, y counts the successes, and trials= takes their number. "
+                f"{ANY_MODEL}"
             )
         success = labels[1].item() if isinstance(labels[1], np.generic) else labels[1]
         declared = isinstance(column, pd.Categorical) and column.ordered

@@ -19,7 +19,7 @@ from pm_selective.numerics.solvers.information import Information
 _SINGULAR, _FLOOR = 1e-6, 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fitted(Family):
     """The response is ``R t``, for estimates ``t`` and a root ``R`` of their loss's curvature.
 

@@ -12,7 +12,21 @@ from tests.calibration import assert_calibrated, simulate
 P = 8
 NAMES = list("abcdefgh")
 MODELS = [[], ["a"], ["b"], ["a", "b"], ["a", "c", "d"], ["e", "f"], ["g"], ["h", "c"]]
+
+
+def backward(estimates):
+    while estimates.p_values.max() > 0.05:
+        estimates = estimates.without(estimates.p_values.idxmax())
+    return estimates.names
+
+
+def largest(estimates):
+    return [estimates.p_values.argmin()]
+
+
 RULES = {
+    "holdout": lambda *data, **k: pms.holdout(backward, *data, **k),
+    "select": lambda *data, **k: pms.select(largest, *data, budget=12, **k),
     "lasso": pms.lasso,
     "group_lasso": lambda *data, **k: pms.group_lasso(*data, groups={"ab": ["a", "b"]}, **k),
     "stepwise": pms.stepwise,
@@ -67,7 +81,9 @@ def regression():
     return X, y, pms.Estimates(pd.Series(estimate, NAMES), 4 * np.linalg.inv(gram))
 
 
-@pytest.mark.parametrize("rule", [name for name in RULES if name != "slope"])
+@pytest.mark.parametrize(
+    "rule", ["lasso", "group_lasso", "stepwise", "lar", "screen", "best_model"]
+)
 def test_least_squares_estimates_give_the_table_of_the_rows(regression, rule):
     X, y, estimates = regression
     z, mean_loss = ({"penalty": each} if "lasso" in rule else {} for each in (1.5, 3 / 60**0.5))
@@ -82,7 +98,8 @@ def test_the_table_is_of_the_projection_and_survives_a_file(estimates, rule, tmp
     if rule == "slope":
         pytest.importorskip("sortedl1")
     selection = RULES[rule](estimates, random_seed=0)
-    table, weights = selection.summary("exact"), projection(estimates, selection.selected)
+    method = "holdout" if rule == "holdout" else "exact"
+    table, weights = selection.summary(method), projection(estimates, selection.selected)
     assert len(table)
     np.testing.assert_allclose(table["naive_estimate"], weights @ estimates.estimate)
     variances = np.diag(weights @ estimates.cov.to_numpy() @ weights.T)
@@ -90,12 +107,54 @@ def test_the_table_is_of_the_projection_and_survives_a_file(estimates, rule, tmp
     assert "full fit's projection" in table.attrs["model"]
     assert table.attrs["guarantee"].startswith("asymptotic")
     selection.save(tmp_path / "selection.nc")
-    assert repr(pms.load(tmp_path / "selection.nc").summary("exact")) == repr(table)
+    assert repr(pms.load(tmp_path / "selection.nc").summary(method)) == repr(table)
 
 
 def test_the_noise_has_the_estimates_own_covariance(estimates):
     table = pms.lasso(estimates, random_seed=0).summary("holdout")
     np.testing.assert_allclose(table["std_error"], table["naive_std_error"] / np.sqrt(0.2))
+
+
+def test_a_selector_sees_what_the_table_leaves_out(estimates):
+    """The noisy and the held-out estimates average to the fit's, by their shares."""
+    seen = []
+    selection = pms.holdout(lambda noisy: seen.append(noisy) or noisy, estimates, random_seed=0)
+    unseen = selection.summary("holdout")["estimate"]
+    np.testing.assert_allclose(0.8 * seen[0].estimate + 0.2 * unseen, estimates.estimate)
+    np.testing.assert_allclose(seen[0].cov, estimates.cov / 0.8)
+    np.testing.assert_allclose(projection(seen[0], ["b"]), projection(estimates, ["b"]))
+
+
+@pytest.mark.parametrize(
+    ("words", "call"),
+    [
+        ("shape", lambda _: pms.Estimates([1, 2], np.eye(3))),
+        ("finite numbers", lambda _: pms.Estimates([1, np.nan], np.eye(2))),
+        ("positive diagonal", lambda _: pms.Estimates([1, 2], np.diag([1, 0]))),
+        ("semidefinite", lambda _: pms.Estimates([1, 2], [[1, 2], [2, 1]])),
+        ("pass information=", lambda _: pms.Estimates([1, 2], np.ones((2, 2)))),
+        ("information must", lambda _: pms.Estimates([1, 2], np.eye(2), information=np.eye(3))),
+        ("degrees_of_freedom", lambda _: pms.Estimates([1], [[1]], degrees_of_freedom=0)),
+        ("sample size", lambda e: pms.stepwise(e, criterion="bic")),
+        ("these are estimates", lambda e: pms.lasso(e, penalty="cv")),
+        ("these are estimates", lambda e: pms.lasso(e, randomization=pms.Split())),
+        ("these are estimates", lambda e: pms.lasso(e, covariance="sandwich")),
+        ("these are estimates", lambda e: pms.holdout(pms.StabilitySelection(), e)),
+        ("Leave sigma out", lambda e: pms.lasso(e, sigma=1.0)),
+        ("Leave y out", lambda e: pms.lasso(e, np.ones(P))),
+        ("parametric", lambda e: pms.lasso(e, randomization=None, condition_on="variable")),
+        ("cannot predict", lambda e: pms.lasso(e).predict(e.cov)),
+        ("other data", lambda e: pms.lasso(e.without("a"), after=pms.screen(e, top=3))),
+    ],
+)
+def test_refusals(estimates, words, call):
+    with pytest.raises(ValueError, match=words):
+        call(estimates)
+
+
+def test_inverting_a_noisy_covariance_is_warned_of():
+    with pytest.warns(pms.SelectiveWarning, match="information="):
+        pms.lasso(pms.Estimates(np.ones(P), np.eye(P), degrees_of_freedom=49))
 
 
 def test_a_penalty_is_a_z_score():
@@ -125,15 +184,18 @@ def test_degrees_of_freedom_give_students_interval_where_selection_does_not_bind
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rule", "rank"), [("lasso", 4), *((rule, 3 * P) for rule in RULES)])
-def test_calibration_under_a_sandwich(rule, rank):
+@pytest.mark.parametrize(
+    ("rule", "rank", "keep"),
+    [("lasso", 4, None), ("lasso", 3 * P, "h"), *((rule, 3 * P, None) for rule in RULES)],
+)
+def test_calibration_under_a_sandwich(rule, rank, keep):
     if rule == "slope":
         pytest.importorskip("sortedl1")
-    root, bread = sandwich(rank=rank)
+    (root, bread), kept = sandwich(rank=rank), {"keep": keep} if keep else {}
 
     def analyse(rng):
         estimates, mean = drawn(rng, root, bread, z=(0.5, -0.5))
-        selection = RULES[rule](estimates, random_seed=int(rng.integers(2**31)))
+        selection = RULES[rule](estimates, random_seed=int(rng.integers(2**31)), **kept)
         return unsigned(selection), projection(estimates, selection.selected) @ mean
 
-    assert_calibrated(simulate(analyse, ["exact"], 250))
+    assert_calibrated(simulate(analyse, ["holdout" if rule == "holdout" else "exact"], 250))

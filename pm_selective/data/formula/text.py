@@ -9,10 +9,13 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.context import capture_context
 
-from pm_selective.errors import users_level
+from pm_selective.errors import FROM_A_FIT, users_level
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
-_CLUSTERS = 'Pass the labels of dependent rows as clusters="g", or add fixed effects with C(g).'
+_CLUSTERS = (
+    'Pass the labels of dependent rows as clusters="g", or add fixed effects with C(g). '
+    f"{FROM_A_FIT} For Bambi or PyMC, that is Estimates.from_posterior."
+)
 _TRIALS = "Put the successes before the '~', and pass successes plus failures as trials=."
 # Habits from R, each with its counterpart here.
 _HABITS = {
@@ -21,11 +24,13 @@ _HABITS = {
     r"\b(cbind|trials)\(|^\s*(p|prop|proportion)\(": _TRIALS,
     r"\|\s*weights\(": "Pass the weights as sample_weight=.",
     r"\bifelse\(": "Write np.where(condition, a, b).",
-    r"^\s*Surv\((?:[^(),]*,){2}": "There are no late entries: Surv takes a time and an event.",
+    r"^\s*Surv\((?:[^(),]*,){2}": (
+        f"There are no late entries: Surv takes a time and an event. {FROM_A_FIT}"
+    ),
     r"^[^~(]*\+[^~]*~": f"Are those successes and failures? {_TRIALS}",
     r"(?<!C\()np\.(where|select)\([^~]*,\s*['\"]": "Give numbers, or a category with C(...).",
     r"\bfactor\(": "Write C(x) for categories.",
-    r"\bstrata\(": "There are no strata. Add the column as a feature, with C(x).",
+    r"\bstrata\(": f"There are no strata. Add the column as a feature, with C(x). {FROM_A_FIT}",
     r"[\w)]\([^()]*\^|\{[^{}]*\^": "Inside a function, write a power as x**2.",
     r"\b(s|ns)\(": "Write a spline as bs(x, df=4) or cr(x, df=4).",
     r"(?<![.\w])(sqrt|log1p|sin|cos)\(": "NumPy's functions are np.sqrt(x) and so on.",

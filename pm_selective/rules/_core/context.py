@@ -12,7 +12,7 @@ from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.data.design import Design
 from pm_selective.data.prepare import prepare
 from pm_selective.data.row_arguments import DATA_ARGUMENTS
-from pm_selective.errors import check_choice, quoted, warn
+from pm_selective.errors import FROM_A_FIT, check_choice, quoted, warn
 from pm_selective.events.conditioning import Conditioning, conditioning_on
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
@@ -136,7 +136,9 @@ class Context:
             return span_of(design, self.columns), stretch
         X = baseline.residuals(design.X[:, self.columns])
         if self.arguments.get("standardize", True):
-            stretch = np.sqrt(design.total_weight) / column_norms(X)
+            alike = design.likelihood.noise_shape is None
+            lengths = column_norms(X if alike else baseline.information.root_times(X))
+            stretch = np.sqrt(design.total_weight) / lengths
         if not design.likelihood.is_quadratic:
             X = baseline.residuals(X, baseline.information)
         return Span(np.asfortranarray(X * stretch)), stretch
@@ -265,7 +267,7 @@ def begin(
     """
     arguments = {**_SHARED, **given}
     family = family_of(arguments["family"])
-    covariance = check_choice("covariance", arguments["covariance"], COVARIANCES)
+    covariance = check_choice("covariance", arguments["covariance"], COVARIANCES, FROM_A_FIT)
     asked, seed = checked(arguments["randomization"]), as_seed(arguments["random_seed"])
     settings = {
         name: arguments[name] for name in ("intercept", "standardize", "missing", *DATA_ARGUMENTS)

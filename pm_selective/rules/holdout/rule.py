@@ -10,8 +10,9 @@ from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective.adapters.sklearn.columns import WithColumns
 from pm_selective.data.design import Design
+from pm_selective.data.fit_design import FitDesign
 from pm_selective.data.prepare import with_data
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import FROM_A_FIT, UnsupportedError
 from pm_selective.events.record import Unavailable
 from pm_selective.families.base import Family, Sigma
 from pm_selective.fitting.refit import Refit, unaliased
@@ -24,6 +25,7 @@ from pm_selective.randomization.split import Split
 from pm_selective.rules._core.context import Context, Shared, begin
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
 from pm_selective.rules._core.reruns import opaque_query
+from pm_selective.rules.holdout.fit_runner import FitRunner
 from pm_selective.rules.holdout.runner import Runner, checked_selector, selector_name
 from pm_selective.selection import Selection
 from pm_selective.selectors.built import extended
@@ -72,6 +74,8 @@ def holdout(
         A pipeline with a ``ColumnTransformer`` or a ``OneHotEncoder`` gets the columns as given.
         A callable may instead return a data frame of columns that it built, except after a
         `Split`. The selector must have no other access to the response.
+        If ``X`` is `Estimates` or a fit, a callable gets one argument: `Estimates` with the noise
+        in their values and their covariance. It may return what is left of those.
     X, y, data
         As in `lasso`.
     sample_weight, offset, trials, clusters
@@ -133,7 +137,7 @@ def holdout(
 
 def first_run(
     rule: str, selector: Any, X: Any, y: Any, given: Shared, own: dict[str, Any]
-) -> tuple[Selection, Runner]:
+) -> tuple[Selection, Runner | FitRunner]:
     """Run the selector once, and return its selection and the means to run it again.
 
     The selection conditions on all that the selector saw. ``given`` holds the arguments that all
@@ -148,14 +152,17 @@ def first_run(
         X, y, auto, estimate=(lambda _: _POSTPONED) if postpones else estimate_sigma, **given
     )
     design, division = context.design, context.randomization
-    design._need_rows(rule)
+    if not isinstance(design, FitDesign):
+        design._need_rows(rule)
     if not (division._splits_rows or design.likelihood.is_quadratic):
         raise UnsupportedError(
             f"A selector cannot take a {design.family} response with noise added, nor be run "
-            "again on one that is moved. Use randomization=pms.Split(0.8)."
+            f"again on one that is moved. Use randomization=pms.Split(0.8). {FROM_A_FIT}"
         )
     randomized = randomize(context)
-    runner = Runner(selector, randomized, (X, y))
+    runner = (
+        Runner(selector, randomized, (X, y)) if design.has_rows else FitRunner(selector, randomized)
+    )
     selected, built = runner.first()
     selector, name = runner.selector, selector_name(selector)
     if built.names:

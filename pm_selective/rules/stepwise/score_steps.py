@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import UnsupportedError
+from pm_selective.errors import FROM_A_FIT, UnsupportedError
 from pm_selective.families.base import Likelihood
 from pm_selective.numerics.linear import column_norms
 from pm_selective.numerics.solvers import glm
@@ -42,7 +42,7 @@ def require_canonical(likelihood: Likelihood) -> None:
     if not np.allclose(responses[0], responses[1]):
         raise UnsupportedError(
             "stepwise supports the Gaussian, binomial, Poisson and quasi-Poisson families, got "
-            f"{likelihood.family.name!r}. Use lasso, screen or holdout."
+            f"{likelihood.family.name!r}. Use lasso, screen or holdout. {FROM_A_FIT}"
         )
 
 
