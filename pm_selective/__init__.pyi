@@ -2,6 +2,7 @@ from . import ops as ops
 from .data.full_fit import Estimates as Estimates
 from .data.sufficient import SufficientStatistics as SufficientStatistics
 from .distributions.adjust import adjust as adjust
+from .distributions.log_likelihood import compute_log_likelihood as compute_log_likelihood
 from .distributions.mv_normal import SelectiveMvNormal as SelectiveMvNormal
 from .distributions.selective import Selective as Selective
 from .distributions.selective import SelectiveNormal as SelectiveNormal
