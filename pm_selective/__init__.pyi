@@ -42,6 +42,7 @@ from .selectors.knockoffs import Knockoffs as Knockoffs
 from .selectors.stability_selection import StabilitySelection as StabilitySelection
 from .studies.calibrate.study import calibrate as calibrate
 from .studies.many.study import lasso_many as lasso_many
+from .studies.multicarve import multicarve as multicarve
 from .studies.report import Calibration as Calibration
 from .studies.stability import Stability as Stability
 from .studies.stability import stability as stability

@@ -30,9 +30,11 @@ class Gaussian(Family):
     def without_offset(self, response: Array, offset: Array | None) -> tuple[Array, None]:
         return response if offset is None else response - offset, None
 
-    def noise_level(self, given: float | None, estimate: Callable[[], Sigma]) -> Sigma:
+    def noise_level(self, given: float | Sigma | None, estimate: Callable[[], Sigma]) -> Sigma:
         if given is None:
             return estimate()
+        if isinstance(given, Sigma):  # a study passes on what an earlier run estimated
+            return given
         return Sigma(check_positive("sigma", given, cure="Leave it out to have it estimated."))
 
     def counted(self, weights: Array | None) -> None:

@@ -10,13 +10,11 @@ import pandas as pd
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Seed
 from pm_selective._work import track
-from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_count, warn
-from pm_selective.events.record import Record
+from pm_selective.errors import check_count, warn
 from pm_selective.inference.table import labels
 from pm_selective.seeds import as_seed, stream
 from pm_selective.selection import Selection
-from pm_selective.studies.replay import replay, require_complete
+from pm_selective.studies.replay import randomized_record, replay, settled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,30 +67,9 @@ class Stability:
         more = f"\nand {hidden} rarer features" if hidden else ""
         return (
             f"Stability over {self.repeats} fresh draws on the same data\n{body}{more}\n"
-            "A diagnostic: choosing features or a draw by it voids the guarantee."
+            "A diagnostic: choosing features or a draw by it voids the guarantee.\n"
+            "For findings that do not depend on the draw, use pms.multicarve(selection)."
         )
-
-
-def _replayable(selection: Selection) -> Record:
-    if not isinstance(selection, Selection):
-        raise TypeError(
-            f"selection must come from a rule such as pms.lasso, got {selection!r:.60}."
-        )
-    record = selection._record
-    if not isinstance(record.data, Design):
-        raise UnsupportedError(
-            "stability supports the regression rules, and this selection was made from estimates."
-        )
-    if all(query.noise is None for query in record.queries):
-        raise UnsupportedError(
-            "This selection was not randomized, so every run gives the same features. stability "
-            "measures the effect of the random draw, and not that of other data."
-        )
-    require_complete(record.call)
-    used = (stage.arguments.get("randomization") for stage in record.call.stages())
-    if any(getattr(each, "duplex", False) for each in used):
-        warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
-    return record
 
 
 @explains_keywords
@@ -103,7 +80,8 @@ def stability(
 
     Each run has a fresh draw of the noise or the split, so this shows how far two people's models
     would differ. It is a diagnostic: to choose among the draws, or to keep the features that are
-    selected often, is a further query of the data, and voids the guarantee.
+    selected often, is a further query of the data, and voids the guarantee. `multicarve` merges
+    the draws validly.
 
     Parameters
     ----------
@@ -121,12 +99,12 @@ def stability(
     Stability
         With ``frequencies`` and ``plot()``.
     """
-    record, repeats = _replayable(selection), check_count("repeats", repeats)
+    record, repeats = randomized_record(selection, "stability"), check_count("repeats", repeats)
+    used = (stage.arguments.get("randomization") for stage in record.call.stages())
+    if any(getattr(each, "duplex", False) for each in used):
+        warn("DUPLEX makes the same split each time, but for ties, so the split is not varied.")
     seed, call, design = as_seed(random_seed), record.call, record.data
-    # The same data would give the same estimate of sigma again, and it may be dear.
-    is_single = call.after is None and not call.parts
-    known = {"sigma": selection.sigma} if is_single else {}
-    counts = np.zeros(len(design.names))
+    known, counts = settled(record), np.zeros(len(design.names))
     for index in track(range(repeats), repeats, "Selecting again", progressbar):
         again = replay(call, design, as_seed(stream(seed, index)), **known)
         counts[again._record.selected] += 1

@@ -1,7 +1,7 @@
 """The data frame that `Selection.summary` returns, and the facts in its ``attrs``."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class Summary(pd.DataFrame):
     _computed: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, table: pd.DataFrame, facts: dict[str, Any]) -> "Summary":
+    def of(cls, table: pd.DataFrame, facts: dict[str, Any]) -> Self:
         """Build the summary from a table on the link's scale, and exponentiate it if asked."""
         values = table.to_numpy(copy=True)
         if facts["exponentiate"]:
@@ -52,8 +52,8 @@ class Summary(pd.DataFrame):
         return made
 
     @property
-    def _constructor(self) -> type["Summary"]:
-        return Summary
+    def _constructor(self) -> type[Self]:
+        return type(self)
 
     def _is_as_computed(self) -> bool:
         computed = self._computed
@@ -64,12 +64,16 @@ class Summary(pd.DataFrame):
         rows = set(computed.itertuples(index=False, name=None))
         return rows.issuperset(self.itertuples(index=False, name=None))
 
+    def _report(self) -> tuple[pd.DataFrame, layout.Facts, layout.Formatter]:
+        """The rows to print, what is said of them, and the function that formats their numbers."""
+        return self, self.attrs, layout.blocks
+
     def __repr__(self) -> str:
-        return layout.as_text(self, self.attrs) if self._is_as_computed() else super().__repr__()
+        return layout.as_text(*self._report()) if self._is_as_computed() else super().__repr__()
 
     def _repr_html_(self) -> str | None:
         if self._is_as_computed() and pd.get_option("display.notebook_repr_html"):
-            return layout.as_html(self, self.attrs)
+            return layout.as_html(*self._report())
         return super()._repr_html_()  # type: ignore[no-any-return]
 
 
@@ -101,19 +105,23 @@ def quantity(record: Record, target: object, exponentiate: bool = False) -> str:
     return "coefficient" if isinstance(data, Design) else "mean"
 
 
-def _plain(value: Hashable) -> Hashable:
+def plain(value: Hashable) -> Hashable:
+    """Return a name in a form that JSON can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def _data_facts(record: Record) -> dict[str, Any]:
+def data_facts(record: Record, kind: str) -> dict[str, Any]:
+    """Return what every table says of the data, and of the model for this kind of target."""
     data = record.data
+    notes = list(data.doubts) if isinstance(data, FitDesign) else []
+    said = {"target": kind, "model": _model(record, kind), "notes": notes}
     if not isinstance(data, Design):
-        return {}
-    return {
-        "response": _plain(data.response_name),
+        return said
+    return said | {
+        "response": plain(data.response_name),
         "family": data.family.description,
-        "success": _plain(data.success) if data.trials is None else None,
+        "success": plain(data.success) if data.trials is None else None,
         "n_rows": None if isinstance(data, FitDesign) and not data.knows_n else int(data.n),
         "n_dropped": int(data.n_given - data.n),
         "rows_have": display.row_extras(data),
@@ -160,14 +168,12 @@ def facts(
     method, kind = METHODS[table.attrs["method"]], target_kind(target)
     below, above = request.tails
     further = [*event.caveats, *["the LOCO estimates are not linear in y"] * (kind == "loco")]
-    doubts = record.data.doubts if isinstance(record.data, FitDesign) else ()
+    said = data_facts(record, kind)
     return {
         **table.attrs,
-        **_data_facts(record),
+        **said,
         "selection": display.outcome(record),
-        "target": kind,
         "quantity": quantity(record, target, exponentiate),
-        "model": _model(record, kind),
         "exponentiate": bool(exponentiate),
         "level": round(1.0 - below - above, 15),
         "alternative": "two-sided" if below and above else "greater" if below else "less",
@@ -175,5 +181,5 @@ def facts(
         "adjust": adjust,
         "method_title": method.title,
         "guarantee": display.guarantee(record, method, further),
-        "notes": [*doubts, *_reversals(table), *table.attrs.get("notes", ())],
+        "notes": [*said["notes"], *_reversals(table), *table.attrs.get("notes", ())],
     }

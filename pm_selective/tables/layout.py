@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +57,9 @@ class Block(NamedTuple):
     columns: dict[str, list[str]]
 
 
+Formatter = Callable[[pd.DataFrame, Facts], list[Block]]
+
+
 def _response(facts: Facts) -> str:
     name = "" if facts["response"] is None else f"{facts['response']}; "
     success = "" if facts["success"] is None else f", success is {facts['success']!r}"
@@ -81,6 +84,7 @@ def _tested(facts: Facts) -> str:
 def header(facts: Facts) -> dict[str, str]:
     """The lines that stand above the numbers."""
     sides = "" if facts["alternative"] == "two-sided" else "one-sided "
+    sides += "simultaneous " * facts.get("simultaneous", False)
     what = f"{facts['quantity']}s {facts['model']}".strip()
     lines = {
         "Response": _response(facts) if "family" in facts else None,
@@ -89,6 +93,7 @@ def header(facts: Facts) -> dict[str, str]:
         "Tests": _tested(facts),
         "Method": f'{facts["method_title"]} ("{facts["method"]}")',
         "Guarantee": facts["guarantee"],
+        "Assumes": facts.get("assumption"),
     }
     return {key: value for key, value in lines.items() if value}
 
@@ -172,14 +177,14 @@ def _bodies(names: list[str], parts: list[Block]) -> list[list[str]]:
     return [_beside(names, [part]) for part in parts]
 
 
-def as_text(table: pd.DataFrame, facts: Facts) -> str:
+def as_text(table: pd.DataFrame, facts: Facts, formatter: Formatter = blocks) -> str:
     """Lay the table out as text, within `WIDTH` columns."""
     top = [
         textwrap.fill(value, WIDTH, initial_indent=f"{key:<11}", subsequent_indent=" " * 11)
         for key, value in header(facts).items()
     ]
     table, names, below = _shown(table)
-    bodies = _bodies(names, blocks(table, facts)) if names else []
+    bodies = _bodies(names, formatter(table, facts)) if names else []
     notes = [textwrap.fill(note, WIDTH) for note in (*below, *facts["notes"])]
     return "\n\n".join("\n".join(lines) for lines in (top, *bodies, notes) if lines)
 
@@ -189,10 +194,10 @@ def _cell(tag: str, text: str, style: str = "", span: int = 1) -> str:
     return f'<{tag} colspan="{span}" style="{style}">{html.escape(text)}</{tag}>'
 
 
-def as_html(table: pd.DataFrame, facts: Facts) -> str:
+def as_html(table: pd.DataFrame, facts: Facts, formatter: Formatter = blocks) -> str:
     """Lay the table out as HTML. Names are escaped, and never typeset as mathematics."""
     table, names, below = _shown(table)
-    parts = blocks(table, facts)
+    parts = formatter(table, facts)
     # A rule opens each block, and the naive one is the fainter.
     columns = [
         (name, cells, "border-left: 1px solid #8886;" * (j == 0) + "opacity: 0.7;" * (i > 0))

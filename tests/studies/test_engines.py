@@ -87,3 +87,12 @@ def test_a_worker_that_dies_in_mid_run_loses_nothing(client, monkeypatch):
 
     assert_identical(many(Recorded(Y, end_worker), client=client, chunk_size=1), many())
     assert not process.is_alive()
+
+
+@pytest.mark.slow
+def test_merged_draws_are_identical(engine):
+    selection = pms.lasso(X, np.asarray(Y)[:, 0], random_seed=0)
+    here = pms.multicarve(selection, draws=12, random_seed=1)
+    there = pms.multicarve(selection, draws=12, random_seed=1, **engine)
+    pd.testing.assert_frame_equal(there, here, check_exact=True)
+    assert there.attrs == here.attrs and here["frequency"].any()
