@@ -11,13 +11,14 @@ from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice
 from pm_selective.events import estimates
 from pm_selective.events.conditioning import Estimand
-from pm_selective.events.event import Candidates, Event
+from pm_selective.events.event import Candidates, Event, Promise
 from pm_selective.events.partial import where_supported
 from pm_selective.events.record import Record
 from pm_selective.events.sequential import Coefficients, sequential_event
 from pm_selective.events.targets import debiased
 from pm_selective.events.targets.contrasts import INTERCEPT, as_contrasts, is_column_list
 from pm_selective.events.targets.loco import loco_target
+from pm_selective.events.targets.marginal import marginal_target
 from pm_selective.events.targets.refit import Combinations, fit, identified
 from pm_selective.events.targets.target import Target
 
@@ -29,10 +30,10 @@ def build_event(record: Record, target: Any) -> Event:
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
-    if name != "full" and not is_column_list(target):
+    if name not in ("full", "marginal") and not is_column_list(target):
         record = identified(record, announce=not isinstance(target, Combinations))
     fitted = partial(_regression_target, record, target)
-    if record.covariance == "parametric":
+    if record.covariance == "parametric" and name != "marginal":
         return _conditioned(record, target, fitted)
     return where_supported(fitted, partial(_conditioned, record, target))
 
@@ -40,7 +41,7 @@ def build_event(record: Record, target: Any) -> Event:
 def _conditioned(record: Record, target: Any, fitted: Callable[[Indices | None], Target]) -> Event:
     name = target if isinstance(target, str) else None
     event = record.conditioning.event(Estimand(name, fitted))
-    event.promised_length = _promised_length(record)
+    event.promise = _promise(record)
     event.candidates = _candidates(record, target)
     if _is_debiased(record, target) and debiased.CAVEAT not in record.caveats:
         event.caveats = (*event.caveats, debiased.CAVEAT)
@@ -54,14 +55,25 @@ def _is_debiased(record: Record, target: Any) -> bool:
     return isinstance(target, str) and target == "full" and debiased.needs_debiasing(record.data)
 
 
-def _promised_length(record: Record) -> float:
-    """Return the bound on lengths that noise of one variance may fail to keep under a sandwich."""
+def _promise(record: Record) -> Promise | None:
+    """Return the bound on lengths, where noise of one variance may fail to keep it."""
     used = record.randomization
-    if record.covariance == "parametric" or used is None or len(record.queries) > 1:
-        return np.inf
-    if used._splits_rows or used._needs_sandwich:
-        return np.inf
-    return float((1.0 - used.fraction) ** -0.5)
+    if used is None or len(record.queries) != 1 or used._splits_rows or used._needs_sandwich:
+        return None
+    length = float((1.0 - used.fraction) ** -0.5)
+    if record.covariance != "parametric":
+        advice = (
+            "their variances are far above that of the noise. They are valid. In a new analysis, "
+            "randomization=pms.ResidualNoise(0.8) keeps the bound."
+        )
+        return Promise(length, advice)
+    advice = (
+        "the rule compared so many correlated columns that their GradientNoise averages out. "
+        "They are valid. In a new analysis, randomization=pms.ResponseNoise(0.8) keeps the bound; "
+        "outside the Gaussian family, pms.Split(0.8) does."
+    )
+    is_wide = used._on_score and len(record.data.names) > record.data.n
+    return Promise(length, advice, "sov") if is_wide or record.queries[0].has_loose_slack else None
 
 
 def _regression_target(record: Record, target: Any, rows: Indices | None) -> Target:
@@ -81,8 +93,13 @@ def _regression_target(record: Record, target: Any, rows: Indices | None) -> Tar
     if _is_debiased(record, target):
         return debiased.debiased_target(record, design)
     if isinstance(target, str):
-        if check_choice("target", target, ("selected", "full", "sequential", "loco")) == "loco":
+        if (
+            check_choice("target", target, ("selected", "full", "marginal", "sequential", "loco"))
+            == "loco"
+        ):
             return loco_target(record, design)
+        if target == "marginal":
+            return marginal_target(record, design)
         if target == "full":
             return fit(record, design, everything, selected)
         return fit(record, design, selected, np.arange(len(selected)))
@@ -121,7 +138,7 @@ def _candidates(record: Record, target: object) -> Candidates | str:
     if record.details.get("built_columns"):
         return Candidates(data.n)
     dimension = min(count, data.room)
-    if name == "full":
+    if name in ("full", "marginal"):
         return Candidates(dimension, count)
     if name is not None or isinstance(target, Coefficients):
         return Candidates(dimension, count, len(record.selected))

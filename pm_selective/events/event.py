@@ -76,6 +76,17 @@ class HeldOutEstimates(NamedTuple):
     degrees_of_freedom: float = np.inf
 
 
+class Promise(NamedTuple):
+    """Intervals longer than ``length`` naive ones draw a warning, which ends in ``advice``.
+
+    ``method`` is the only one that is held to it, or None for all.
+    """
+
+    length: float
+    advice: str
+    method: str | None = None
+
+
 class Event:
     """The unadjusted estimates of a target, and the forms of their distribution given selection.
 
@@ -89,8 +100,8 @@ class Event:
     candidates: Candidates | str = "it needs to know what else could have been reported"
     """All the estimates that could have been reported; or why "hybrid" cannot use them."""
 
-    promised_length: float = np.inf
-    """Intervals longer than this many naive ones show that the noise does not suit the data."""
+    promise: Promise | None = None
+    """The bound on the intervals' lengths, where the noise may not suit the data."""
 
     is_determined: bool = True
     """False if the data put no bounds on the parameters. Every interval is then the whole line."""

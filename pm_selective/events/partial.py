@@ -15,7 +15,7 @@ class PartialEvent(Event):
     """Only the estimates in ``rows`` have a distribution, which is that of the event ``part``.
 
     The others rest on rows or clusters that the model fits exactly, so that no residual shows
-    their noise. Their standard errors are infinite.
+    their noise; or they separate the response. Their standard errors are infinite.
     """
 
     def __init__(self, whole: Target, part: Event) -> None:
@@ -23,12 +23,14 @@ class PartialEvent(Event):
         super().__init__(whole.names, whole.estimate, np.full(len(whole.names), np.inf))
         self.std_error[self.rows] = part.std_error
         self.degrees_of_freedom, self.caveats = part.degrees_of_freedom, part.caveats
-        self.promised_length, self.candidates = part.promised_length, part.candidates
+        self.promise, self.candidates = part.promise, part.candidates
         lacking = [whole.names[row] for row in np.flatnonzero(np.isinf(self.std_error))]
         self.reason = (
             f"the variance of {quoted(lacking, 6)} cannot be estimated, as the model fits the rows "
             "or clusters that determine it exactly (a level seen once, or a cluster's indicator)"
         )
+        if whole.blind_because is not None:
+            self.reason = f"the data do not bound {quoted(lacking, 6)}, as {whole.blind_because}"
 
     @property
     def cov(self) -> NoReturn:

@@ -85,7 +85,7 @@ class StackedEvent(Event):
             np.concatenate([part.std_error for part in parts]),
         )
         self.parts = parts
-        self.promised_length = parts[0].promised_length
+        self.promise = parts[0].promise
         self.degrees_of_freedom = parts[0].degrees_of_freedom
         self.caveats = tuple(dict.fromkeys(each for part in parts for each in part.caveats))
 

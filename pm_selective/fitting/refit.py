@@ -53,7 +53,7 @@ def span_of(design: Design, columns: Indices) -> Span:
 def _dependent_columns(design: Design, columns: Indices) -> ValueError:
     n_rows = design.room
     if len(columns) > n_rows:
-        cure = "Select fewer, for example with a larger penalty"
+        cure = 'Select fewer, or fit each column on its own by summary(target="marginal")'
         if len(columns) == len(design.names):
             cure = 'The full target needs more rows than columns (n > p): use target="selected"'
         return ValueError(

@@ -51,10 +51,13 @@ def warn_of(separation: Separation, design: Design, columns: Indices) -> None:
         "bias-reduced one."
     )
     if separation.is_complete:
+        cure = (
+            ' To have each column on its own, use summary(target="marginal"). For a joint fit, '
+            "select fewer columns, or pass as target a shorter list of them."
+        )
         warn(
             f"{cause} As no row is left to bound these coefficients, no interval would keep its "
-            "level, and the table gives the whole line. Select fewer columns with a larger "
-            "penalty, or pass as target a shorter list of them."
+            f"level, and the table gives the whole line.{cure * (len(columns) > 1)}"
         )
     else:
         warn(f"{cause} The intervals are approximate, and the far ends of these say little.")
@@ -73,7 +76,7 @@ def _no_fit(design: Design, columns: Indices | None) -> ValueError:
     return ValueError(
         f"Separation: the columns {cause} in the {design.n} rows used, so the unpenalized "
         f"{design.family} fit does not exist and its coefficients are infinite. Select fewer "
-        "columns with a larger penalty, remove such columns, or pass as target a list without them."
+        "columns, remove such columns, or pass as target a list without them."
     )
 
 

@@ -11,7 +11,7 @@ from pm_selective._typing import Array, Seed
 from pm_selective._work import interruptible
 from pm_selective.data.containers import as_index, axis_labels
 from pm_selective.errors import check_choice, check_positive, check_share, quoted, warn
-from pm_selective.events.event import Event
+from pm_selective.events.event import Event, Promise
 from pm_selective.inference.methods import choose, require, serving
 from pm_selective.inference.result import Request, Result, unbounded
 from pm_selective.numerics import linear
@@ -91,12 +91,12 @@ def run(event: Event, method: str, request: Request) -> tuple[str, Result]:
             f"Method {method!r} broke down numerically for {quoted(names)}. Look for nearly "
             "collinear columns, or try another method."
         )
-    if event.promised_length < np.inf:
-        _check_lengths(event, result, request)
+    if event.promise is not None and event.promise.method in (None, method):
+        _check_lengths(event, event.promise, result, request)
     return method, result
 
 
-def _check_lengths(event: Event, result: Result, request: Request) -> None:
+def _check_lengths(event: Event, promise: Promise, result: Result, request: Request) -> None:
     if not all(request.tails):
         return
     normal, freedom = special.ndtri(request.tails[0]), event.degrees_of_freedom
@@ -105,13 +105,11 @@ def _check_lengths(event: Event, result: Result, request: Request) -> None:
     # An estimated scale adds Student's factor, and its error in an adjustment of up to three
     # standard errors. The margin is for the sandwich's own error.
     widening = special.stdtrit(freedom, request.tails[0]) / normal * np.sqrt(1.0 + 18.0 / freedom)
-    if (long := ratios > 1.25 * widening * event.promised_length).any():
+    if (long := ratios > 1.25 * widening * promise.length).any():
         names = [name for name, bad in zip(event.names, long, strict=True) if bad]
         warn(
             f"The intervals of {quoted(names)} are up to {ratios.max():.1f} times the naive ones, "
-            f"where this much noise should give at most {event.promised_length:.1f}: their "
-            "variances are far above that of the noise. They are valid. In a new analysis, "
-            "randomization=pms.ResidualNoise(0.8) keeps the bound."
+            f"where this much noise should give at most {promise.length:.1f}: {promise.advice}"
         )
 
 

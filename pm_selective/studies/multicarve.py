@@ -35,6 +35,8 @@ from pm_selective.tables.merged import Merged, merged_facts
 _TOLERANCE = 0.1
 # A verdict is settled if draws that were evenly divided would be this seldom so one-sided.
 _SETTLED = 0.01
+# The warnings of a smaller share of the draws say little of a median, and are only recorded.
+_OFTEN = 0.1
 # Members of a group with a correlation below minus this measure one thing with opposite signs.
 _OPPOSED = 0.7
 
@@ -142,6 +144,7 @@ def multicarve(
         unless most draws selected it. A group's estimate and limits come from its most significant
         member in each draw, in the units of the one that most often is. ``attrs["unsettled"]``
         lists the marked rows, and ``attrs["groups"]`` each group's members, with that one first.
+        ``attrs["warnings"]`` counts those of the draws.
         It prints as a report, and ``plot()`` draws the leading rows.
 
     Examples
@@ -165,7 +168,7 @@ def multicarve(
     pairs = (pair for chunk in engine.map(work, chunks) for pair in chunk)
     finished = dict(track(pairs, draws, "Draws", progressbar))
     found = [finished[index] for index in range(draws)]
-    troubles = _complain(found)
+    troubles, warnings = _complain(found)
 
     spreads = design.scale * design.span.norms / np.sqrt(design.total_weight)
     table, votes, leaders = _merge(found, sets, design, spreads, 1 - level)
@@ -180,7 +183,7 @@ def multicarve(
     used = Counter(draw.method for draw in found if draw.method).most_common(1)
     method = used[0][0] if used else "exact" if method == "auto" else method
     said = merged_facts(table, record, METHODS[method], level, draws, unsettled, members)
-    said.update(random_seed=seed, notes=[*said["notes"], *troubles])
+    said.update(random_seed=seed, warnings=warnings, notes=[*said["notes"], *troubles])
     return Merged.with_spreads(table, said, spreads[leaders] if design.has_rows else 1.0)
 
 
@@ -205,8 +208,8 @@ def _groups(groups: Any, design: Design) -> Groups:
     return read_groups(groups, design)[0]
 
 
-def _complain(draws: list[Draw]) -> list[str]:
-    """Warn once of the draws' failures and once of their warnings, and return the messages."""
+def _complain(draws: list[Draw]) -> tuple[list[str], dict[str, int]]:
+    """Warn of failures, and of frequent warnings. Return those messages, and count the draws'."""
     failures = Counter(draw.failure for draw in draws if draw.failure)
     warnings = Counter(message for draw in draws for message in draw.warnings)
     messages = []
@@ -218,14 +221,14 @@ def _complain(draws: list[Draw]) -> list[str]:
             f"{failures.total()} of {len(draws)} draws gave no table. They count against every "
             f"finding, which is valid but costs power. The most frequent reason: {reason}"
         )
-    if warnings:
+    if (warned := sum(bool(draw.warnings) for draw in draws)) >= _OFTEN * len(draws):
         messages.append(
-            f"{sum(bool(draw.warnings) for draw in draws)} of {len(draws)} draws gave warnings. "
+            f"{warned} of {len(draws)} draws gave warnings. "
             f"The most frequent: {warnings.most_common(1)[0][0]}"
         )
     for message in messages:
         warn(message)
-    return messages
+    return messages, dict(warnings.most_common())
 
 
 def _merge(

@@ -23,6 +23,7 @@ _ON_THE_SCALE = ["estimate", "lower", "upper", "naive_estimate"]
 _TARGETS = {
     "selected": "in the selected model",
     "full": "in the full model",
+    "marginal": "of each feature on its own, beside any that are kept",
     "sequential": "each in the model at its own step",
     "columns": "in the model of the named columns",
 }

@@ -28,6 +28,8 @@ class Target:
     blind
         (k, k): the combination c of the estimates has no standard error if ``c' blind c > 0``.
         None if all have one.
+    blind_because
+        Why some have none, if it is not that the model fits their rows exactly.
     """
 
     names: tuple[Hashable, ...]
@@ -40,6 +42,7 @@ class Target:
     degrees_of_freedom: float = np.inf
     is_determined: bool = True
     blind: Array | None = None
+    blind_because: str | None = None
 
     @property
     def supported(self) -> Indices:
