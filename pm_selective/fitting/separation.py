@@ -55,6 +55,11 @@ def warn_of(separation: Separation, design: Design, columns: Indices) -> None:
             ' To have each column on its own, use summary(target="marginal"). For a joint fit, '
             "select fewer columns, or pass as target a shorter list of them."
         )
+        if len(design.names) > design.n:
+            cure += (
+                " With few events and many columns, the most is learnt in a new analysis by "
+                'pms.screen with top=3 and target="marginal", or with top=1 and pms.multicarve.'
+            )
         warn(
             f"{cause} As no row is left to bound these coefficients, no interval would keep its "
             f"level, and the table gives the whole line.{cure * (len(columns) > 1)}"
