@@ -168,7 +168,9 @@ class Selection:
         target
             "selected": the coefficients of the unpenalized fit on the selected columns. "full":
             the same features' coefficients in the fit on all columns; with more columns than rows
-            they are debiased, which is approximate. "sequential", after `lar` or `stepwise`: each
+            they are debiased, which is approximate. "marginal": each selected column's coefficient
+            on its own, beside any kept ones, however many were selected.
+            "sequential", after `lar` or `stepwise`: each
             entrant's in the fit at its step, given the steps so far. "loco": the growth in
             prediction error without each. A list of columns: the fit on those. Or contrasts, one
             a row: a matrix over the selected coefficients (over the full model's if it has a

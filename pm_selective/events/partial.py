@@ -29,7 +29,9 @@ class PartialEvent(Event):
             f"the variance of {quoted(lacking, 6)} cannot be estimated, as the model fits the rows "
             "or clusters that determine it exactly (a level seen once, or a cluster's indicator)"
         )
+        self.cure = " Pool rare levels, or take the clusters' own effects out with absorb=."
         if whole.blind_because is not None:
+            self.cure = ""
             self.reason = f"the data do not bound {quoted(lacking, 6)}, as {whole.blind_because}"
 
     @property

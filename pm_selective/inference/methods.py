@@ -96,10 +96,7 @@ def in_part(event: PartialEvent, method: Method) -> Method:
             found = method.infer(part, own(request))
             for values, given in zip(whole.arrays, found.arrays, strict=True):
                 values[rows] = given
-        note = (
-            f"No interval: {event.reason}. The other rows are not affected. Pool rare levels, or "
-            "take the clusters' own effects out with absorb=."
-        )
+        note = f"No interval: {event.reason}. The other rows are not affected.{event.cure}"
         attrs = found.attrs | {"notes": [*found.attrs.get("notes", ()), note]}
         return replace(whole, attrs=attrs, degrees_of_freedom=found.degrees_of_freedom)
 

@@ -102,7 +102,8 @@ def _naive_ends(table: pd.DataFrame, facts: Facts) -> np.ndarray:
     miss, side = 1.0 - facts["level"], facts["alternative"]
     z = -special.ndtri(miss / 2 if side == "two-sided" else miss)
     quantiles = [0.0, -np.inf if side == "less" else -z, np.inf if side == "greater" else z]
-    steps, estimate = np.outer(quantiles, table["naive_std_error"]), table["naive_estimate"]
+    steps, estimate = np.zeros((3, len(table))), table["naive_estimate"]
+    steps[1:] = np.outer(quantiles[1:], table["naive_std_error"])  # which may be infinite
     if facts["exponentiate"]:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(estimate.to_numpy() * np.exp(steps))

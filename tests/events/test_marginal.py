@@ -1,7 +1,8 @@
 """Each selected column's coefficient on its own."""
 
+from functools import partial
+
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import special
@@ -90,7 +91,7 @@ def test_with_few_events_the_warning_leads_to_a_table():
         table = found.summary("exact", target="marginal")
     assert np.isinf(table["upper"]).tolist() == [True] + [False] * 7
     assert "separates the response on its own" in " ".join(repr(table).split())
-    assert "Pool" not in repr(table)
+    assert "Pool" not in repr(table) and "nan" not in repr(table)
 
 
 def test_noise_that_averages_out_draws_a_warning_with_the_cure():
@@ -105,10 +106,8 @@ def test_noise_that_averages_out_draws_a_warning_with_the_cure():
 
 def test_calibrate_knows_the_truth():
     X, y = weak_data()
-    check = pms.calibrate(
-        X, y, lambda X, y: pms.screen(X, y, top=2, sigma=1.0), target="marginal", repeats=2
-    )
-    rows = pd.DataFrame(check.pivots)
+    rule = partial(pms.screen, top=2, sigma=1.0)
+    rows = pms.calibrate(X, y, rule, target="marginal", repeats=2).pivots
     np.testing.assert_allclose(rows["truth"], slopes(X, y)[rows["feature"].to_numpy(int)])
 
 
