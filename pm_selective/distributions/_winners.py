@@ -12,6 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 from pm_selective._typing import Array
 from pm_selective.adapters.pymc import name_of
 from pm_selective.distributions._observed import current_values, refusing
+from pm_selective.distributions._priors import shape_of
 from pm_selective.distributions.mv_normal import SelectiveMvNormal
 from pm_selective.distributions.soft_truncated import SoftTruncatedNormal
 from pm_selective.errors import UnsupportedError, quoted, warn
@@ -70,7 +71,7 @@ def _check_effects(model: pm.Model, mu: TensorVariable, count: int) -> None:
     free = [rv for rv in model.free_RVs if rv in behind]
     if len(free) < 2 or count < 2:
         return
-    if latent := [rv.name for rv in free if current_values(rv.shape).tolist() == [count]]:
+    if latent := [rv.name for rv in free if shape_of(rv) == (count,)]:
         warn(
             f"adjust takes the effects in {quoted(latent)} as fixed. If they were drawn from their "
             "prior along with the estimates, they were selected too, and this posterior is "

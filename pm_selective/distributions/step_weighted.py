@@ -1,6 +1,5 @@
 """A step-weighted normal variable is seen with a chance that is a step function of its value."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import special
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
 from pm_selective.distributions._observed import current_values
+from pm_selective.distributions._priors import probe
 from pm_selective.distributions._random import PythonRandomVariable
 from pm_selective.distributions.soft_truncated import (
     SoftTruncatedNormalRV,
@@ -122,10 +122,8 @@ def _check_occupied(observed: Any, cutpoints: TensorVariable, weights: TensorVar
                 "seen. The weights go from below the first cutpoint upwards."
             )
         return
-    # Steps share a weight if a draw from the prior gives them the same one.
-    draw = each
-    with suppress(NotImplementedError):  # an improper prior has no draws
-        draw = current_values(weights).reshape(-1, len(each))[0]
+    # Steps share a weight if arbitrary values of the parameters give them the same one.
+    draw = probe(weights)(0).reshape(-1, len(each))[0]
     occupied = holds.reshape(-1, len(each)).any(axis=0)
     if empty := each[~np.isin(draw, draw[occupied])].tolist():
         warn(
