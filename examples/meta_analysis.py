@@ -53,7 +53,7 @@ def funnel_plot(studies: pd.DataFrame, table: pd.DataFrame) -> plt.Axes:
     for (name, mean), colour in zip(table["mean"].items(), ["C1", "C0"], strict=True):
         ax.axvline(mean, color=colour, label=f"mean, {name}")
     ax.set(xlabel="estimate", ylabel="standard error", ylim=(errors[1], 0))
-    ax.legend()
+    ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return ax
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,10 +167,11 @@ class Estimates:
     keep: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     follow_up: FollowUp | None = None
 
-    @property
+    @cached_property
     def competing(self) -> Indices:
         """The positions of the estimates that had to win to be reported."""
-        return np.delete(np.arange(len(self.values)), self.keep)
+        everything = np.arange(len(self.values))
+        return np.delete(everything, self.keep) if len(self.keep) else everything
 
     @property
     def names(self) -> Sequence[Hashable]:

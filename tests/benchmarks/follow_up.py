@@ -15,7 +15,7 @@ def main():
         def table(later, scan=scan):
             return pms.winners(scan, std_errors=1.0, top=1000, **later).summary()
 
-        without, found = seconds(table, dict)
+        without, found = seconds(table, dict, 15)
         replication = pd.Series(rng.standard_normal(1000), found.index)
         later = {"follow_up": replication, "follow_up_std_errors": 1.0}
-        report(f"{label}, with a follow-up", seconds(table, later.copy)[0], "without", without)
+        report(f"{label}, with a follow-up", seconds(table, later.copy, 15)[0], "without", without)

@@ -13,7 +13,7 @@ import pm_selective as pms
 from tests.support import rate
 
 
-def routes(repeats=1000):
+def routes(repeats=300):
     """Compare the hierarchies for 200 effects from N(0, 1), of which about 7 pass z = 2.56.
 
     Each posterior is summed on a grid, under mean ~ N(0, 2) and spread ~ HalfNormal(2).

@@ -14,7 +14,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.numerics.compile import kernel
 from pm_selective.numerics.normal import scale_average
 from pm_selective.numerics.normal.bivariate import soft_mass
-from pm_selective.numerics.normal.univariate import log_add, truncated_moments
+from pm_selective.numerics.normal.univariate import LOG_ROOT_TWO_PI, log_add, truncated_moments
 from pm_selective.numerics.roots import next_guess
 
 # An end point beyond this many standard errors is reported as infinite.
@@ -55,6 +55,35 @@ def mass(
 
 
 @kernel
+def _sides(
+    mean: float, start: float, stop: float, slope: float, pieces: Array
+) -> tuple[float, float]:
+    """Return the log mass above 0 less that below, and the same difference of X's averages.
+
+    Where noise alone truncates X, the whole mass has a closed form, and only the lighter side is
+    integrated. Far out, that form would lose digits.
+    """
+    is_soft = start == -np.inf and stop == np.inf and slope < np.inf
+    if is_soft and abs(mean) < 30.0 and len(pieces) and pieces[0, 0] < pieces[0, 1]:
+        root, total, average = np.sqrt(1.0 + slope * slope), -np.inf, 0.0
+        for piece in range(len(pieces)):
+            low, high = pieces[piece, 0] - slope * mean, pieces[piece, 1] - slope * mean
+            if low < high:
+                part, shift, _ = truncated_moments(low / root, high / root)
+                total = log_add(total, part)
+                average += (mean + slope / root * shift - average) * np.exp(part - total)
+        ends = (start, 0.0) if average > 0.0 else (0.0, stop)
+        light, centre = mass(mean, ends[0], ends[1], slope, pieces)
+        log_share = light - (total + 0.5 * mean * mean + LOG_ROOT_TWO_PI)
+        if -np.inf < log_share < -0.1 and total > -500.0:
+            rest, sign = -np.expm1(log_share), 1.0 if average > 0.0 else -1.0
+            return sign * (np.log(rest) - log_share), sign * (average - centre) / rest
+    log_below, average_below = mass(mean, start, min(stop, 0.0), slope, pieces)
+    log_above, average_above = mass(mean, max(start, 0.0), stop, slope, pieces)
+    return log_above - log_below, average_above - average_below
+
+
+@kernel
 def _log_odds(
     mean: float, limits: Array, pieces: Array, split: Array, walk: Array
 ) -> tuple[float, float]:
@@ -66,10 +95,9 @@ def _log_odds(
         root = np.sqrt(curvature)
         start, stop, slope = limits[0] * root, limits[1] * root, limits[2] / root
         own = pieces * root if slope == np.inf else pieces
-        log_below, average_below = mass(linear / root, start, min(stop, 0.0), slope, own)
-        log_above, average_above = mass(linear / root, max(start, 0.0), stop, slope, own)
-        share = scale_average.advance(walk, log_above - log_below)
-        derivative += share * ((average_above - average_below) * precision / root - derivative)
+        odds, gap = _sides(linear / root, start, stop, slope, own)
+        share = scale_average.advance(walk, odds)
+        derivative += share * (gap * precision / root - derivative)
     value, gain = scale_average.finish(walk)
     return value, gain * derivative
 
