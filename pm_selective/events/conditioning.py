@@ -1,8 +1,9 @@
 """What inference conditions on. One object gives the event of a table, and that of the response.
 
-There are four kinds. A plain `Conditioning` holds the outcomes of linear queries. `UnseenRows`
+There are five kinds. A plain `Conditioning` holds the outcomes of linear queries. `UnseenRows`
 holds all the rows that selection saw. `OwnRegions` holds, for each estimate, only that it was
 selected. `reruns.Reruns` holds an outcome that is known only by running the rule again.
+`controls.Controls` holds nothing, as double selection needs no conditioning.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,6 +51,10 @@ class Conditioning:
     queries: tuple[Query, ...]
     unseen_rows: Indices | None = None
     carving_problem: str | None = None
+
+    def chosen(self, values: np.ndarray) -> np.ndarray:
+        """Return those of the entries, one for each of the model's columns, that a rule chose."""
+        return values
 
     def event(self, estimand: Estimand) -> Event:
         """Return the distribution of the estimates, given what is held."""
