@@ -9,7 +9,7 @@ import numpy as np
 from pm_selective._typing import Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, check_choice
-from pm_selective.events import estimates
+from pm_selective.events import controls, estimates
 from pm_selective.events.conditioning import Estimand
 from pm_selective.events.event import Candidates, Event, Promise
 from pm_selective.events.partial import where_supported
@@ -27,6 +27,8 @@ def build_event(record: Record, target: Any) -> Event:
     """The event for the user's ``target``."""
     if not isinstance(record.data, Design):
         return estimates.build_event(record, target)
+    if isinstance(record.conditioning, controls.Controls):
+        return controls.build_event(record, target)
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
