@@ -56,8 +56,10 @@ def _step(design: Design, position: int | None) -> tuple[float, str]:
 def scale_of(scale: str, record: Record, event: Event, target: object, rows: list[int]) -> Scale:
     """Interpret the argument ``scale`` of `Selection.plot`."""
     check_choice("scale", scale, ("auto", "sd", "data", "std_error"))
-    design, as_given = record.data, Scale(np.ones(len(rows)))
+    design, as_given = record.details.get("features", record.data), Scale(np.ones(len(rows)))
     if scale == "std_error":
+        if np.isinf(event.std_error[rows]).any():
+            raise UnsupportedError("Some rows have no standard error. Name the others as features.")
         return Scale(1 / event.std_error[rows], ", in naive standard errors")
     if scale == "data" or not rows:
         return as_given
@@ -151,6 +153,9 @@ def plot_forest(
     ends = np.array([[r.lower, r.estimate, r.upper] for r in results])[:, :, rows] * scale.factors
     order = np.argsort(-np.abs(ends[0, 1]), kind="stable") if options.sort else np.arange(len(rows))
     ends, std_error = ends[:, :, order], (event.std_error[rows] * scale.factors)[order]
+    # A row without a standard error takes its room on the page from the others.
+    known = np.isfinite(std_error)
+    std_error = np.where(known, std_error, std_error[known].max() if known.any() else 1.0)
     field = _field(record, options, order)
     names = [style.label(event.names[rows[place]]) for place in order] + field.names
 

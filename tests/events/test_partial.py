@@ -1,5 +1,6 @@
 """A coefficient whose variance the residuals cannot show gets no interval, and costs no other."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +44,11 @@ def test_a_level_seen_once(family):
     assert "inf" in repr(selection.summary())
 
 
+def test_a_level_seen_once_beside_fixed_effects():
+    selection = forced(*rare_level(), absorb=np.arange(150) // 3)
+    assert_only_these_lack(selection.summary("exact"), [RARE])
+
+
 def test_the_others_have_the_numbers_of_the_fit_without_that_row():
     X, y = rare_level()
     selection = pms.lasso(X, y, penalty_weights={"f": 0}, covariance="sandwich", random_seed=0)
@@ -83,11 +89,13 @@ def test_indicators_of_the_clusters_leave_the_slope_its_jackknife_error():
     assert table.loc["x", "std_error"] == pytest.approx(np.linalg.norm(slopes - x @ y / (x @ x)))
 
 
-def test_groups_are_tested_without_it():
+def test_groups_are_tested_without_it_and_the_plot_is_drawn():
     selection = pms.group_lasso(*rare_level("poisson"), family="poisson", random_seed=1)
     assert_only_these_lack(selection.summary(), [RARE])
     with pytest.warns(pms.SelectiveWarning, match="tested without them"):
         assert selection.group_tests().loc["f", "df"] == 1
+    assert np.isfinite(selection.plot().get_xlim()).all()
+    plt.close("all")
 
 
 @pytest.mark.parametrize("clusters", [None, np.arange(150) // 3], ids=["rows", "clusters"])

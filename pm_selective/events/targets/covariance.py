@@ -121,6 +121,12 @@ def _self_fitted(model: Refit, columns: Indices) -> Array:
     basis = np.empty((len(unit), 0))
     if len(columns):
         basis = (model.span if model.solution is None else span_of(design, columns)).basis
+    if design.absorbed is not None and design.clusters is None:
+        # The effects take their share of each row's leverage, and the columns may take the rest.
+        spare = design.absorbed.spare(None)
+        own = np.einsum("ij,ij->i", basis, basis)
+        rows = np.flatnonzero((spare > 1e-8) & (own > (1 - 1e-8) * spare))
+        return np.asarray(basis @ basis[rows].T)
     if design.intercept:
         basis = np.column_stack([basis, unit / np.linalg.norm(unit)])
     labels = np.arange(len(unit)) if design.clusters is None else design.clusters
