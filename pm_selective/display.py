@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from pm_selective.data.design import Design
 from pm_selective.events.conditioning import UnseenRows
+from pm_selective.events.controls import Controls
 from pm_selective.events.record import Call, Record
 from pm_selective.events.targets import debiased
 from pm_selective.inference.result import Method
@@ -82,10 +83,20 @@ def _randomization(record: Record) -> str:
     return record.randomization._describe(noise, record.data)
 
 
+def _treatments(record: Record) -> tuple[Hashable, ...]:
+    """Return the names of any treatments, which come first among the record's columns."""
+    if isinstance(record.conditioning, Controls):
+        return record.names[: record.conditioning.n_treatments]
+    return record.names[: "features" in record.details]
+
+
 def outcome(record: Record) -> str:
     """The rule, and how much it selected."""
     count, total = len(record.selected), len(record.data.names)
     things = "features" if isinstance(record.data, Design) else "estimates"
+    if n_treatments := len(_treatments(record)):
+        count, total = count - n_treatments, total - n_treatments
+        things = "candidates" if "features" in record.details else "controls"
     if count:
         return f"{_rule(record.call)}: {count} of {total} {things} selected"
     return f"{_rule(record.call)}: nothing selected, of {total} {things}"
@@ -100,10 +111,11 @@ def row_extras(design: Design) -> list[str]:
 
 
 def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
-    count = len(record.selected)
-    rows = []
+    treatments = _treatments(record)
+    selected = record.selected[len(treatments) :]
+    count, rows = len(selected), [("treatment", ", ".join(map(str, treatments)))] * bool(treatments)
     if count:
-        names = [str(record.data.names[position]) for position in record.selected[:_MOST_NAMES]]
+        names = [str(record.data.names[position]) for position in selected[:_MOST_NAMES]]
         more = f", and {count - _MOST_NAMES} more" if count > _MOST_NAMES else ""
         rows.append(("selected", ", ".join(names) + more))
         if groups := record.details.get("groups"):
@@ -135,7 +147,7 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
     if sigma := record.sigma:
         source = sigma.source if sigma.fit is None else f"from {sigma.source}"
         rows.append(("sigma", f"{_number(sigma.value)} ({source})"))
-    if not record.call.parts:
+    if not (record.call.parts or isinstance(record.conditioning, Controls)):
         rows.append(("randomization", _randomization(record)))
         rows.append(("random_seed", str(record.seed)))
     rows.append(("guarantee", guarantee(record)))
