@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array, Seed
+from pm_selective.data.containers import as_index
 from pm_selective.data.design import Design
 from pm_selective.data.new_rows import NewRows
 from pm_selective.errors import UnsupportedError, check_share, quoted, warn
 from pm_selective.events.build import build_event
 from pm_selective.events.conditioning import OwnRegions
+from pm_selective.events.controls import Controls
 from pm_selective.events.record import Record
 from pm_selective.events.reruns import Reruns
 from pm_selective.events.targets.contrasts import INTERCEPT
@@ -30,9 +32,26 @@ def _design(record: Record) -> Design:
     return record.data
 
 
+def _read(record: Record, X_new: object) -> tuple[NewRows, pd.DataFrame]:
+    """Return a reader of the new rows, and what the selected coefficients multiply in them."""
+    features: Design | None = record.details.get("features")
+    if features is None:
+        rows = NewRows(_design(record), X_new)
+        return rows, rows.columns(record.selected)
+    # These are moderators, so the first coefficient is the effect at the features' means.
+    treatment, *names = record.names
+    others = [name for name in features._columns.given if name != treatment]
+    if isinstance(X_new, np.ndarray) and X_new.shape[1:] == (len(others),):
+        X_new = pd.DataFrame(X_new, columns=as_index(others))
+    rows, columns = NewRows(features, X_new), np.array([*map(features.names.index, names)], np.intp)
+    frame = rows.columns(columns) - features.center[columns]
+    frame.insert(0, treatment, 1.0)
+    return rows, frame
+
+
 def transform(record: Record, X_new: object) -> pd.DataFrame:
     """Return the selected columns for new rows, as `Selection.transform` describes."""
-    return NewRows(_design(record), X_new).columns(record.selected)
+    return _read(record, X_new)[1]
 
 
 def _check(record: Record) -> Design:
@@ -41,6 +60,11 @@ def _check(record: Record) -> Design:
         raise UnsupportedError(
             'condition_on="variable" gives estimates in the full model, which do not form a model '
             "of the selected features. To predict, select without it."
+        )
+    if isinstance(record.conditioning, Controls):
+        raise UnsupportedError(
+            "treatment_effect estimates an effect, and no model to predict from. For the effect at "
+            "new rows, use pms.moderators; for the response, pms.lasso."
         )
     if design.absorbed is not None:
         raise UnsupportedError(
@@ -109,8 +133,8 @@ def predict(
     design = _check(record)
     if level is not None:
         check_share("level", level, 0.95)
-    rows = NewRows(design, X_new)
-    values, shift = rows.columns(record.selected).to_numpy(), rows.offset(offset)
+    rows, columns = _read(record, X_new)
+    values, shift = columns.to_numpy(), rows.offset(offset)
     slopes, constant = coefficients(record, method, seed)
     predictors = [values @ slopes + constant]
     if level is not None:
