@@ -33,6 +33,7 @@ CLASSES = {
     "bounded": "events.query.Bounded",
     "columns": "data.columns.Columns",
     "conditioning": "events.conditioning.Conditioning",
+    "controls": "events.controls.Controls",
     "cox_family": "families.cox.Cox",
     "cuts": "events.conditioning.SelectionRegions",
     "dense_information": "numerics.dense_information.DenseInformation",
