@@ -1,6 +1,6 @@
 """What is read from a model that another library has fitted."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,14 +10,17 @@ from pm_selective._typing import Array, Indices
 from pm_selective.errors import UnsupportedError, quoted
 from pm_selective.numerics.linear import Span, dependent_columns
 
+Pick = Callable[[tuple[Hashable, ...], Mapping[Hashable, Hashable], Indices], Indices]
+"""It finds the candidates, given the parameters' names and terms, and the default positions."""
+
 PENALIZED = (
     "This fit is penalized or constrained, so its estimates are biased, and its covariance does "
     "not say how much. Fit the model with all the candidates and no penalty, and select from that."
 )
 # With fewer of these for each parameter, 90% intervals can cover less than 87%. The limits are
 # from tests/simulations/fits.py.
-_LEAST = {"clusters": 3, "rows under a sandwich": 15, "rows beyond the quantile": 10}
-_LEAST_EVENTS = 5
+_LEAST = {"clusters": 3, "rows under a sandwich": 10, "rows beyond the quantile": 10}
+_LEAST_EVENTS = 4
 # No finite estimate of a log ratio has such a standard error, for a column of variance 1.
 _ENDLESS = 30.0
 
@@ -50,7 +53,7 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A fit's parameters, of which those at the positions ``default`` are the design's columns.
+    """Some of a fit's parameters, with their covariance.
 
     Attributes
     ----------
@@ -65,7 +68,6 @@ class Reading:
     estimate: Array
     cov: Array
     inverse_bread: Array
-    default: Indices
     freedom: float
     origin: Origin
 
@@ -78,7 +80,6 @@ class Reading:
             estimate=self.estimate[positions],
             cov=self.cov[block],
             inverse_bread=self.inverse_bread[block],
-            default=np.arange(len(positions)),
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pm_selective.adapters import fit as shared
-from pm_selective.adapters.fit import Origin, Reading, lineage
+from pm_selective.adapters.fit import Origin, Pick, Reading, lineage
 from pm_selective.errors import UnsupportedError
 
 _ROBUST = (
@@ -25,8 +25,8 @@ _PARTS = {
 }
 
 
-def read(fit: Any) -> Reading:
-    """Read all the parameters, or refuse a fit that cannot be used."""
+def read(fit: Any, pick: Pick) -> Reading:
+    """Read the candidates, or refuse a fit that cannot be used."""
     kinds = lineage(fit, "lifelines")
     if not (known := kinds & _PARTS.keys()):
         raise UnsupportedError(
@@ -43,10 +43,12 @@ def read(fit: Any) -> Reading:
     pairs = [each if isinstance(each, tuple) else (part, each) for each in fit.params_.index]
     names = tuple(column if own == part else f"{own}:{column}" for own, column in pairs)
     default = np.flatnonzero([own == part and column != "Intercept" for own, column in pairs])
+    terms = shared.terms_of(fit.regressors.mappings.get(part))
+    chosen = pick(names, terms, default)
     cov = np.asarray(fit.variance_matrix_, dtype=float)
     # lifelines only warns of a fit that runs away, and keeps no public measure of the columns.
     spreads = np.asarray(getattr(fit, "_norm_std", np.zeros(len(names))), dtype=float)
-    shared.refuse_separation([names[j] for j in default], cov.diagonal()[default], spreads[default])
+    shared.refuse_separation([names[j] for j in chosen], cov.diagonal()[chosen], spreads[chosen])
     weights = np.asarray(fit.weights, dtype=float)
     doubts = shared.too_few(weights @ np.asarray(fit.event_observed), "events", len(names))
     if np.any(weights % 1):
@@ -54,6 +56,5 @@ def read(fit: Any) -> Reading:
             "The weights are not whole numbers. If they are sampling weights, the fit's plain "
             "covariance is wrong, and so are the intervals: they need a robust one."
         )
-    terms = shared.terms_of(fit.regressors.mappings.get(part))
     origin = Origin(f"lifelines' {min(known)}", ratio_of, len(weights), None, terms, tuple(doubts))
-    return Reading(names, fit.params_.to_numpy(dtype=float), cov, cov, default, np.inf, origin)
+    return Reading(names, fit.params_.to_numpy(dtype=float), cov, cov, np.inf, origin).of(chosen)

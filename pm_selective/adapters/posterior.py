@@ -72,7 +72,7 @@ def read(idata: Any, coefficients: Any, model: Any) -> Reading:
     response = observed[0].name if len(observed) == 1 else None
     terms = {} if alone else dict(labels)
     origin = Origin(f"a {source} posterior", "", n, response, terms, tuple(doubts))
-    return Reading(names, estimate, cov, cov, np.arange(len(names)), np.inf, origin)
+    return Reading(names, estimate, cov, cov, np.inf, origin)
 
 
 def _common_terms(model: Any) -> list[str]:

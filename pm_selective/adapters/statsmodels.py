@@ -4,11 +4,13 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pm_selective._typing import Array
+from pm_selective._typing import Array, Indices
 from pm_selective.adapters import fit as shared
-from pm_selective.adapters.fit import Origin, Reading, lineage
+from pm_selective.adapters.fit import Origin, Pick, Reading, lineage
 from pm_selective.errors import UnsupportedError
+from pm_selective.numerics.linear import Span
 
 _RATIOS = {
     "odds": {"Logit", "MNLogit", "ConditionalLogit"},
@@ -19,8 +21,9 @@ _RATIOS = {
 _OTHER_PARTS = ("inflate_", "zm_")
 # A last step of more standard errors than this is no convergence.
 _SETTLED = 0.01
-# A kernel that is expected to miss more of the variance leaves 90% intervals below 87%.
-_MOST_MISSED = 0.1
+# A kernel, or a sum over clusters, that misses more of the variance leaves 90% intervals below 87%.
+# The kernel's share is itself estimated too low.
+_MOST_MISSED, _MOST_LEVERAGE = 0.1, 0.2
 
 
 def imputations(fit: Any) -> list[Any]:
@@ -28,8 +31,8 @@ def imputations(fit: Any) -> list[Any]:
     return list(getattr(getattr(fit, "model", None), "results_list", None) or [fit])
 
 
-def read(fit: Any) -> Reading:
-    """Read all the parameters, or refuse a fit that cannot be used."""
+def read(fit: Any, pick: Pick) -> Reading:
+    """Read the candidates, or refuse a fit that cannot be used."""
     model = getattr(fit, "model", None)
     kinds = lineage(model, "statsmodels")
     _check(fit, model, kinds)
@@ -48,17 +51,22 @@ def read(fit: Any) -> Reading:
         n = len(model.endog_orig)
         varies &= [not name.startswith(("I(y>", "Intercept[", "const[")) for name in names]
     default = np.array([j for j, column in columns.items() if varies[column]], dtype=np.intp)
+    chosen = pick(names, terms, default)
+    own = {j: columns[j] for j in chosen.tolist() if j in columns}
     if ratio_of or kinds & {"BinaryModel", "OrderedModel"}:
-        spreads = model.exog.std(axis=0)[[columns[j] for j in default]]
-        shared.refuse_separation([names[j] for j in default], cov.diagonal()[default], spreads)
+        spreads = model.exog.std(axis=0)[list(own.values())]
+        shared.refuse_separation([names[j] for j in own], cov.diagonal()[list(own)], spreads)
 
     kind = str(getattr(fit, "cov_type", "nonrobust"))
     freedom, doubts = _residual_freedom(fit, kinds), list[str]()
-    if (clusters := _clusters(fit, kinds)) is not None:
-        freedom, kind = clusters - 1.0, f"{clusters} clusters"
-        doubts += shared.too_few(clusters, "clusters", len(default))
+    if (labels := _clusters(fit, kinds)) is not None:
+        count = int(labels.max()) + 1
+        if kind.lower() in ("cluster", "robust", "nonrobust"):  # the others allow for leverage
+            doubts += _leverage(model.exog, labels, sorted(set(own.values())))
+        doubts = shared.too_few(count, "clusters", len(chosen)) or doubts
+        freedom, kind = count - 1.0, f"{count} clusters"
     elif kind.lower().startswith("hac"):
-        freedom, doubts = _serial(fit, inverse_bread[default])
+        freedom, doubts = _serial(fit, inverse_bread[chosen])
     elif kind.upper() in ("HC0", "HC1"):
         doubts += shared.too_few(n, "rows under a sandwich", len(estimate))
     if (events := _events(fit, kinds)) is not None:
@@ -66,7 +74,7 @@ def read(fit: Any) -> Reading:
     words = type(model).__name__ + ("" if kind in ("nonrobust", "naive") else f" ({kind})")
     response = model.endog_names if isinstance(model.endog_names, str) else None
     origin = Origin(f"statsmodels' {words}", ratio_of, n, response, terms, tuple(doubts))
-    return Reading(names, estimate, cov, inverse_bread, default, freedom, origin)
+    return Reading(names, estimate, cov, inverse_bread, freedom, origin).of(chosen)
 
 
 def _check(fit: Any, model: Any, kinds: set[str]) -> None:
@@ -161,19 +169,39 @@ def _residual_freedom(fit: Any, kinds: set[str]) -> float:
     return float(fit.df_resid) if estimated else np.inf
 
 
-def _clusters(fit: Any, kinds: set[str]) -> int | None:
-    """Count the clusters of a sandwich; of two ways to cluster, the fewer."""
-    if "GEE" in kinds:
-        return None if fit.cov_type == "naive" else int(fit.model.num_group)
-    if "PHReg" in kinds:
+def _clusters(fit: Any, kinds: set[str]) -> Indices | None:
+    """Label the rows by the clusters of a sandwich; of two ways to cluster, by the fewer."""
+    groups = None
+    if "PHReg" in kinds or ("GEE" in kinds and fit.cov_type != "naive"):
         groups = fit.model.groups
     elif str(getattr(fit, "cov_type", "")).lower().startswith("cluster"):
         groups = fit.cov_kwds["groups"]
-    else:
-        return None
     if groups is None:
         return None
-    return min(len(set(way)) for way in np.reshape(np.asarray(groups), (len(groups), -1)).T)
+    ways = np.reshape(np.asarray(groups), (len(groups), -1)).T
+    return min((pd.factorize(way)[0] for way in ways), key=np.max)
+
+
+def _leverage(X: Array, labels: Indices, columns: list[int]) -> list[str]:
+    """Return a doubt if the fit takes up much of its clusters' errors, as when a few are large.
+
+    Under independent errors, the sandwich of least squares misses this share of a coefficient's
+    variance (Bell and McCaffrey 2002). The usual factor gives about one cluster's worth back.
+    """
+    span, order = Span(np.asarray(X, dtype=float)), np.argsort(labels, kind="stable")
+    weights = span.preimage(np.eye(X.shape[1])[:, columns])
+    if weights is None or not columns:
+        return []
+    clusters = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    missed = sum(np.sum((span.basis[rows].T @ weights[rows]) ** 2, axis=0) for rows in clusters)
+    share = float(np.max(missed / np.sum(weights**2, axis=0))) - 1 / len(clusters)
+    if share < _MOST_LEVERAGE:
+        return []
+    return [
+        f"The fit takes up its clusters' own errors, so the sandwich misses up to {share:.0%} of a "
+        'variance, and intervals are too short. Fit with cov_type="cluster-jk", or for GEE with '
+        '"bias_reduced"; and leave the clusters\' own indicators out of features.'
+    ]
 
 
 def _serial(fit: Any, inverse_bread: Array) -> tuple[float, list[str]]:

@@ -6,7 +6,7 @@ squares on the columns ``E`` gives ``H_EE⁻¹ H_E· t``. The response has the c
 which is the identity where ``H`` is the inverse of ``Σ``.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -23,9 +23,9 @@ from pm_selective.numerics.dense_information import DenseInformation, symmetric_
 from pm_selective.numerics.linear import Span, column_norms
 
 
-def columns_of(names: tuple[Hashable, ...], origin: Origin) -> Columns:
+def columns_of(names: tuple[Hashable, ...], known: Mapping[Hashable, Hashable]) -> Columns:
     """Return the columns with these names, each under its term."""
-    terms = [origin.terms.get(name, name) for name in names]
+    terms = [known.get(name, name) for name in names]
     places = {term: place for place, term in enumerate(dict.fromkeys(terms))}
     source = np.array([places[term] for term in terms], dtype=np.intp)
     return Columns(tuple(places), names, source, np.arange(len(names)))
@@ -73,7 +73,7 @@ class FitDesign(Design):
             max(origin.n or 0, len(names)),
             Fitted(source=origin.model, ratio_of=origin.ratio_of, freedom=freedom, errors=errors),
             has_rows=False,
-            columns=columns_of(names, origin),
+            columns=columns_of(names, origin.terms),
             container="pandas",
             response_name=origin.response,
             knows_n=origin.n is not None,

@@ -1,6 +1,6 @@
 """A full model's estimates and their covariance, which every rule takes in place of data."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -253,7 +253,7 @@ class Estimates:
 
     def without(self, columns: Any) -> "Estimates":
         """Return the estimates of the model without these columns or terms, by projection."""
-        dropped = columns_of(self._names, self._origin).positions(columns, "without")
+        dropped = columns_of(self._names, self._origin.terms).positions(columns, "without")
         kept = np.setdiff1d(np.arange(len(self._names)), dropped)
         bread = self._bread[np.ix_(kept, kept)]
         weights = np.linalg.solve(bread, self._bread[kept])
@@ -304,13 +304,17 @@ def _read(fit: Any, features: Any) -> Reading:
             "For PyMC or Bambi use Estimates.from_posterior, and for any other library "
             "Estimates(estimate, cov)."
         )
-    reading = (lifelines if lineage(fit, "lifelines") else statsmodels).read(fit)
-    positions = reading.default
-    if features is not None:
-        positions = columns_of(reading.names, reading.origin).positions(features, "features")
-    if not len(positions):
-        raise ValueError("The fit has no candidates. Give it features beside the intercept.")
-    return reading.of(positions)
+
+    def pick(
+        names: tuple[Hashable, ...], terms: Mapping[Hashable, Hashable], positions: Indices
+    ) -> Indices:
+        if features is not None:
+            positions = columns_of(names, terms).positions(features, "features")
+        if not len(positions):
+            raise ValueError("The fit has no candidates. Give it features beside the intercept.")
+        return positions
+
+    return (lifelines if lineage(fit, "lifelines") else statsmodels).read(fit, pick)
 
 
 def is_fit(value: Any) -> bool:

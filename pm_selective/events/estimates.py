@@ -276,5 +276,6 @@ def build_event(record: Record, target: Any) -> Event:
     is_fit = isinstance(target, str) and target == "selected" and record.penalty is not None
     size = len(record.selected) if is_fit and data.root is not None else None
     kind = WithoutLosers if record.details.get("no_losers") else Candidates
+    event.degrees_of_freedom = record.degrees_of_freedom
     event.candidates = kind(len(data.values), count, size)
     return event

@@ -110,7 +110,7 @@ class Record:
     def degrees_of_freedom(self) -> float:
         """The degrees of freedom of the covariances' scale; infinite if it counts as known."""
         if not isinstance(self.data, Design):
-            return np.inf
+            return float(self.details.get("degrees_of_freedom", np.inf))
         if self.data.clusters is not None:
             return float(self.data.n_units - 1)
         if self.covariance != "parametric":

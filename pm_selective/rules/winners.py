@@ -9,6 +9,7 @@ import pandas as pd
 from pm_selective import seeds
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array, Indices, Seed
+from pm_selective.data import full_fit
 from pm_selective.data.containers import as_index
 from pm_selective.data.estimates import Estimates, Given, read_estimates
 from pm_selective.data.follow_up import read_follow_up
@@ -17,6 +18,7 @@ from pm_selective.events.conditioning import Conditioning, OwnRegions, Selection
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
+from pm_selective.families.base import Family
 from pm_selective.fitting.quadratic import Quadratic
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
@@ -68,7 +70,8 @@ def winners(
     ----------
     estimates
         All the candidates, losers included. The index of a Series, or the keys of a mapping, name
-        them; other arguments with labels are matched by those.
+        them; other arguments with labels are matched by those. `Estimates`, or a fit that
+        `Estimates.from_fit` reads, bring their own covariance and degrees of freedom.
     std_errors
         For independent estimates: one each, or one number for all. No matrix is formed.
     cov
@@ -121,6 +124,12 @@ def winners(
     [1, 3]
     """
     spreads = {"std_errors": std_errors, "cov": cov, "bootstrap": bootstrap}
+    caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
+    freedom = np.inf
+    if isinstance(fit := full_fit.as_estimates(estimates), full_fit.Estimates):
+        family = _checked_fit(fit, spreads, penalty)
+        estimates, spreads["cov"], freedom = fit.estimate, fit.cov, family.dispersion_freedom
+        caveats.append(str(family.caveat))
     rules = {"threshold": threshold, "top": top, "fdr": fdr, "penalty": penalty}
     source, kind = the_one_given(**spreads), the_one_given(**rules)
     if not isinstance(two_sided, bool | np.bool_):
@@ -144,7 +153,6 @@ def winners(
     data = replace(data, keep=_kept(keep, given))
     competing, chosen = data.competing, chosen._matched(given.in_use)
     noise = chosen._on_vector(len(data.values), 1.0, Streams(seed), "estimates")  # as z-scores
-    caveats = [] if bootstrap is None else ["the covariance comes from bootstrap replicates"]
 
     regions, queries, details = None, list[Query](), {}
     if penalty is not None and data.root is not None:
@@ -178,6 +186,8 @@ def winners(
             if noise is not None and noise.distribution != "normal":
                 event = SeparableEvent(data, selected, regions, signs)
                 regions, queries = None, list(event.queries(noise.distribution))
+    if freedom < np.inf:
+        details["degrees_of_freedom"] = freedom
     if len(selected) == len(data.values):
         details["no_losers"] = True
         if kind in ("top", "fdr") or data.root is not None:
@@ -208,6 +218,19 @@ def winners(
             signed=~np.isin(selected, data.keep) & (regions is None or not two_sided),
         )
     )
+
+
+def _checked_fit(fit: full_fit.Estimates, spreads: dict[str, Any], penalty: Any) -> Family:
+    """Check the arguments that go with a full fit, warn of its doubts, and return its family."""
+    if given := [name for name, value in spreads.items() if value is not None]:
+        raise ValueError(f"Estimates have their own covariance. Leave {given[0]} out.")
+    design = fit._as_design(intercept=False, standardize=True)
+    if penalty is not None and not design.likelihood.has_equal_variances:
+        raise UnsupportedError(
+            "penalty inverts the covariance, and that of these Estimates is a sandwich. Use "
+            "pms.lasso(estimates, penalty=...), which takes their bread."
+        )
+    return design.family
 
 
 def _kept(keep: Any, given: Given) -> Indices:

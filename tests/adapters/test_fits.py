@@ -157,6 +157,13 @@ def test_a_column_between_groups_has_the_groups_degrees_of_freedom():
     assert from_fit(fit).degrees_of_freedom == 38
 
 
+def test_fixed_effects_that_are_no_candidates_raise_no_doubt():
+    fit = smf.ols("y ~ a + b + C(g)", FRAME).fit(**clustered("g"))
+    table = pms.lasso(from_fit(fit, ["a", "b"]), random_seed=0).summary("exact")
+    assert list(table.index) == ["a", "b"]
+    assert not table.attrs["notes"]
+
+
 def test_rubins_rules():
     rng = np.random.default_rng(1)
     frames = [FRAME.assign(a=FRAME["a"] + rng.standard_normal(N)) for _ in range(4)]
@@ -211,6 +218,10 @@ def test_refusals(words, fit):
         ("events for 6", lambda: smf.logit(f"hit ~ {TERMS}", FRAME[:50]).fit(disp=0)),
         ("rows beyond", lambda: smf.quantreg(f"y ~ {TERMS}", FRAME).fit(0.97)),
         ("12 clusters", lambda: OLS.fit(cov_type="cluster", cov_kwds={"groups": FRAME["g"] % 12})),
+        (
+            "own errors",
+            lambda: OLS.fit(cov_type="cluster", cov_kwds={"groups": FRAME["g"].clip(0, 20)}),
+        ),
         ("6 degrees", smf.ols("y ~ a + b + c", FRAME[:10]).fit),
         ("HAC", lambda: OLS.fit(cov_type="HAC", cov_kwds={"maxlags": 100})),
     ],

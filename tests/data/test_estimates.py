@@ -141,6 +141,8 @@ def test_a_selector_sees_what_the_table_leaves_out(estimates):
         ("these are estimates", lambda e: pms.lasso(e, covariance="sandwich")),
         ("these are estimates", lambda e: pms.holdout(pms.StabilitySelection(), e)),
         ("Leave sigma out", lambda e: pms.lasso(e, sigma=1.0)),
+        ("Leave cov out", lambda e: pms.winners(e, cov=e.cov, top=1)),
+        ("is a sandwich", lambda e: pms.winners(e, penalty=2.0)),
         ("Leave y out", lambda e: pms.lasso(e, np.ones(P))),
         ("parametric", lambda e: pms.lasso(e, randomization=None, condition_on="variable")),
         ("cannot predict", lambda e: pms.lasso(e).predict(e.cov)),
@@ -177,9 +179,19 @@ def test_units_and_the_size_of_the_bread_do_not_matter(estimates):
     )
 
 
-def test_degrees_of_freedom_give_students_interval_where_selection_does_not_bind():
-    estimates = pms.Estimates([50.0], [[1.0]], information=[[1.0]], degrees_of_freedom=12)
-    table = pms.lasso(estimates, random_seed=0).summary("exact")
+def test_winners_take_the_estimates_and_their_covariance(estimates):
+    ours = pms.winners(estimates, top=2).summary("exact")
+    theirs = pms.winners(estimates.estimate, cov=estimates.cov, top=2).summary("exact")
+    np.testing.assert_array_equal(ours, theirs)
+    assert ours.attrs["guarantee"].startswith("asymptotic")
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.1])
+@pytest.mark.parametrize("rule", [pms.screen, pms.winners])
+def test_degrees_of_freedom_give_students_interval_where_selection_does_not_bind(rule, correlation):
+    cov = [[1.0, correlation], [correlation, 1.0]]
+    estimates = pms.Estimates([50.0, 0.0], cov, information=np.eye(2), degrees_of_freedom=12)
+    table = rule(estimates, top=1, random_seed=0).summary("exact")
     assert (table["upper"] - table["lower"]).item() / 2 == pytest.approx(2.1788, rel=5e-3)
 
 

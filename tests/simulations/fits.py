@@ -51,13 +51,13 @@ def logistic(rng, n=300, p=20):
     return sm.Logit(y, sm.add_constant(X)).fit(disp=0), beta
 
 
-def clusters(rng, count=50, each=10, p=10):
+def clusters(rng, count=50, each=10, p=10, kind="cluster"):
     """Half of each feature's variance, and of the error's, is shared within a cluster."""
     labels = np.arange(count * each) // each
     X, beta = _features(rng, len(labels), p, 0.85 / np.sqrt(count))
     X = X + _features(rng, count, p, 0.0)[0][labels]
     y = X @ beta + rng.standard_normal(count)[labels] + rng.standard_normal(len(X))
-    return sm.OLS(y, sm.add_constant(X)).fit(cov_type="cluster", cov_kwds={"groups": labels}), beta
+    return sm.OLS(y, sm.add_constant(X)).fit(cov_type=kind, cov_kwds={"groups": labels}), beta
 
 
 def unequal_variances(rng, n=200, p=10):
@@ -102,6 +102,7 @@ SETTINGS = {
     "logistic-few": partial(logistic, n=120),
     "clusters": clusters,
     "clusters-15-columns": partial(clusters, p=15),
+    "clusters-jackknife": partial(clusters, p=15, kind="cluster-jk"),
     "clusters-few": partial(clusters, count=20, p=15),
     "hc1": unequal_variances,
     "hc1-few": partial(unequal_variances, n=60),
