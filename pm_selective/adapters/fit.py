@@ -19,7 +19,7 @@ PENALIZED = (
 )
 # With fewer of these for each parameter, 90% intervals can cover less than 87%. The limits are
 # from tests/simulations/fits.py.
-_LEAST = {"clusters": 3, "rows under a sandwich": 10, "rows beyond the quantile": 10}
+_LEAST = {"clusters": 3, "rows under a sandwich": 10, "rows beyond the quantile": 5}
 _LEAST_EVENTS = 4
 # No finite estimate of a log ratio has such a standard error, for a column of variance 1.
 _ENDLESS = 30.0

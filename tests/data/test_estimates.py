@@ -191,7 +191,7 @@ def test_winners_take_the_estimates_and_their_covariance(estimates):
 def test_degrees_of_freedom_give_students_interval_where_selection_does_not_bind(rule, correlation):
     cov = [[1.0, correlation], [correlation, 1.0]]
     estimates = pms.Estimates([50.0, 0.0], cov, information=np.eye(2), degrees_of_freedom=12)
-    table = rule(estimates, top=1, random_seed=0).summary("exact")
+    table = rule(estimates, top=1, randomization=None).summary("exact")
     assert (table["upper"] - table["lower"]).item() / 2 == pytest.approx(2.1788, rel=5e-3)
 
 
