@@ -14,10 +14,11 @@ from pm_selective.data.design import Design
 from pm_selective.data.scaling import probe
 from pm_selective.errors import quoted, warn
 from pm_selective.events.record import Record
-from pm_selective.families.base import Sigma
+from pm_selective.families.base import SANDWICH_CURE, Sigma
 from pm_selective.fitting.pilot import pilot_fit
 from pm_selective.fitting.refit import Refit
 from pm_selective.numerics import linear
+from pm_selective.rules._core import serial
 
 _FEWEST_ROWS = 10
 # With fewer degrees of freedom, or fewer rows for a lasso's residuals, averaging over sigma is a
@@ -33,6 +34,8 @@ _FAR_FROM_NORMAL = 30.0
 _MOST_DISPERSION = 1.25
 # In standard errors. The statistic is skewed, so this is passed by chance once in a thousand.
 _CLEAR_DISPERSION = 4.0
+# The ranks of counts' residuals follow their means, so no trend confirms this test: it is strict.
+_COUNTS_LEVEL = 1e-4
 
 # Weights whose mean is this far from 1, either way, are not scaled to the sample.
 _FAR = 10.0
@@ -52,12 +55,16 @@ def warn_of_rows(design: Design, covariance: str) -> None:
 def warn_of_selection(record: Record, n_columns: int, *, of_sigma: bool) -> None:
     """Warn of what the fit shows, after a rule has chosen among this many columns."""
     design, used = record.data, record.randomization
-    if len(record.selected) and record.covariance == "parametric":
-        if record.sigma is not None:
-            if of_sigma:
-                _check_sigma(design, record.sigma)
-            _check_errors(design, record.selected)
-        _check_dispersion(design, record.selected)
+    parametric = len(record.selected) > 0 and record.covariance == "parametric"
+    if parametric and record.sigma is not None and of_sigma:
+        _check_sigma(design, record.sigma)
+    # Each cure mends what the later checks would find, so one warning is enough.
+    checks = [_dependence] * (design.clusters is None)
+    checks += [_dispersion, _variances if record.sigma is None else _errors] * parametric
+    for check in checks if len(record.selected) and design.has_rows else ():
+        if doubt := check(design, record.selected):
+            warn(doubt)
+            break
     if used is not None and (doubt := used._doubt(design)):
         warn(doubt)
     if used and used._splits_rows and "cv" in record.call.arguments and n_columns >= design.n:
@@ -91,11 +98,55 @@ def _fits(design: Design, selected: Indices) -> Iterator[tuple[Array, int]]:
     yield model.fitted, len(columns)
 
 
-def _check_dispersion(design: Design, selected: Indices) -> None:
-    """Warn if counts vary more than their family allows, around every fit that is tried."""
+def _least_squares(design: Design, selected: Indices) -> tuple[Array, Array, Array] | None:
+    """Return the columns, their inverse Gram matrix, and what they leave of the null scores.
+
+    The result is None if there is too little left to judge by.
+    """
+    X, y = design.X[:, selected], design.y
+    # The target's own error names any dependent columns.
+    if len(selected) >= design.n / 2 or (factor := linear.cholesky(X.T @ X)) is None:
+        return None
+    inverse = linear.solve(factor, np.eye(len(selected)))
+    residual = y - X @ (inverse @ (y @ X))
+    return (X, inverse, residual) if residual @ residual > 1e-20 * (y @ y) else None
+
+
+def _named(design: Design, columns: Indices) -> str:
+    return quoted([design.names[j] for j in columns])
+
+
+def _dependence(design: Design, selected: Indices) -> str | None:
+    """Say if neighbouring rows have like errors, around the selected fit and the fullest one."""
+    if (rough := _least_squares(design, selected)) is None:
+        return None
+    X, inverse, residual = rough
+    if serial.neighbourliness(residual) < serial.CLEAR:
+        return None
+    with suppress(ValueError):
+        residual = Refit.of(design, selected).residual
+    inflated = serial.inflation(X @ inverse, residual, design.y) > _MOST_INFLATION
+    if not inflated.any() or serial.is_sorted(design, selected):
+        return None
+    # A column that was left out can make independent errors look alike.
+    fullest = pilot_fit(design)[1].residual
+    if min(map(serial.neighbourliness, (residual, fullest))) < serial.CLEAR:
+        return None
+    return (
+        "Neighbouring rows depend on each other: the residuals have a serial correlation of "
+        f"{serial.autocorrelations(residual)[0]:.2f}, so the intervals of "
+        f"{_named(design, selected[inflated])} are too short. If the rows come in groups, pass "
+        "their labels as clusters=. If they are a series, pass blocks of them, as in "
+        f"clusters=np.arange({design.n_given}) // {round(design.n_given**0.5)}; and if it trends "
+        "or wanders like a random walk, which blocks do not cure, take differences of X and y."
+    )
+
+
+def _dispersion(design: Design, selected: Indices) -> str | None:
+    """Say if counts vary more than their family allows, around every fit that is tried."""
     family, likelihood = design.family, design.likelihood
     if (cure := family.overdispersion_cure(design.trials)) is None:
-        return
+        return None
     lowest = np.inf
     for fitted, size in _fits(design, selected):
         spare = design.room - size
@@ -106,26 +157,54 @@ def _check_dispersion(design: Design, selected: Indices) -> None:
             np.sum(2 * variances**2 + variances / likelihood.unit**2) * design.n / max(spare, 1)
         )
         if ratio < max(_MOST_DISPERSION, 1 + _CLEAR_DISPERSION * spread**0.5 / variances.sum()):
-            return
+            return None
         lowest = min(lowest, ratio)
-    warn(
+    return (
         f'The counts in y vary {lowest:.1f} times as much as family="{family}" allows '
         f"(overdispersion), so the intervals are too short. Pass {cure}."
     )
 
 
-def _check_errors(design: Design, selected: Indices) -> None:
-    """Warn if the selected fit's residuals show errors that its intervals cannot stand."""
-    if not (design.has_rows and 0 < len(selected) < design.n / 2):
-        return
-    X, y = design.X[:, selected], design.y
-    factor = linear.cholesky(X.T @ X)
-    if factor is None:  # the target's own error names the dependent columns
-        return
-    weights = X @ linear.solve(factor, np.eye(len(selected)))
-    residual = y - X @ (y @ weights)
-    if not residual @ residual > 1e-20 * (y @ y):
-        return
+def _variances(design: Design, selected: Indices) -> str | None:
+    """Say if the responses that determine an estimate vary more than the family has it."""
+    family = design.family
+    # The mean of a class or of an event leaves its variance no freedom.
+    if family.strata(design.response) is not None or len(selected) >= design.n / 2:
+        return None
+    try:
+        model = Refit.of(design, selected)
+    except ValueError:  # the target's own error says what is wrong with these columns
+        return None
+    variances = family.dispersion * model.information.diagonal
+    weights = model.weights(selected, np.arange(len(selected))) * np.sqrt(variances)[:, None]
+
+    def too_large(residual: Array) -> np.ndarray:
+        squares = residual**2 / variances
+        found = squares @ _shares(weights) > _MOST_INFLATION
+        if not found.any():
+            return found
+        return found & _inflated(weights, squares / squares.mean(), _COUNTS_LEVEL)
+
+    inflated = too_large(model.residual)
+    if inflated.any() and design.weights is not None and design.trials is None:
+        inflated &= too_large(model.residual / design.likelihood.unit)  # they may count rows
+    if inflated.any():  # a column that was left out adds to the residuals
+        inflated &= too_large(pilot_fit(design)[1].residual)
+    if not inflated.any():
+        return None
+    return (
+        f'The responses have unequal variances beyond what family="{family}" allows, larger in the '
+        f"rows that determine {_named(design, selected[inflated])}, so those intervals are too "
+        f"short. Pass {SANDWICH_CURE}."
+    )
+
+
+def _errors(design: Design, selected: Indices) -> str | None:
+    """Say if the residuals of least squares show errors that its intervals cannot stand."""
+    if (fit := _least_squares(design, selected)) is None:
+        return None
+    X, inverse, residual = fit
+    weights = X @ inverse
     # Under equal variances these have equal variances too. A row that fits itself keeps 0.
     spare = (
         1.0
@@ -134,24 +213,21 @@ def _check_errors(design: Design, selected: Indices) -> None:
     )
     residual /= np.sqrt(np.maximum(spare, 1e-8))
     residual /= np.sqrt(np.mean(residual**2))
-
-    def names(mask: np.ndarray) -> str:
-        return quoted([design.names[j] for j in selected[mask]])
-
     rare = _rows_in_effect(_shares(X)) < _FEWEST_ROWS
     if rare.any() and _jarque_bera(residual) > _FAR_FROM_NORMAL:
-        warn(
-            f"The errors are far from normal, and the coefficients of {names(rare)} each rest on "
-            f"fewer than {_FEWEST_ROWS} rows in effect, too few to average that out, so their "
-            "intervals may be too short. Transform y, or pool or remove the features that are "
-            "rare or have outlying values."
+        return (
+            "The errors are far from normal, and the coefficients of "
+            f"{_named(design, selected[rare])} each rest on fewer than {_FEWEST_ROWS} rows in "
+            "effect, too few to average that out, so their intervals may be too short. Transform "
+            "y, or pool or remove the features that are rare or have outlying values."
         )
-    elif (inflated := _inflated(weights, residual**2)).any():
-        warn(
-            f"The errors have unequal variances, larger in the rows that determine "
-            f"{names(inflated)}, so those intervals are too short. Pass "
-            'covariance="sandwich", randomization=pms.ResidualNoise(0.8); or transform y.'
+    if (inflated := _inflated(weights, residual**2)).any():
+        return (
+            "The errors have unequal variances, larger in the rows that determine "
+            f"{_named(design, selected[inflated])}, so those intervals are too short. Pass "
+            f"{SANDWICH_CURE}; or transform y."
         )
+    return None
 
 
 def _shares(matrix: Array) -> Array:
@@ -171,7 +247,7 @@ def _jarque_bera(standard: Array) -> float:
     return float(len(standard) * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24))
 
 
-def _inflated(weights: Array, squares: Array) -> np.ndarray:
+def _inflated(weights: Array, squares: Array, level: float = 0.02) -> np.ndarray:
     """Mark the estimates whose sandwich variance far exceeds the parametric one, beyond chance.
 
     ``squares`` have mean 1. The ratio is compared with the gamma distribution that has its mean
@@ -181,7 +257,7 @@ def _inflated(weights: Array, squares: Array) -> np.ndarray:
     shares, n = _shares(weights), len(squares)
     ratio = squares @ shares
     shape = 1.0 / np.maximum(squares.var() * (1.0 / _rows_in_effect(shares) - 1.0 / n), 1e-12)
-    inflated = (ratio > _MOST_INFLATION) & (special.gammaincc(shape, shape * ratio) < 0.02)
+    inflated = (ratio > _MOST_INFLATION) & (special.gammaincc(shape, shape * ratio) < level)
     if not inflated.any():
         return inflated
     ranks = (squares.argsort().argsort() - (n - 1) / 2) * np.sqrt(12) / n
