@@ -13,7 +13,12 @@ from pm_selective._typing import Array, Indices
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import is_default, read_only, read_vector
 from pm_selective.data.encoding import Encoding
-from pm_selective.data.response import encode_response, read_response, refuse_response_as_feature
+from pm_selective.data.response import (
+    encode_response,
+    failure_of,
+    read_response,
+    refuse_response_as_feature,
+)
 from pm_selective.data.row_arguments import FEW_CLUSTERS, RowArguments
 from pm_selective.data.rows import RowLabels, check_index, check_length
 from pm_selective.data.scaling import ROUNDING, probe
@@ -63,8 +68,8 @@ class Design:
         The user's index, for the rows as given; None when the container had none.
     container
         "numpy", "pandas", "polars", "pyarrow", "xarray", "sparse" or "list".
-    success
-        For the binomial family, the label that counts as 1.
+    success, failure
+        For the binomial family, the labels that count as 1 and as 0.
     weights, offset, trials, clusters
         One entry a row, or None. ``weights`` are the user's times the trials, and all positive.
         ``clusters`` are labelled 0, 1, ... in the order of their first rows.
@@ -99,6 +104,7 @@ class Design:
     keep: tuple[int, ...] = ()
     absorbed: FixedEffects | None = None
     effects: Array | None = None
+    failure: Hashable = None
 
     stands_for: ClassVar[str] = "sufficient statistics"
     """What was given, if it was not the rows."""
@@ -214,12 +220,15 @@ class Design:
             check_index(index, self._index if as_given else self._in_use(self._index), "y")
         column = self._in_use(column) if as_given else column
         _refuse_gaps(column, "y")
-        response, success = encode_response(column, self.family, self.trials)
+        response, success = encode_response(column, self.family, self.trials, self.weights)
         if isinstance(column, pd.Categorical) and np.any(column == self.success):
             response, success = np.asarray(column == self.success, dtype=float), self.success
         refuse_response_as_feature(self._unweighted(self.X), self.names, response, self.trials)
         name = self.response_name if name is None else name
-        return replace(self, response=read_only(response), response_name=name, success=success)
+        failure = failure_of(column, response, success, self.trials)
+        return replace(
+            self, response=read_only(response), response_name=name, success=success, failure=failure
+        )
 
     def on(self, rows: Indices) -> "Design":
         """Return the design of some rows, centred anew but in the same scale."""

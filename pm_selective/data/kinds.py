@@ -43,6 +43,11 @@ _GAPS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "?
 _MANY_LEVELS = 15
 # Colour codes, HTML tags, and Markdown's stars and backticks around a cell.
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|^[*`]+(?=.*[*`]$)|(?<=\w)(?:\*\*|`)$")
+# Marks at the ends of a level, or between letters. Those of "A-", ".5" or "1-2" have a meaning.
+_PUNCTUATION = re.compile(
+    r"""^["'“‘]+|[\s.,;:!。、"”]+$|(?<=[^\W\d]{2})['’]$"""
+    r"""|(?<=[^\W\d_])[-‐–\s_.,/'’]+(?=[^\W\d_])"""
+)
 
 
 def describe(name: Hashable) -> str:
@@ -196,7 +201,12 @@ def _visible(level: str) -> str:
 
 
 def _loosely(level: str) -> str:
-    return " ".join(_MARKUP.sub("", _visible(level)).casefold().split())
+    level = unicodedata.normalize("NFKC", _MARKUP.sub("", _visible(level)))
+    return " ".join(level.casefold().split())
+
+
+def _unpunctuated(level: str) -> str:
+    return _PUNCTUATION.sub("", _loosely(level)) or level
 
 
 def why_unknown(name: object, names: Sequence[Hashable]) -> str:
@@ -217,7 +227,7 @@ def _twins(levels: list[str], keys: Iterable[str]) -> list[str]:
 
 
 def warn_of_spellings(levels: Iterable[object], subject: str, *, declared: bool) -> None:
-    """Warn of levels that look alike or, unless ``declared``, differ only in case or spaces."""
+    """Warn of levels that look alike or, unless ``declared``, differ only in their typing."""
     texts = [level for level in levels if isinstance(level, str)]
     if twins := _twins(texts, map(_visible, texts)):
         warn(
@@ -226,10 +236,11 @@ def warn_of_spellings(levels: Iterable[object], subject: str, *, declared: bool)
             f"{', '.join(map(ascii, twins[:4]))}. Spell them alike: "
             '.str.normalize("NFKC") does so for accents and spaces.'
         )
-    elif not declared and (twins := _twins(texts, map(_loosely, texts))):
+    elif not declared and (twins := _twins(texts, map(_unpunctuated, texts))):
         warn(
-            f"{subject} has levels that differ only in markup, case or spaces, and each counts "
-            f"as its own: {quoted(twins)}. Spell them alike if they mean the same. {AS_CATEGORIES}"
+            f"{subject} has levels that differ only in markup, case or spaces, or in punctuation "
+            f"or width, and each counts as its own: {quoted(twins)}. Spell them alike if they mean "
+            f"the same. {AS_CATEGORIES}"
         )
 
 

@@ -20,6 +20,7 @@ from pm_selective.data.response import (
     TWO_COLUMNS,
     check_successes,
     encode_response,
+    failure_of,
     form_of,
     read_response,
     refuse_response_as_feature,
@@ -172,7 +173,7 @@ def _from_table(
     if any_response and isinstance(column, np.ndarray):
         response, success = np.array(column[used]), None
     else:
-        response, success = encode_response(column[used], family, extra.trials)
+        response, success = encode_response(column[used], family, extra.trials, extra.weights)
 
     names = features.expanded
     every = Columns(features.given, names, features.source, np.arange(len(names)))
@@ -204,6 +205,7 @@ def _from_table(
         container=table.container,
         response_name=response_name,
         success=success,
+        failure=failure_of(column[used], response, success, extra.trials),
         encoding=replace(
             features.encoding,
             takes_offset=row_arguments.get("offset") is not None,

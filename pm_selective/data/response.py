@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pm_selective._typing import Array
-from pm_selective.data.containers import BY_APPEARANCE, read_table, read_vector
+from pm_selective.data.containers import BY_APPEARANCE, plain, read_table, read_vector
 from pm_selective.data.kinds import Column, read_column
 from pm_selective.errors import FROM_A_FIT, quoted, warn
 from pm_selective.families.base import Family
@@ -117,14 +117,26 @@ def check_successes(column: Column, trials: Array, family: Family) -> None:
         )
 
 
-def encode_response(column: Column, family: Family, trials: Array | None) -> tuple[Array, Hashable]:
+def encode_response(
+    column: Column, family: Family, trials: Array | None, weights: Array | None
+) -> tuple[Array, Hashable]:
     """Encode the response as `Family.encode` does or, with trials, as the share of successes."""
     if trials is None:
-        return family.encode(column)
+        return family.encode(column) if weights is None else family.encode_means(column, weights)
     check_successes(column, trials, family)
     if not 0 < column.sum() < trials.sum():
         raise ValueError("y is constant: the trials all fail, or all succeed. Give some of both.")
     return column / trials, 1
+
+
+def failure_of(column: Column, encoded: Array, success: Hashable, trials: Array | None) -> Hashable:
+    """Return the label of the class that was encoded as 0; None for any other response."""
+    if success is None or trials is not None:
+        return None
+    label = plain(column[encoded.argmin()])
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label if isinstance(label, str | int | float) else str(label)
 
 
 def refuse_response_as_feature(

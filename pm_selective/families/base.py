@@ -98,6 +98,14 @@ class Family(ABC):
             )
         return np.array(column), None
 
+    def encode_means(self, column: Array | pd.Categorical, counts: Array) -> tuple[Array, Hashable]:
+        """Encode a column whose rows have weights, and so may be means of that many responses."""
+        return self.encode(column)
+
+    def events(self, observed: Array) -> int | None:
+        """Count the events, which bound what the rows can tell; None if there are no such."""
+        return None
+
     def decode(self, response: Array) -> np.ndarray:
         """Return a response in the type that other libraries' estimators expect of it."""
         return response if np.any(response % 1) else response.astype(np.int64)

@@ -76,6 +76,9 @@ class Binomial(ExponentialFamily):
         storable = isinstance(success, str | int | float)
         return np.asarray(column == success, dtype=float), success if storable else str(success)
 
+    def events(self, observed: Array) -> int:
+        return int(observed.sum())
+
     def check_trials(self) -> None:
         """With trials, the response counts the successes."""
 

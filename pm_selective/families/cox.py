@@ -58,6 +58,9 @@ class Cox(Family):
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
 
+    def events(self, observed: Array) -> int:
+        return int(observed[:, 1].sum())
+
     def decode(self, response: Array) -> np.ndarray:
         """Return the structured array that scikit-survival takes."""
         times = np.empty(len(response), dtype=[("event", bool), ("time", float)])

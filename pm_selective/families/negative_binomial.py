@@ -1,9 +1,11 @@
 """Counts whose variance grows with the square of their mean."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 from pm_selective._typing import Array
@@ -45,6 +47,10 @@ class NegativeBinomial(Poisson):
         size = 1.0 / self.alpha
         gap = np.logaddexp(0.0, eta + np.log(self.alpha)) - np.log1p(self.alpha * y)
         return 2 * (special.xlogy(y, y) - y * eta + (y + size) * gap)
+
+    def encode_means(self, column: Array | pd.Categorical, counts: Array) -> tuple[Array, Hashable]:
+        """A weight is no exposure here, since the variance is not in proportion to the mean."""
+        return self.encode(column)
 
     def unfitted(self) -> Self:
         return type(self)()

@@ -34,6 +34,14 @@ class Poisson(ExponentialFamily):
                     )
         return super().encode(column)
 
+    def encode_means(self, column: Array | pd.Categorical, counts: Array) -> tuple[Array, Hashable]:
+        """A rate, weighted by its exposure, has the likelihood of the count with that offset."""
+        if not isinstance(column, pd.Categorical) and column.min() >= 0:
+            totals = column * counts
+            if np.allclose(totals, np.round(totals), 1e-6, 1e-6):
+                return super().encode(column)
+        return self.encode(column)
+
     def offset_doubt(self, likelihood: Likelihood) -> str | None:
         """Notice an exposure whose logarithm was not taken: the logarithm then fits far better."""
         offset = likelihood.offset

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import special
 
 from pm_selective._typing import Array, Indices
-from pm_selective.errors import quoted
 from pm_selective.events.event import Event
 from pm_selective.events.univariate import UnivariateLaws
-from pm_selective.inference.result import Method, Request, Result
+from pm_selective.inference.result import Method, Request, Result, RowNote
 
 _LONG = 10
 
@@ -32,7 +31,7 @@ def infer(event: Event, request: Request) -> Result:
     return replace(result, attrs=_advice(event, result, request))
 
 
-def _advice(event: Event, result: Result, request: Request) -> dict[str, list[str]]:
+def _advice(event: Event, result: Result, request: Request) -> dict[str, list[RowNote]]:
     """Return a note for the table if "hybrid" would cure a very long interval."""
     lower = result.lower if request.tails[0] else event.estimate
     upper = result.upper if request.tails[1] else event.estimate
@@ -40,11 +39,11 @@ def _advice(event: Event, result: Result, request: Request) -> dict[str, list[st
     long = np.flatnonzero(~(upper - lower <= _LONG * naive))
     if not len(long):
         return {}
-    note = (
-        f"Over {_LONG} times the naive length: {quoted([event.names[row] for row in long], 4)}. "
-        'summary("hybrid") has intervals of bounded length, which cover on average over selections.'
+    template = (
+        f'Over {_LONG} times the naive length: {{rows}}. summary("hybrid") has intervals of '
+        "bounded length, which cover on average over selections."
     )
-    return {"notes": [note]}
+    return {"notes": RowNote.on([event.names[row] for row in long], template)}
 
 
 def invert(laws: UnivariateLaws, event: Event, request: Request) -> Result:

@@ -1,6 +1,6 @@
 """What a method is, what it is asked, and what it answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -44,6 +44,20 @@ class Request:
         """Call ``solve`` on the positions of the estimates, a chunk at a time."""
         chunks = np.split(np.arange(len(self.null)), range(_CHUNK, len(self.null), _CHUNK))
         return self.map(lambda index: solve(chunks[index]), len(chunks))
+
+
+class RowNote(str):
+    """A note on some rows of a table, which can be said again of those that are shown."""
+
+    template: str
+    rows: Sequence[Hashable]
+
+    @classmethod
+    def on(cls, rows: Sequence[Hashable], template: str) -> list["RowNote"]:
+        """Return the note with these names in the place of ``{rows}``, or none for no rows."""
+        note = cls(template.format(rows=quoted(rows, 4)))
+        note.template, note.rows = template, list(rows)
+        return [note] if len(rows) else []
 
 
 @dataclass(frozen=True)

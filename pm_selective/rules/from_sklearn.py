@@ -185,7 +185,9 @@ def _encoded_record(
         standardize=False,
         sample_weight=design.weights,
     )
-    made = replace(made, success=design.success, response_name=design.response_name)
+    made = replace(
+        made, success=design.success, failure=design.failure, response_name=design.response_name
+    )
     seen = None if rows is None else design.row_positions(rows, "rows")
     order = np.arange(frame.shape[1])
     record = _fixed_record(model, None, made, frame.to_numpy(), order, seen, sigma)

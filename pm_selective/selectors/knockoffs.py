@@ -6,7 +6,7 @@ import numpy as np
 
 from pm_selective._keywords import explains_fields
 from pm_selective._typing import Array
-from pm_selective.errors import check_share
+from pm_selective.errors import check_share, warn
 from pm_selective.numerics import linear
 from pm_selective.selectors.base import Selector
 
@@ -40,6 +40,12 @@ class Knockoffs(Selector):
         check_share("fdr", self.fdr, 0.3)
 
     def _select(self, X: Array, y: Array, rng: np.random.Generator) -> np.ndarray:
+        if self.fdr * (size := X.shape[1]) < 1:
+            larger = f", or an fdr of {np.ceil(100 / size) / 100:g} or more" * (size > 1)
+            warn(
+                f"Knockoffs(fdr={self.fdr:g}) selects nothing or at least 1 / fdr columns, so "
+                f"among {size} it cannot select, whatever the data. Use StabilitySelection{larger}."
+            )
         own, copy = np.split(_entry_penalties(np.hstack([X, knockoff_copies(X, rng)]), y), 2)
         lead = np.maximum(own, copy) * np.sign(own - copy)
         for threshold in np.unique(np.abs(lead[lead != 0])):

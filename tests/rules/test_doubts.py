@@ -7,7 +7,8 @@ import pytest
 from sklearn.datasets import load_diabetes
 
 import pm_selective as pms
-from tests.simulations import validity
+from pm_selective.rules._core import serial
+from tests.simulations import doubts, validity
 from tests.support import correlated_design, hiv_data, weak_data
 
 pytestmark = pytest.mark.filterwarnings("error::pm_selective.SelectiveWarning")
@@ -111,3 +112,49 @@ def test_the_study_runs(capsys):
     validity.main(["--repeats", "10", "--only", "n = 30, p = 18", "--methods", "exact"])
     name, *_, warned, refused = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")
     assert (name, warned, refused) == ("n = 30, p = 18", "0", "0")
+
+
+def test_the_inflation_is_bartletts():
+    rng = np.random.default_rng(0)
+    column, errors = doubts.series(rng, 0.5, 1, 50_000), doubts.series(rng, 0.8, 1, 50_000)[:, 0]
+    found = serial.inflation(column, errors, errors)
+    np.testing.assert_allclose(found, (1 + 0.5 * 0.8) / (1 - 0.5 * 0.8), rtol=0.04)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("covariance", ["parametric", "sandwich"])
+def test_serial_correlation_points_to_blocks(family, covariance):
+    rng = np.random.default_rng(0)
+    values = doubts.series(rng, 0.9, 4, 400)
+    X, y = values[:, 1:], doubts.response(rng, family, values[:, 0] + 0.7 * values[:, 1])
+    given = {"family": family, "covariance": covariance, "random_seed": 0}
+    with pytest.warns(pms.SelectiveWarning, match=r"serial corr.*np\.arange\(400\) // 20"):
+        pms.lasso(X, y, **given)
+    assert pms.lasso(X, y, clusters=np.arange(400) // 20, **given).selected
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
+@pytest.mark.parametrize("layout", ["sorted", "sorted in groups"])
+def test_sorted_rows_are_not_taken_for_a_series(family, layout):
+    assert doubts.study(doubts.sound(family, layout), 3)[0] == 0
+
+
+def test_a_smooth_column_that_was_left_out_is_not_taken_for_dependence():
+    rng = np.random.default_rng(0)
+    X = doubts.series(rng, 0.9, 3)
+    assert pms.screen(X, X @ [2, 1, 1] + rng.standard_normal(200), top=1, random_seed=0).selected
+
+
+@pytest.mark.parametrize("family", ["quasipoisson", "negative_binomial"])
+def test_a_wrong_variance_function_points_to_the_sandwich(family):
+    X, y, given, _ = doubts.costs(family)(np.random.default_rng(0))
+    with pytest.warns(pms.SelectiveWarning, match="unequal variances.*determine 0, .*sandwich"):
+        pms.lasso(X, y, random_seed=0, **given)
+    assert 0 in pms.lasso(X, y, random_seed=0, **given, **doubts.SANDWICH).selected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "quasipoisson"])
+@pytest.mark.parametrize("layout", ["smooth features", "a rare feature"])
+def test_sound_data_seldom_draw_these_warnings(family, layout):
+    assert doubts.study(doubts.sound(family, layout), 50)[0] <= 0.02

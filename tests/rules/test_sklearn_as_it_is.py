@@ -10,6 +10,7 @@ from sklearn import preprocessing as pre
 from sklearn.base import BaseEstimator, clone
 from sklearn.compose import make_column_transformer
 from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.metrics import f1_score, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import Pipeline, make_pipeline
 
@@ -234,3 +235,25 @@ def test_workers_and_later_reruns_keep_the_configuration():
         full = one.summary(target="full")
     np.testing.assert_allclose(two.summary(), one.summary())
     np.testing.assert_allclose(one.summary(target="full"), full)
+
+
+@pytest.mark.parametrize("labels", [(1, 2), (-1, 1), ("no", "yes")])
+def test_a_classifier_gets_the_users_own_labels(labels):
+    classes = np.array(labels)[(y > 0.9).astype(int)]
+    model = make_pipeline(logistic(C=0.05, class_weight={labels[0]: 1, labels[1]: 30}))
+    kept = kept_by(model, X[:40], classes[:40])[0]
+    assert kept != kept_by(make_pipeline(logistic(C=0.05)), X[:40], classes[:40])[0]
+    assert pms.holdout(model, X, classes, family="binomial", randomization=SEEN).selected == kept
+    scorer = make_scorer(f1_score, pos_label=labels[0])
+    search = GridSearchCV(logistic(), {"C": [0.2, 1]}, scoring=scorer, cv=2)
+    kept = np.flatnonzero(search.fit(X[:40], classes[:40]).best_estimator_.coef_).tolist()
+    assert pms.from_sklearn(search, X, classes, rows=range(40)).selected == kept
+
+
+def test_settings_that_suit_only_0_and_1_get_those():
+    search = GridSearchCV(logistic(), {"C": [0.01, 1]}, scoring="f1", cv=2)
+    found = [
+        pms.holdout(search, X, classes, family="binomial", randomization=SEEN).selected
+        for classes in (np.where(y > 0.5, "yes", "no"), y > 0.5)
+    ]
+    assert found[0] == found[1] != []

@@ -74,3 +74,12 @@ def test_bad_input():
         pms.StabilitySelection(cutoff=0.5)
     with pytest.raises(ValueError, match=r"Raise it above 0\.208"):
         pms.StabilitySelection(0.1)(X, y)
+
+
+def test_knockoffs_that_cannot_select_say_so():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 8))
+    y = X.sum(axis=1) + rng.standard_normal(300)
+    with pytest.warns(pms.SelectiveWarning, match=r"cannot select.*an fdr of 0\.13 or more"):
+        assert not pms.holdout(pms.Knockoffs(fdr=0.1), X, y, random_seed=1).selected
+    assert len(pms.holdout(pms.Knockoffs(fdr=0.13), X, y, random_seed=1).selected) == 8

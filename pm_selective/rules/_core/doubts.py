@@ -271,6 +271,8 @@ def _inflated(weights: Array, squares: Array, level: float = 0.02) -> np.ndarray
 
 def _check_weights(design: Design, weights: Array) -> None:
     """Warn of sampling weights, under a parametric covariance that has no scale to absorb them."""
+    if design.trials is None and _are_exposures(design.response, weights):
+        return
     weights = weights if design.trials is None else weights / design.trials
     large = weights.mean() > _FAR and not _are_frequencies(design, weights)
     if large or weights.mean() < 1 / _FAR:
@@ -279,6 +281,13 @@ def _check_weights(design: Design, weights: Array) -> None:
             f"The weights count as {weights.sum():.3g} rows, where there are {design.n}. If they "
             f'are sampling weights, the {effect}: pass covariance="sandwich".'
         )
+
+
+def _are_exposures(response: Array, weights: Array) -> bool:
+    """Say whether the response holds rates, which the weights turn into counts."""
+    if response.ndim > 1 or not np.any(response % 1):
+        return False
+    return np.allclose(response * weights, np.round(response * weights), 1e-6, 1e-6)
 
 
 def _are_frequencies(design: Design, weights: Array) -> bool:

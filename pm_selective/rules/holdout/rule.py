@@ -67,7 +67,8 @@ def holdout(
         given, such as `Knockoffs` or `StabilitySelection`. Or a scikit-learn object with
         ``get_support`` or ``coef_``, whose clone is fitted. It gets copies in the container and the
         units of ``X``, with indicators for categories, without constant or repeated columns, and
-        with 0 and 1 for a binomial response. With ``trials`` it gets the successes, and for
+        with 0 and 1 for a binomial response, of which a classifier gets the labels.
+        With ``trials`` it gets the successes, and for
         survival a structured array of ``event`` and ``time``. It also gets ``sample_weight``,
         ``offset``, ``trials`` and ``clusters``, for its rows, if it has parameters of those names;
         a Gaussian response has its offset subtracted instead.

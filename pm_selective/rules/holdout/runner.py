@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from types import MethodType
@@ -13,6 +14,7 @@ import pandas as pd
 from pm_selective import seeds
 from pm_selective._typing import Array, Indices
 from pm_selective._work import as_configured
+from pm_selective.adapters.sklearn.checks import classifies
 from pm_selective.adapters.sklearn.columns import (
     GivenColumns,
     WithColumns,
@@ -22,6 +24,7 @@ from pm_selective.adapters.sklearn.columns import (
 )
 from pm_selective.adapters.sklearn.estimators import (
     RepeatableFit,
+    flat_steps,
     fresh_clone,
     is_estimator,
     require_unfitted,
@@ -95,6 +98,8 @@ class Runner:
         y = response_for(design, response, self._index)
         if not is_estimator(self._seeded):
             return self._seeded(deepcopy(self._X), y, **deepcopy(self._per_row))
+        if (fitted := self._fitted_to_labels(response)) is not None:
+            return fitted
         try:
             return self._fit(self._X, y, **self._per_row)
         except (TypeError, ValueError) as error:
@@ -105,6 +110,23 @@ class Runner:
                 'it gets as the fields "event" and "time" of y. Use pms.lasso(family="cox"), or '
                 f"a selector for survival, such as scikit-survival's. It said: {error}"
             ) from error
+
+    def _fitted_to_labels(self, response: Array) -> Any:
+        """Fit a classifier to the user's own labels, on which its weights and scores may depend.
+
+        The result is None if it should get 0 and 1, as when its settings suit only those.
+        """
+        design, said = self._context.design, list[str]()
+        labels = design.failure, design.success
+        if design.failure is None or labels == (0, 1) or not classifies(self._seeded):
+            return None
+        y = response_for(design, response, self._index, np.array(labels))
+        with suppress(TypeError, ValueError):
+            with thread_filter("ignore", seen=said):
+                fitted = self._fit(self._X, y, **self._per_row)
+            if not any(np.isnan(getattr(step, "best_score_", 0)) for step in flat_steps(fitted)):
+                return self._fit(self._X, y, **self._per_row) if said else fitted
+        return None
 
     def read(self, result: Any) -> Indices | Built:
         """Return ascending positions among the context's columns, or the built columns."""
@@ -326,9 +348,12 @@ def row_index(design: Design, rows: Indices) -> pd.Index | None:
     return design.frame(rows[:0]).index[rows] if design.container == "pandas" else None
 
 
-def response_for(design: Design, response: Array, index: pd.Index | None) -> Any:
+def response_for(
+    design: Design, response: Array, index: pd.Index | None, labels: np.ndarray | None = None
+) -> Any:
     """Put the response of the rows with this `row_index` into the user's container."""
     response = design.family.decode(response)
+    response = response if labels is None else labels[response]
     if response.dtype.names:  # no other container holds a structured array
         return response
     name, container = design.response_name, design.container
