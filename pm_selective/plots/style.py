@@ -106,9 +106,25 @@ def ratio_axis(ax: Axes, low: float, high: float) -> None:
     elif high - low > 12:  # few, since their labels are long, and with 1 among them
         powers = MaxNLocator(5, integer=True).tick_values(low / math.log(10), high / math.log(10))
         locator = FixedLocator([10.0**power for power in powers])
-    ax.xaxis.set_major_locator(locator)
+    ticks = [tick for tick in locator.tick_values(*ax.get_xlim()) if tick > 0]
+    ticks = [tick for tick in ticks if low <= math.log(tick) <= high]
+    # Each side of 1 that has room for a label gets one: the roundest number far enough out.
+    for end in (low, high):
+        bare = not any(math.log(tick) * end > 1e-9 * end**2 for tick in ticks)
+        if bare and low < 0 < high and abs(end) > 0.1 * (high - low):
+            near = max(0.09 * (high - low), abs(end) / 2) * np.sign(end)
+            ticks.append(_roundest(*sorted(np.exp([near, end]))))
+    ax.xaxis.set_major_locator(FixedLocator(sorted(ticks)))
     ax.xaxis.set_minor_locator(FixedLocator([]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: typeset(f"{value:.8g}")))
+
+
+def _roundest(low: float, high: float) -> float:
+    """Return a number with the fewest digits between these positive ones."""
+    step = 10.0 ** math.floor(math.log10(high))
+    while math.ceil(low / step) * step > high:
+        step /= 10
+    return math.ceil(low / step) * step
 
 
 def name_ticks(ax: Axes, places: ArrayLike, names: Sequence[str]) -> None:

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 import pm_selective as pms
 from pm_selective.events.univariate import selected_by_region
 from pm_selective.plots.coefficient import soft_truncated_density
+from pm_selective.plots.style import ratio_axis
 from tests.support import correlated_design, weak_data
 
 X, y = weak_data(strength=4.0)
@@ -272,3 +273,15 @@ def test_a_curve_that_one_step_dwarfs_shows_its_height_above_the_least():
     ax, scores = selection.plot_curve(), selection.curve["score"]
     assert (ax.get_yscale(), ax.get_ylabel()) == ("symlog", "AIC above its least")
     np.testing.assert_allclose(ax.lines[0].get_ydata(), scores - scores.min())
+
+
+@pytest.mark.parametrize(
+    "ends",
+    [(0.65, 1.8), (0.8, 3.5), (0.55, 9.0), (0.1, 1.7), (0.97, 1.1), (0.2, 900.0), (1e-7, 40)],
+)
+def test_a_ratio_axis_has_labels_on_both_sides_of_one(ends):
+    ax = Figure().subplots()
+    ratio_axis(ax, *np.log(ends))
+    ticks = ax.get_xticks()
+    assert ends[0] <= ticks.min() < 0.999 and 1.001 < ticks.max() <= ends[1]
+    assert np.isclose(ticks, 1).any()
