@@ -157,7 +157,8 @@ def colours_of(method: str | Sequence[str], event: Event) -> dict[str, str]:
     asked = list(method) if isinstance(method, list | tuple) else [method]
     names = dict.fromkeys(choose(str(each), event).name for each in asked)
     names.pop("naive", None)
-    return dict(zip(names, COLOURS, strict=False)) | {"naive": NAIVE}
+    naive = {} if "wald" in names else {"naive": NAIVE}  # those would be the same
+    return dict(zip(names, COLOURS, strict=False)) | naive
 
 
 def row_of(feature: Hashable, event: Event, argument: str = "feature") -> int:
