@@ -107,6 +107,9 @@ def row_extras(design: Design) -> list[str]:
     extras = [name for name in ("weights", "offset", "trials") if getattr(design, name) is not None]
     if design.trials is not None and np.array_equal(design.weights, design.trials):  # type: ignore[arg-type]
         extras.remove("weights")
+    if design.absorbed is not None:
+        sets = zip(design.absorbed.names, design.absorbed.sizes, strict=True)
+        extras += [f"{size} fixed effects of {name}" for name, size in sets]
     return extras + [f"{design.n_units} clusters"] * (design.clusters is not None)
 
 
@@ -118,6 +121,8 @@ def _describe(record: Record) -> tuple[str, list[tuple[str, str]]]:
         names = [str(record.data.names[position]) for position in selected[:_MOST_NAMES]]
         more = f", and {count - _MOST_NAMES} more" if count > _MOST_NAMES else ""
         rows.append(("selected", ", ".join(names) + more))
+        if kept := record.call.arguments.get("keep"):
+            rows.append(("kept", ", ".join([*map(str, kept[:_MOST_NAMES]), "..."][: len(kept)])))
         if groups := record.details.get("groups"):
             labels = [*map(str, groups.labels[:_MOST_NAMES]), "..."][: len(groups.labels)]
             rows.append(("groups", ", ".join(labels)))

@@ -53,5 +53,9 @@ def formula_and_data(record: Record) -> tuple[str, pd.DataFrame]:
         offset = _identifier("known_part", taken)
         data[offset] = design.offset
         terms.append(f"offset({offset})")
+    if design.absorbed is not None:
+        for name, labels in zip(design.absorbed.names, design.absorbed.labels, strict=True):
+            terms.append(_identifier(name, taken))
+            data[terms[-1]] = pd.Categorical(labels)
     first = [] if design.intercept and terms else [str(int(design.intercept))]
     return f"{response} ~ {' + '.join(first + terms)}", data

@@ -21,6 +21,9 @@ from pm_selective.events.targets.loco import loco_target
 from pm_selective.events.targets.marginal import marginal_target
 from pm_selective.events.targets.refit import Combinations, fit, identified
 from pm_selective.events.targets.target import Target
+from pm_selective.events.targets.terms import warn_of_dropped, with_whole_terms
+
+_NAMED = ("selected", "terms", "full", "marginal", "sequential", "loco")
 
 
 def build_event(record: Record, target: Any) -> Event:
@@ -29,6 +32,9 @@ def build_event(record: Record, target: Any) -> Event:
         return estimates.build_event(record, target)
     if isinstance(record.conditioning, controls.Controls):
         return controls.build_event(record, target)
+    if is_column_list(target):
+        warn_of_dropped(record, record.data.positions(target, "target"))
+    target = with_whole_terms(record, target)
     name = target if isinstance(target, str) else None
     if name == "sequential":
         return sequential_event(record, build_event)
@@ -95,10 +101,7 @@ def _regression_target(record: Record, target: Any, rows: Indices | None) -> Tar
     if _is_debiased(record, target):
         return debiased.debiased_target(record, design)
     if isinstance(target, str):
-        if (
-            check_choice("target", target, ("selected", "full", "marginal", "sequential", "loco"))
-            == "loco"
-        ):
+        if check_choice("target", target, _NAMED) == "loco":
             return loco_target(record, design)
         if target == "marginal":
             return marginal_target(record, design)

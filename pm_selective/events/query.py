@@ -77,7 +77,8 @@ class Query:
     fitted
         (n,): the fit at which the rows' scores were taken, if it matters and is not the null fit.
     ignored
-        (n, k): the kept columns. The response's fit on them does not move the score.
+        (n, k): the kept columns. The response's fit on them need not move the score, and the
+        noise along them then tells nothing.
     """
 
     loadings: Span
@@ -210,7 +211,10 @@ class Query:
         if self.is_opaque or not (shaped or self.ignored is not None):
             return whitened
         if self.ignored is not None and noise.is_isotropic and not shaped:
-            return whitened - Span(self.ignored).project(whitened)
+            along = Span(self.ignored).project(whitened)
+            moved = np.abs(self.loadings.matrix.T @ along)
+            if np.all(moved <= 1e-7 * np.outer(self.loadings.norms, column_norms(whitened))):
+                return whitened - along
         return self.noise_span().project(whitened)
 
     def slopes(self, target: Target) -> Array:

@@ -127,7 +127,7 @@ def _groups(record: Record, design: Design, groups: SelectedGroups) -> Iterator[
 
 
 def _f_test(design: Design, group: _Group, rule: GroupRule | None) -> tuple[float, int, float]:
-    spare = design.n - design.intercept - len(group.model)
+    spare = design.room - len(group.model)
     if spare < 1:
         raise ValueError(
             "The selected groups leave no residuals for an F test. Select fewer, or pass sigma."

@@ -188,6 +188,7 @@ def polyhedral(
     matrix, slack = _inequalities(A, b, response, offered.index, noise is not None)
 
     positions = context.columns if selected is None else design.positions(selected, "selected")
+    positions = np.setdiff1d(positions, design.kept)
     if not np.all(np.isin(positions, context.columns)):
         raise ValueError("selected names columns that the selection in after= did not keep.")
     active = np.searchsorted(context.columns, np.unique(positions))

@@ -26,6 +26,8 @@ def select(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -69,7 +71,7 @@ def select(
         The number of processes for the reruns; -1 is one on each core.
     progressbar
         Whether to show progress on a terminal when the work is long.
-    sigma, family, covariance, intercept, missing, after, random_seed
+    keep, absorb, sigma, family, covariance, intercept, missing, after, random_seed
         As in `holdout`.
 
     Returns
@@ -92,6 +94,8 @@ def select(
         offset=offset,
         trials=trials,
         clusters=clusters,
+        keep=keep,
+        absorb=absorb,
         randomization=randomization,
         sigma=sigma,
         covariance=covariance,

@@ -19,6 +19,7 @@ PARTS = (
     "cross_validation",
     "survival",
     "sparse",
+    "absorbing",
     "reruns",
     "nuts",
     "adjusted",

@@ -13,7 +13,7 @@ import pytest
 import pm_selective as pms
 from tests.checks.families import FAMILIES
 from tests.checks.likelihood import Likelihood
-from tests.checks.rules import RULES
+from tests.checks.rules import RULES, halves, with_effects
 
 FRACTION = 0.7
 SEEN_BELOW = 0.5  # a split sees the rows whose normal draw is less: about the same fraction
@@ -161,7 +161,26 @@ class Case:
         centred = X - np.average(X, axis=0, weights=weights)
         spread = np.sqrt(np.average(centred**2, axis=0, weights=weights))
         plain = centred if self.arguments.get("intercept", True) else X
-        return self.root[:, None] * plain / spread
+        X = self.root[:, None] * plain / spread
+        if len(self.kept):  # the others are scaled by what they add to the kept ones
+            model = self.with_intercept(X[:, self.kept])
+            left = X[:, self.free] - model @ np.linalg.lstsq(model, X[:, self.free])[0]
+            X[:, self.free] = left * np.sqrt(weights.sum() / np.sum(left**2, axis=0))
+        return X
+
+    @cached_property
+    def kept(self):
+        return self.data.X.columns.get_indexer(self.arguments.get("keep", []))
+
+    @cached_property
+    def free(self):
+        """The columns among which the rule chooses."""
+        return np.setdiff1d(np.arange(self.data.X.shape[1]), self.kept)
+
+    @property
+    def draw(self):
+        """The draw, less its entries for kept columns, which get no noise."""
+        return self.data.draw[self.free] if self.draw_on == "columns" else self.data.draw
 
     @property
     def seen(self):
@@ -176,7 +195,9 @@ class Case:
         return np.average(self.seen, weights=self.weights)
 
     def with_intercept(self, X):
-        """The columns, followed by the intercept's if the model has one."""
+        """The columns, followed by the intercept's if the model has one, and any effects'."""
+        if self.rule.function is with_effects:
+            X = np.column_stack([X, self.root[:, None] * halves(self.data.X)])
         return np.column_stack([X, self.root]) if self.intercept else X
 
     @property

@@ -89,13 +89,20 @@ def target_cov(case):
     return fit.influence.T @ fit.influence
 
 
+def candidates(case, predictor):
+    """The columns to choose from, with the intercept and the kept ones profiled out at this fit."""
+    X, model = case.standardized[:, case.free], case.with_intercept(case.standardized[:, case.kept])
+    if not model.size:
+        return X
+    informed = case.likelihood.information(predictor, model)
+    return X - model @ np.linalg.solve(informed.T @ model, informed.T @ X)
+
+
 def score_variances(case):
-    """The model's at the null fit; with clusters, or weights under a sandwich, the pilot's."""
-    X, robust = case.standardized, case.has_robust_scores
-    fit = pilot(case) if robust else refit(case, ())
-    if case.intercept:
-        informed = case.likelihood.information(fit.predictor, case.root[:, None])[:, 0]
-        X = X - np.outer(case.root, informed @ X / (informed @ case.root))
+    """The model's at the baseline; with clusters, or weights under a sandwich, the pilot's."""
+    robust = case.has_robust_scores
+    fit = pilot(case) if robust else refit(case, tuple(case.kept))
+    X = candidates(case, fit.predictor)
     if robust:
         return np.sum((fit.parts @ X) ** 2, axis=0)
     return case.dispersion * np.sum(X * case.likelihood.information(fit.predictor, X), axis=0)
@@ -103,12 +110,13 @@ def score_variances(case):
 
 def spread(case):
     """The σ with which independent rows would give the scores their mean variance."""
-    return np.sqrt(score_variances(case).sum() / np.sum(case.standardized**2))
+    return np.sqrt(score_variances(case).sum() / np.sum(case.standardized[:, case.free] ** 2))
 
 
 def noise_scale(case):
     """γσ on the response, and γσc on the score."""
-    columns = np.sum(case.standardized**2, axis=0).mean() if case.randomization == "gradient" else 1
+    X = case.standardized[:, case.free]
+    columns = np.sum(X**2, axis=0).mean() if case.randomization == "gradient" else 1
     return np.sqrt((1 - FRACTION) / FRACTION * columns) * spread(case)
 
 
@@ -116,4 +124,4 @@ def added_noise(case):
     """To the rows' scores, or to the columns'."""
     if case.randomization == "residual":  # test_variance_of_residual_noise vouches for it
         return case.queries[-1].noise.values
-    return noise_scale(case) * case.data.draw
+    return noise_scale(case) * case.draw

@@ -72,7 +72,7 @@ class Likelihood:
             aim = Z.T @ self.score(Z @ b) + linear - ridge * b + hessian @ b
             # The dual of the quadratic problem is least squares in a box.
             root = np.linalg.inv(np.linalg.cholesky(hessian))
-            bounds = -l1 - 1e-12, l1 + 1e-12
+            bounds = -l1 - 1e-9, l1 + 1e-9
             dual = optimize.lsq_linear(root, root @ aim, bounds, method="bvls", tol=1e-14)
             primal = np.linalg.solve(hessian, aim - dual.x)
             step = primal * ((dual.active_mask * primal > 0) | (l1 == 0)) - b

@@ -85,6 +85,15 @@ def cross_validated(X, y, *, choice="cv", **arguments):
     return pms.lasso(X, y, penalty=choice, cv=folds(X), **arguments)
 
 
+def halves(X):
+    """Two sets of fixed effects, one a column."""
+    return np.column_stack([X.index % 2, X.index < 40])
+
+
+def with_effects(X, y, **arguments):
+    return pms.lasso(X, y, absorb=halves(X), **arguments)
+
+
 def _screened(X, y, **shared):
     """A first stage, with noise of its own if the second has any."""
     if shared["randomization"] is not None:
@@ -166,6 +175,7 @@ UNSPLIT, L1, GRID = (
     np.array([8, 5, 3, 2]) / 100,
 )
 GROUPS, ON_ROWS = {"groups": {"one": ["x0", "x1"], "other": ["x3", "x4"]}}, ("response", "none")
+KEPT = {"keep": ["x1"]}
 MODELS = [["x0"], ["x0", "x2"], ["x0", "x2", "x5"], ["x0", "x1", "x2"], ["x2", "x4"], ["x0", "x5"]]
 
 _lasso = partial(Rule, pms.lasso, event="expanded", covariances=PARAMETRIC)
@@ -191,22 +201,29 @@ RULES = {
     "lasso": _lasso(L1, ridges=RIDGES, covariances=EVERY_COVARIANCE),
     "lasso_signs": _lasso(L1 | {"condition_on": "signs"}, ridges=RIDGES, conditions_on=signed_set),
     "lasso_forced": _lasso(L1 | {"penalty_weights": {"x1": 0, "x5": 0.5}, "positive": True}),
+    "lasso_kept": _lasso(L1 | KEPT, ridges=RIDGES),
+    "lasso_absorbed": replace(_lasso(L1 | KEPT, GAUSSIAN), function=with_effects),
     "lasso_origin": _lasso(L1 | {"intercept": False}),
     "lasso_variable": _lasso(L1 | {"condition_on": "variable"}, GAUSSIAN, ("none",), event="other", full=True, conditions_on=is_selected),  # noqa: E501
     "lasso_wide": _lasso({"penalty": 0.3}, GAUSSIAN, ridges=(0.1,), shape=WIDE),
     "cv": _tuned({"grid": GRID}, ridges=RIDGES, covariances=("parametric", "sandwich")),
+    "cv_kept": _tuned({"grid": GRID} | KEPT, GAUSSIAN),
     "cv_1se": _tuned({"grid": GRID, "choice": "cv_1se"}, GAUSSIAN),
     "cv_curve": _tuned({"grid": GRID, "condition_on_curve": True}, GAUSSIAN, UNSPLIT),
     "slope": Rule(pms.slope, {"penalty": 0.25}, GAUSSIAN, NOISY, RIDGES),
     "screen": _screen({"threshold": 1.5}),
     "screen_top": _screen({"top": 3}, covariances=PARAMETRIC),
+    "screen_kept": _screen({"threshold": 1.5} | KEPT, covariances=PARAMETRIC),
     "screen_fdr": _screen({"fdr": 0.2}, covariances=PARAMETRIC),
     "screen_wide": _screen({"top": 2}, GAUSSIAN, UNSPLIT, covariances=PARAMETRIC, shape=WIDE),
     "stepwise": _stepwise({"steps": 3}),
     "stepwise_aic": _stepwise(covariances=PARAMETRIC),
+    "stepwise_kept": _stepwise({"steps": 2} | KEPT, covariances=PARAMETRIC),
     "stepwise_scores": _stepwise({"steps": 3}, families=("binomial", "poisson"), event="other"),
     "stepwise_groups": Rule(pms.stepwise, {"steps": 2} | GROUPS, ("gaussian", "binomial"), ON_ROWS, event="other", conditions_on=order_of_entry),  # noqa: E501
     "group_lasso": Rule(pms.group_lasso, L1 | GROUPS, None, ON_ROWS, event="other", conditions_on=selected_set),  # noqa: E501
+    "groups_kept": Rule(pms.group_lasso, L1 | GROUPS | KEPT, ("gaussian", "binomial"), ON_ROWS, covariances=PARAMETRIC, event="other", conditions_on=selected_set),  # noqa: E501
+    "lar_kept": Rule(pms.lar, {"steps": 3} | KEPT, GAUSSIAN, covariances=PARAMETRIC),
     "lar": Rule(pms.lar, {"steps": 4}, GAUSSIAN),
     "lar_wide": Rule(pms.lar, {"steps": 4}, GAUSSIAN, UNSPLIT, covariances=PARAMETRIC, shape=WIDE),
     "best_model": _best({"candidates": MODELS}, event="secant"),

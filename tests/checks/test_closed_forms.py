@@ -76,7 +76,7 @@ def test_variance_of_residual_noise(case):
     # For dependent rows a bound on the variances will do, in so small a share.
     tolerance = 1e-6 if case.family.has_independent_rows else 1e-4
     assert_close(found, residual_cov(case, pilot(case), floor), tolerance)
-    np.testing.assert_array_equal(noise.draw, case.data.draw)
+    np.testing.assert_array_equal(noise.draw, case.draw)
 
 
 def adds_noise_as_documented(case):
@@ -89,7 +89,7 @@ def test_variance_of_added_noise(case):
     noise = case.queries[-1].noise
     assert noise.on_rows == (case.randomization == "response")
     assert noise.scale == pytest.approx(noise_scale(case), rel=1e-6)
-    np.testing.assert_array_equal(noise.draw, case.data.draw)
+    np.testing.assert_array_equal(noise.draw, case.draw)
 
 
 @for_cases(lambda case: case.rule.function is pms.stepwise and case.randomization == "gradient")

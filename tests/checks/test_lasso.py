@@ -13,7 +13,8 @@ def _penalties(case, penalty, rows):
     given = case.arguments.get("penalty_weights", {})
     l1 = np.array([given.get(name, 1.0) for name in case.data.X.columns])
     extra, total = (0, int(case.intercept)), case.weights[rows].sum()
-    return total * penalty * np.pad(l1, extra), total * (case.ridge or 0.0) * np.pad(l1**0, extra)
+    free = np.pad(1.0 * np.isin(np.arange(len(l1)), case.free), extra)
+    return total * penalty * np.pad(l1, extra) * free, total * (case.ridge or 0.0) * free
 
 
 def is_plain_lasso(case):
@@ -30,34 +31,35 @@ def test_lasso_query(case):
     if case.randomization in ("response", "residual"):
         linear = added_noise(case) @ Z
     elif case.randomization == "gradient":
-        linear[:p] = added_noise(case)
+        linear[case.free] = added_noise(case)
     l1, ridge = _penalties(case, case.selection.penalty, seen)
     b = likelihood.on(seen).lasso(Z[seen], l1, ridge, linear)
-    active, signs, share = np.flatnonzero(b[:p]), np.sign(b[:p][b[:p] != 0]), case.share
-    np.testing.assert_array_equal(case.selected, active)
-    np.testing.assert_array_equal(case.selection.signs, signs)
+    free, model, share = case.free, np.flatnonzero(b[:p]), case.share
+    active, signs = np.flatnonzero(b[free]), np.sign(b[free][b[free] != 0])
+    np.testing.assert_array_equal(case.selected, model)
+    np.testing.assert_array_equal(case.selection.signs[np.isin(model, free)], signs)
 
     def curvature(predictor):
-        """With the intercept profiled out."""
+        """With the intercept and the kept columns profiled out."""
         whole = Z.T @ likelihood.information(predictor, Z) + np.diag(ridge / share)
-        return np.linalg.inv(np.linalg.inv(whole)[:p, :p])
+        return np.linalg.inv(np.linalg.inv(whole)[np.ix_(free, free)])
 
-    at_refit, at_lasso = curvature(refit(case, tuple(active)).predictor), curvature(Z @ b)
+    at_refit, at_lasso = curvature(refit(case, tuple(model)).predictor), curvature(Z @ b)
     expanded, own = (np.linalg.inv(H[np.ix_(active, active)]) for H in (at_refit, at_lasso))
     query, count = case.queries[-1], len(active)
-    assert_close(query.directions[:p, :count], at_refit[:, active] * signs)
-    sizes = np.abs(b[active]) * expanded.diagonal() / own.diagonal()
+    assert_close(query.directions[: len(free), :count], at_refit[:, active] * signs)
+    sizes = np.abs(b[free][active]) * expanded.diagonal() / own.diagonal()
     assert_close(query.variables.value[:count], sizes)
-    gradient = likelihood.on(seen).score(Z[seen] @ b) @ X[seen] / share + linear[:p]
-    np.testing.assert_array_equal(query.slack.entries, np.flatnonzero(b[:p] == 0))
+    gradient = likelihood.on(seen).score(Z[seen] @ b) @ X[seen][:, free] / share + linear[free]
+    np.testing.assert_array_equal(query.slack.entries, np.flatnonzero(b[free] == 0))
     assert_close(query.slack.value, gradient[query.slack.entries])
-    assert_close(query.slack.upper, l1[query.slack.entries] / share)
+    assert_close(query.slack.upper, l1[free][query.slack.entries] / share)
     assert_close(query.slack.lower, -query.slack.upper)
     if case.randomization == "split":
-        loadings = query.loadings.matrix[:, :p]
+        loadings = query.loadings.matrix[:, : len(free)]
         everywhere = likelihood.score(Z @ b)
         if case.family.is_gaussian or not case.intercept:
-            loadings = X
+            loadings = X[:, free]
         assert_close(query.noise.values @ loadings, gradient - everywhere @ loadings)
 
 

@@ -165,6 +165,7 @@ def outcome(case, selection, whole_event):
     # A column that is forced in may have either sign.
     weights, names = case.arguments.get("penalty_weights", {}), selection.selected
     parts = [case.data.X.columns.get_indexer(names)]
+    weights = weights | dict.fromkeys(case.arguments.get("keep", ()), 0)
     parts.append(selection.signs * [weights.get(name) != 0 for name in names])
     for query in selection._record.queries:
         parts.append([] if query.slack is None else query.slack.entries)
@@ -267,7 +268,7 @@ def test_edges_along_each_coefficient(case):
 
 def is_discrete_with_one_query(case):
     single = not case.rule.stages and case.rule.event != "smooth"
-    exchangeable = case.family.runs is None
+    exchangeable = case.family.runs is None and not len(case.kept)  # a swap would move their fit
     return single and exchangeable and case.draw_on == "columns" and not case.family.is_gaussian
 
 

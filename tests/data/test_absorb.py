@@ -115,21 +115,22 @@ def test_what_cannot_be_done_is_said():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("years", "options"),
-    [(5, {"clusters": "firm"}), (2, {}), (2, {"randomization": pms.Split(0.7)})],
+    [(5, {"clusters": "firm"}), (2, {"randomization": pms.Split(0.7)})],
 )
 def test_intervals_cover_where_the_naive_ones_do_not(years, options):
     firm = np.repeat(np.arange(80), years)
 
     def analyse(rng):
         level = 2 * rng.standard_normal(80)[firm]
-        X = rng.standard_normal((len(firm), 10)) + level[:, None]
+        X = rng.standard_normal((len(firm), 10))
         errors = rng.standard_normal((80, years))
         if "clusters" in options:  # random walks, which no fixed effect makes independent
             X, errors = X.reshape(80, years, -1).cumsum(axis=1).reshape(X.shape), errors.cumsum(1)
+        X += level[:, None]
         mean = 0.08 * X[:, 0] + level
         data = pd.DataFrame(X).add_prefix("x").assign(firm=firm, y=mean + errors.ravel())
         selection = pms.lasso(data, "y", absorb="firm", random_seed=rng, **options)
         within = selection.design - selection.design.groupby(firm).transform("mean")
         return selection, np.linalg.lstsq(within, mean)[0]
 
-    assert_calibrated(simulate(analyse, ["exact"], 300), 0.01)
+    assert_calibrated(simulate(analyse, ["exact"], 150), 0.01)

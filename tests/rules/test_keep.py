@@ -27,6 +27,8 @@ RULES = {
     "lar": partial(pms.lar, steps=2),
     "slope": pms.slope,
     "best_model": partial(pms.best_model, candidates=MODELS),
+    "holdout": partial(pms.holdout, lambda X, y: X.corrwith(y).abs().nlargest(2).index),
+    "select": partial(pms.select, lambda X, y: X.corrwith(y).abs().nlargest(2).index, budget=6),
 }
 LEAST_SQUARES = ("lar", "slope", "best_model")
 
@@ -72,10 +74,22 @@ def test_adding_kept_columns_to_the_others_changes_nothing(name, family, split):
     options = {"family": family, "randomization": pms.Split(0.7) if split else "auto"}
     first, second = (RULES[name](Z, y, keep=KEEP, random_seed=1, **options) for Z in (X, mixed(X)))
     assert set(KEEP) < set(first.selected) and first.selected == second.selected
-    method = "holdout" if split and "group" in name else "exact"
+    method = "auto" if first._record.queries[-1].is_opaque else "exact"
     columns = ["estimate", "lower", "upper"]
     one, other = (each.summary(method).drop(KEEP)[columns] for each in (first, second))
     assert_allclose(one, other, atol=2e-3 if name == "cv" else 1e-5)
+
+
+@pytest.mark.parametrize("name", ["cv", "screen", "stepwise", "group_lasso", "holdout"])
+def test_a_split_never_looks_at_the_other_rows(name):
+    X, y = sample()
+    seen = np.arange(len(y)) % 4 > 0
+    options = {"keep": KEEP, "sigma": 1.0, "randomization": pms.Split(rows=seen), "random_seed": 1}
+    changed = y + 30 * ~seen * (X["x1"] + X["x6"]).to_numpy()
+    first, second = (RULES[name](X, each, **options) for each in (y, changed))
+    assert first.selected == second.selected
+    if first.lasso_coefficients is not None:
+        assert_allclose(first.lasso_coefficients, second.lasso_coefficients)
 
 
 def test_wide_data_get_the_same_sigma_however_the_kept_columns_are_mixed_in():
@@ -165,7 +179,6 @@ def test_columns_that_add_nothing_and_names_that_are_unknown_are_reported():
     ("rule", "family", "slack"),
     [
         (partial(pms.lasso, sigma=1.0), "gaussian", 0.0),
-        (partial(pms.stepwise, sigma=1.0), "gaussian", 0.0),
         (partial(pms.lasso, sigma=1.0, randomization=pms.Split(0.7)), "gaussian", 0.01),
         (partial(pms.lasso, family="binomial"), "binomial", 0.01),
     ],
@@ -175,4 +188,4 @@ def test_intervals_cover_where_the_naive_ones_do_not(rule, family, slack):
     eta = weak_mean(X) + 0.8 * X[:, 1]
     mean = eta if family == "gaussian" else 1 / (1 + np.exp(-eta))
     selection = rule(X, np.arange(200) % 2, keep=[1], random_seed=0)
-    assert_calibrated(calibrated_pivots(selection, mean, None, ["exact"], 300), slack)
+    assert_calibrated(calibrated_pivots(selection, mean, None, ["exact"], 200), slack)

@@ -82,3 +82,18 @@ def test_calibration(family, randomization):
     mean = special.expit(eta) if family == "binomial" else np.exp(eta)
     rule = partial(pms.stepwise, family=family, steps=4, randomization=randomization)
     assert_calibrated(calibrated_pivots(X, mean, rule, ["exact"], 150, family=family), slack=0.01)
+
+
+@pytest.mark.parametrize("groups", [None, "terms"])
+def test_the_scale_of_sampling_weights_changes_nothing(groups):
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(400, 12)), rng.uniform(0.5, 1.5, 400)
+    y = rng.binomial(1, 1 / (1 + np.exp(X[:, 1] - X[:, 0])))
+    options = {"family": "binomial", "covariance": "sandwich", "criterion": "bic", "groups": groups}
+    first, *others = (
+        pms.stepwise(X, y, sample_weight=weights * scale, random_seed=1, **options)
+        for scale in (1, 1000, 1 / 400)
+    )
+    for other in others:
+        assert other.selected == first.selected == [0, 1]
+        np.testing.assert_allclose(other.curve["score"], first.curve["score"], rtol=1e-6)

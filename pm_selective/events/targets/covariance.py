@@ -97,7 +97,7 @@ def _steadied(record: Record, covariation: Array, model: Indices) -> Array:
 
     inner, whitened = basis(design.X[:, model]), covariation / scale
     kept = inner @ (inner.T @ whitened)
-    if len(design.names) < design.n - design.intercept:
+    if len(design.names) < design.room:
         outer, rest = basis(design.X), whitened - kept
         for query in record.queries:
             if query.influence is None and query.loadings is not design.span:

@@ -12,6 +12,7 @@ from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT, is_column_list
 from pm_selective.events.targets.covariance import blind_form, check_estimate, from_influence
 from pm_selective.events.targets.target import Target
+from pm_selective.events.targets.terms import term_columns, warn_of_dropped
 from pm_selective.fitting.refit import Refit, unaliased
 from pm_selective.fitting.separation import warn_of
 
@@ -130,12 +131,16 @@ def including_intercept(record: Record, target: object, intercept: bool = False)
     if not (isinstance(design, Design) and design.has_intercept and design.has_rows):
         raise UnsupportedError(
             "This selection has no intercept to report. That needs a regression rule with "
-            "intercept=True, the rows of the data, and a family that has one."
+            "intercept=True, the rows of the data, a family that has one, and no absorb."
         )
     if taken:
         raise ValueError(f"A feature is called {INTERCEPT!r}. Rename it, and select again.")
     if listed is not None:
         columns = design.positions([n for n in listed if n not in {INTERCEPT}], "target")
+        reported = np.arange(len(columns))
+        warn_of_dropped(record, columns)
+    elif isinstance(target, str) and target == "terms":
+        columns = term_columns(record)
         reported = np.arange(len(columns))
     elif isinstance(target, str) and target == "selected":
         columns = identified(record, announce=True).selected
@@ -144,7 +149,7 @@ def including_intercept(record: Record, target: object, intercept: bool = False)
         columns, reported = np.arange(len(design.names)), record.selected
     else:
         raise UnsupportedError(
-            'intercept=True is for the targets "selected" and "full", and for a list of columns. '
+            'intercept=True is for the targets "selected", "terms" and "full", and for a list. '
             f"Contrasts can name {INTERCEPT!r} themselves."
         )
     matrix = np.eye(len(columns) + 1)[[-1, *reported]]

@@ -16,6 +16,7 @@ from pm_selective.errors import FROM_A_FIT, check_choice, quoted, warn
 from pm_selective.events.conditioning import Conditioning, conditioning_on
 from pm_selective.events.query import Query
 from pm_selective.events.record import Call, Record
+from pm_selective.events.targets.terms import hidden_candidates
 from pm_selective.families import family_of
 from pm_selective.families.base import Family, Sigma
 from pm_selective.fitting.baseline import Baseline
@@ -115,6 +116,16 @@ class Context:
     def dispersion(self) -> float:
         """The factor that turns the likelihood's information into the scores' covariance."""
         return self.noise_level.value**2 if self.noise_level else self.design.family.dispersion
+
+    @property
+    def weight_unit(self) -> float:
+        """The mean sampling weight, by which a likelihood overstates the evidence; or else 1."""
+        design = self.design
+        if self.covariance == "parametric" or design.family.counted(design.weights) is None:
+            return 1.0
+        return design.total_weight / float(
+            design.n if design.trials is None else design.trials.sum()
+        )
 
     @cached_property
     def sigma(self) -> float:
@@ -220,6 +231,8 @@ class Context:
         doubts.warn_of_selection(
             record, len(self.columns), of_sigma=warn_of_sigma and earlier is None
         )
+        for advice in hidden_candidates(record):
+            warn(advice)
         return Selection(record)
 
 

@@ -29,7 +29,8 @@ class Criterion(NamedTuple):
         n = design.n
         if randomized.rows is not None:
             n, fraction = len(randomized.rows), len(randomized.rows) / n
-        return cls((randomized.context.sigma / math.sqrt(fraction)) ** 2, design.price(name, n))
+        sigma = randomized.context.sigma / math.sqrt(fraction / randomized.context.weight_unit)
+        return cls(sigma**2, design.price(name, n))
 
     def score(self, residual_squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The criterion of models with these residual sums of squares and numbers of columns."""

@@ -46,6 +46,8 @@ def holdout(
     offset: RowValues = None,
     trials: RowValues = None,
     clusters: RowValues = None,
+    keep: Any = None,
+    absorb: Any = None,
     randomization: RandomizationArgument = "auto",
     sigma: float | None = None,
     covariance: str = "parametric",
@@ -81,6 +83,9 @@ def holdout(
         As in `lasso`.
     sample_weight, offset, trials, clusters
         As in `lasso`.
+    keep, absorb
+        As in `lasso`. The selector gets the other columns, less their fit on these, and a Gaussian
+        response likewise.
     randomization
         `ResponseNoise` or `Split`. "auto" is ``ResponseNoise(0.8)`` for the Gaussian family
         without clusters, and otherwise ``Split(0.8)``.
@@ -124,6 +129,8 @@ def holdout(
             offset=offset,
             trials=trials,
             clusters=clusters,
+            keep=keep,
+            absorb=absorb,
             randomization=randomization,
             sigma=sigma,
             covariance=covariance,
@@ -177,15 +184,17 @@ def first_run(
         context = replace(context, design=design, columns=np.append(context.columns, added))
         again = randomize(context)
         randomized = replace(again, drawn=randomized.drawn)
-    columns, noise, caveats = context.columns[selected], randomized.drawn, tuple[str, ...]()
+    columns = design.with_kept(context.columns[selected])
+    noise, caveats, reserved = randomized.drawn, tuple[str, ...](), design.n - design.room
 
     if randomized.rows is None:
-        _require_room(len(selected), design.n, design.intercept, "rows")
+        _require_room(len(columns), design.n, reserved, "rows")
         caveats = () if context.covariance == "parametric" else (_UNEQUAL_VARIANCES,)
     else:
         unseen = np.setdiff1d(np.arange(design.n), randomized.rows)
         own_sigma = context.noise_level is not None and context.noise_level.fit is not None
-        _require_room(len(selected), len(unseen), design.intercept + own_sigma, "held-out rows")
+        reserved = reserved if design.absorbed is None else design.absorbed.on(unseen).rank
+        _require_room(len(columns), len(unseen), reserved + own_sigma, "held-out rows")
         if context.noise_level is _POSTPONED:
             context = _with_sigma_from(design.on(unseen), columns, context)
         noise = _split_noise(replace(randomized, context=context), columns)
@@ -215,7 +224,7 @@ def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:
 
 def _with_sigma_from(unseen: Design, columns: Indices, context: Context) -> Context:
     """Estimate sigma from the residuals of the unseen rows on the selected columns."""
-    residual, spare = unseen.y, unseen.n - unseen.intercept
+    residual, spare = unseen.y, unseen.room
     if len(columns):
         span = Span(unseen.X[:, columns])
         residual, spare = residual - span.project(residual), spare - span.rank

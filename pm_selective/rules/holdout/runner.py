@@ -43,6 +43,10 @@ from pm_selective.selectors.base import Selector
 from pm_selective.selectors.built import Built, among_given
 
 _RESULT = "The selector's result"
+_AS_GIVEN = (
+    "With keep or absorb a selector gets what those leave of the columns, so it cannot encode the "
+    "columns as given, or build others from them."
+)
 _CURE = "Return the names of columns, their positions, or a mask of True and False."
 
 
@@ -55,6 +59,9 @@ class Runner:
     def __init__(self, selector: Any, randomized: RandomizedData, given: tuple[Any, Any]) -> None:
         self._context = context = randomized.context
         design, rows = context.design, randomized.rows
+        self._is_partial = bool(design.keep) or design.absorbed is not None
+        if self._is_partial and (encodes_columns(selector) or isinstance(selector, WithColumns)):
+            raise UnsupportedError(f"{_AS_GIVEN} Use a formula for the coding, or leave them out.")
         if encodes_columns(selector):
             selector = WithColumns(selector, GivenColumns.of(design, *given))
         self.selector, self._is_split = selector, rows is not None
@@ -67,11 +74,16 @@ class Runner:
         if rows is None and randomized.drawn is not None:
             response = response + randomized.drawn.values / design.likelihood.unit
         self._response = design.family.without_offset(response, design.offset)[0][self._rows]
+        self._baseline = context.baseline if rows is None else context.baseline.on(rows)
 
         if isinstance(selector, WithColumns):
             self._X, selector = selector.columns.on(self._rows), selector.estimator
         else:
-            self._values = given_values(design, self._rows, context.columns, given)
+            self._values = (
+                self._left(design.frame(context.columns).to_numpy()[self._rows])
+                if self._is_partial
+                else given_values(design, self._rows, context.columns, given)
+            )
             self._X = features_for(design, self._rows, context.columns, self._values)
         rng = context.streams.rng(seeds.SELECTOR_SEEDS)
         if is_estimator(selector):
@@ -91,10 +103,17 @@ class Runner:
             return Passed(dict.fromkeys(self.selector.weighted, offered["sample_weight"]))
         return passed(selector, offered)
 
+    def _left(self, values: Array) -> Array:
+        """Return the seen rows of columns, less their fit on the kept ones and any effects."""
+        baseline, unit = self._baseline, self._baseline.likelihood.unit[:, None]
+        return baseline.residuals(baseline.likelihood.centred(values * unit)[0]) / unit
+
     def _call(self, change: Array | None) -> Any:
         """Return what a function returns, or the fitted estimator. Each run gets its own copies."""
         design, response = self._context.design, self._response
         response = response.copy() if change is None else response + change / design.likelihood.unit
+        if self._is_partial and design.likelihood.is_quadratic:
+            response = self._left(response[:, None])[:, 0]
         y = response_for(design, response, self._index)
         if not is_estimator(self._seeded):
             return self._seeded(deepcopy(self._X), y, **deepcopy(self._per_row))
@@ -170,6 +189,8 @@ class Runner:
         else:
             names = tuple(design.names[j] for j in context.columns)
             (selected, built), outside = among_given(picked, Built(names, self._values + 0.0)), []
+            if built.names and self._is_partial:
+                raise UnsupportedError(f"{_AS_GIVEN} Return names, or leave them out.")
             if built.names and self._is_split:
                 raise ValueError(
                     f"The selector built the columns {quoted(built.names)} on the rows that it "
@@ -264,6 +285,7 @@ def read_positions(result: Any, context: Context) -> Any:
     if any(isinstance(entry, float) for entry in entries) and float not in map(type, names):
         raise TypeError(f"The selector returned floating-point numbers, {entries!r:.60}. {_CURE}")
     chosen = context.design.positions(list(dict.fromkeys(entries)), _RESULT)
+    chosen = np.setdiff1d(chosen, context.design.kept)
     if len(others := np.setdiff1d(chosen, context.columns)):
         listed = quoted([context.design.names[j] for j in others])
         raise ValueError(f"{_RESULT} names columns that after= had left out: {listed}.")

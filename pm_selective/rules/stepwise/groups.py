@@ -271,7 +271,7 @@ def _criterion(stage: GroupStage, name: str) -> GroupCriterion:
     if estimated and data.blocks.ranks.sum() < room:
         return GroupCriterion(price, None, room + design.intercept)
     fraction = context.randomization.fraction if data.rows is None else 1.0
-    return GroupCriterion(price, context.dispersion / fraction, data.n)
+    return GroupCriterion(price, context.dispersion * context.weight_unit / fraction, data.n)
 
 
 def _curve(stage: GroupStage, path: GroupPath) -> dict[str, Any]:
@@ -280,7 +280,7 @@ def _curve(stage: GroupStage, path: GroupPath) -> dict[str, Any]:
     order, likelihood = [step.best for step in path.stages], design.likelihood
     plain, stages = seen, path.stages
     if stage.query.noise is not None:
-        plain = GroupCriterion(seen.price, context.dispersion, design.n)
+        plain = GroupCriterion(seen.price, context.dispersion * context.weight_unit, design.n)
         data = GroupedData(design, stage.data.members)
         stages = list(walk(data, plain, len(order), order=order))
     total = likelihood.deviance(context.baseline.fitted).sum()

@@ -70,7 +70,8 @@ def stepwise(
         would not lower the criterion.
     criterion
         "aic" or "bic": ``RSS / σ²``, plus 2 or ``log n`` for each column. It is that of the data
-        as selection sees them, whose variance includes the noise.
+        as selection sees them, whose variance includes the noise. n counts rows, not trials. Under
+        a sandwich, weights are taken relative to their mean.
     groups
         None for single columns. Otherwise each step adds a group whole, with a penalty for the rank
         that it adds: "terms" for each factor or term of a formula, or labels as in `group_lasso`,
@@ -207,7 +208,7 @@ def _curve(context: Context, path: ForwardPath, criterion: str, seen: Criterion)
         total, gains = float(y @ y), (y @ np.linalg.qr(context.span.matrix[:, places])[0]) ** 2
     else:
         total, gains = score_steps.gains(context, places)
-    score = Criterion.of(criterion, context.sigma, design).score(
+    score = Criterion.of(criterion, context.sigma * context.weight_unit**0.5, design).score(
         total - np.cumsum([0.0, *gains]), sizes
     )
     seen_gains = np.cumsum([0.0, *(step.size**2 for step in path.stages)])
