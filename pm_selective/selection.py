@@ -38,13 +38,17 @@ class Selection:
 
     @property
     def selected(self) -> list[Hashable]:
-        """The names of the selected columns, in column order; positions for a bare array."""
-        return list(self._record.names)
+        """The names of the selected columns, in column order; positions for a bare array.
+
+        After `treatment_effect` they are the controls.
+        """
+        record = self._record
+        return [record.data.names[j] for j in record.conditioning.chosen(record.selected)]
 
     @property
     def signs(self) -> Array:
         """The sign, 1 or -1, with which each was selected."""
-        return self._record.signs.copy()
+        return self._record.conditioning.chosen(self._record.signs).copy()
 
     @property
     def coords(self) -> dict[str, list[Hashable]]:
@@ -162,7 +166,8 @@ class Selection:
             method; whether its guarantee is exact depends on the selection. "hybrid" gives
             intervals of bounded length after `winners` or a selection without noise; they cover on
             average over selections, not given this one. All but "naive" allow for the degrees of
-            freedom of an estimated sigma, dispersion or covariance between clusters.
+            freedom of an estimated sigma, dispersion or covariance between clusters. After
+            `treatment_effect`, all but "naive" are "wald": ordinary intervals, which are valid.
         level
             The intervals' coverage.
         target
@@ -230,7 +235,8 @@ class Selection:
         """The columns of `design` for new rows, with the fit's indicators, splines and scales.
 
         ``X_new`` needs the columns that the selected ones were made from, in any order. Without
-        names, it needs all the columns of ``X``, in theirs.
+        names, it needs all the columns of ``X``, in theirs. After `moderators` the columns are
+        those of the effect's model: 1, and each moderator less its mean.
         """
         from pm_selective.inference.prediction import transform
 
@@ -249,7 +255,8 @@ class Selection:
         """The selected model's mean response at new rows, from the adjusted estimates.
 
         For two classes it is the probability of success, also with ``trials``. For survival it is
-        the hazard relative to that at the mean of the fit's rows.
+        the hazard relative to that at the mean of the fit's rows. After `moderators` it is the
+        treatment's effect.
 
         Parameters
         ----------
