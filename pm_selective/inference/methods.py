@@ -9,6 +9,7 @@ import numpy as np
 
 from pm_selective._typing import Array
 from pm_selective.errors import UnsupportedError, check_choice, quoted
+from pm_selective.events.controls import PlainEvent
 from pm_selective.events.estimates import SeparableEvent
 from pm_selective.events.event import Event
 from pm_selective.events.partial import PartialEvent
@@ -23,12 +24,13 @@ from pm_selective.inference import (
     naive,
     separable,
     sov,
+    wald,
 )
 from pm_selective.inference.result import Method, Request, Result, unbounded
 
 METHODS = {
     module.METHOD.name: module.METHOD
-    for module in (sov, exact, hybrid, mle, approx_mle, mcmc, holdout, naive)
+    for module in (sov, exact, hybrid, mle, approx_mle, mcmc, holdout, wald, naive)
 }
 _PREFERENCE = ("sov", "exact", "mcmc", "holdout")
 
@@ -123,6 +125,8 @@ def _method(name: str, event: Event) -> Method:
         return stacked(event, partial(_method, name))
     if isinstance(event, PartialEvent):
         return in_part(event, _method(name, event.part))
+    if isinstance(event, PlainEvent) and METHODS[name].adjusts:
+        return wald.METHOD
     simpler = separable.METHODS if isinstance(event, SeparableEvent) else {}
     return simpler.get(name, METHODS[name])
 
