@@ -182,5 +182,10 @@ def facts(
         "adjust": adjust,
         "method_title": method.title,
         "guarantee": display.guarantee(record, method, further),
-        "notes": [*said["notes"], *_reversals(table), *table.attrs.get("notes", ())],
+        "notes": [
+            *said["notes"],
+            *_reversals(table),
+            *table.attrs.get("notes", ()),
+            *record.details.get("notes", ()),
+        ],
     }
