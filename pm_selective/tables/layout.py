@@ -127,6 +127,8 @@ def blocks(table: pd.DataFrame, facts: Facts) -> list[Block]:
         own[_P_VALUES[name]] = [p_value(value) for value in table[name]]
     if facts["method"] == "naive":
         return [Block("naive", own)]
+    if facts["method"] == "wald":  # the naive intervals are the same
+        return [Block("effect", own)]
     return [Block("adjusted", own), Block("naive", as_text(_naive_ends(table, facts)))]
 
 
