@@ -11,10 +11,13 @@ import pymc as pm
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
+from pymc.logprob.abstract import MeasurableOp, _logprob
+from pymc.model.transform import optimization
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Erf, Erfc, Sigmoid, Sub
 
 # Each is a decorator that registers a function for a class of Ops.
 register_logp = _logprob.register
@@ -22,6 +25,8 @@ register_support_point = _support_point.register
 register_resize = _change_dist_size.register
 register_default_transform = _default_transform.register
 register_vectorize = _vectorize_node.register
+
+ADJUSTED = "Adjusted for a selection. For LOO, call pms.compute_log_likelihood."
 
 
 class Labelled:
@@ -35,9 +40,30 @@ class Labelled:
 
 
 def name_of(dist: Any) -> str:
-    """Return the name under which PyMC prints this distribution."""
+    """Return the name under which the user wrote this distribution.
+
+    PyMC builds some of them from others, and prints those.
+    """
     op = dist.owner.op
-    return getattr(op, "_print_name", (type(op).__name__,))[0]
+    name = getattr(op, "_print_name", (type(op).__name__,))[0]
+    inner = [each for each in dist.owner.inputs if each.owner and each.name is None]
+    parts = [
+        name_of(each)
+        for each in inner
+        if isinstance(each.owner.op, MeasurableOp) and hasattr(each, "ndim")
+    ]
+    if name in ("Mixture", "Hurdle") and parts[:1] == ["DiracDelta"] and len(parts) == 2:
+        base = parts[1].removeprefix("Truncated")
+        return f"{'Hurdle' if name == 'Hurdle' or base != parts[1] else 'ZeroInflated'}{base}"
+    if name == "Mixture" and set(parts) == {"Normal"}:
+        return "NormalMixture"
+    if name == "Censored" and parts:
+        return f"Censored {parts[0]}"
+    if name == "Categorical":
+        steps = {type(getattr(v.owner.op, "scalar_op", None)) for v in ancestors(inner) if v.owner}
+        if Sub in steps and steps & {Sigmoid, Erfc, Erf}:
+            return "OrderedLogistic" if Sigmoid in steps else "OrderedProbit"
+    return name
 
 
 def is_model(model: Any) -> bool:
@@ -48,6 +74,23 @@ def is_model(model: Any) -> bool:
 def is_bambi_model(model: Any) -> bool:
     """Tell whether this is a Bambi model, without importing Bambi."""
     return (bambi := sys.modules.get("bambi")) is not None and isinstance(model, bambi.Model)
+
+
+class _AdjustedModel(pm.Model):
+    """This model says what it is when printed, where PyMC's gives only its address."""
+
+    def __repr__(self) -> str:
+        return f"{self.str_repr()}\n{ADJUSTED}"
+
+
+def with_settings_of(model: Any, copy: pm.Model) -> Any:
+    """Give an adjusted copy what PyMC's copying drops: the name, the checks, and being frozen."""
+    if isinstance(model, pm.Model):
+        copy.__class__ = _AdjustedModel
+    else:
+        copy = optimization.freeze_model(copy)
+    copy.name, copy.check_bounds = model.name, model.check_bounds
+    return copy
 
 
 def set_group(idata: Any, name: str, dataset: Any) -> None:

@@ -63,6 +63,12 @@ def _natural(kind: int, level: TensorVariable) -> TensorVariable:
     return pt.log(pt.maximum(level, 1e-300)) - failure if kind == BINOMIAL else failure
 
 
+def linear_predictor(kind: int, level: TensorVariable, size: Any) -> TensorVariable:
+    """Return the logit of a binomial's ``p``, and the logarithm of any other count's mean."""
+    eta = _natural(kind, level)
+    return eta - pt.log1mexp(eta) + pt.log(size) if kind == NEGATIVE_BINOMIAL else eta
+
+
 def _log_ways(kind: int, value: Any, size: Any) -> TensorVariable:
     """Return the term of the log probability that does not involve η."""
     if kind == POISSON:
@@ -94,13 +100,13 @@ class CountLaw(ResponseLaw):
         self.outcome, self.observed, self.kind = outcome, outcome.observed, kind
         self.mean, self.variance = mean, variance
 
-    def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+    def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
         raise NotImplementedError
 
     def logp(self, value: Any, *parameters: Any) -> Any:
-        level, size = map(as_double, parameters)
+        level, size, *more = map(as_double, parameters)
         most = size if self.kind == BINOMIAL else np.inf
-        result = self._logp(value, _natural(self.kind, level), size)
+        result = self._logp(value, level, size, *more)
         result = pt.switch(
             pt.all((as_double(value) >= 0) & (most >= value), axis=-1), result, -np.inf
         )
@@ -194,7 +200,9 @@ class Saddlepoint(CountLaw):
             return pt.minimum(eta, -pt.log1p(size / largest))
         return pt.clip(eta, -_FARTHEST, _FARTHEST if self.kind == BINOMIAL else np.log(largest))
 
-    def _log_normalizer(self, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+    def _log_normalizer(
+        self, eta: TensorVariable, size: TensorVariable, effects: Any
+    ) -> TensorVariable:
         outcome, loadings = self.outcome, self.outcome.loadings
         event, eta = outcome.event, self._within_reach(eta, size)
         noise = np.eye(len(event.gains)) * (event.noise_level != "none")
@@ -206,26 +214,38 @@ class Saddlepoint(CountLaw):
         tilted, mean, variance = (size * each for each in cumulants(self.kind, eta + shift))
         gain = tilted - size * cumulants(self.kind, eta)[0] - shift * (mean - variance * shift / 2)
         gap = start - (mean - variance * shift).dot(loadings)
-        return gain.sum(axis=-1) + outcome.at_covariance(gap, noise + weighted_gram(wide, variance))
+        cov = noise + weighted_gram(wide, variance)
+        return gain.sum(axis=-1) + outcome.at_covariance(gap, cov, effects)
 
-    def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+    def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
+        eta, size = _natural(self.kind, parameters[0]), parameters[1]
         terms = (
             value * eta - size * cumulants(self.kind, eta)[0] + _log_ways(self.kind, value, size)
         )
         result = terms.sum(axis=-1) + self.outcome.given(value)
-        return result - self._log_normalizer(eta, size) if len(self.outcome.event.gains) else result
+        if len(self.outcome.event.gains) == 0:
+            return result
+        # Group effects move the mean counts by their slopes at the fit.
+        loadings = self.variance[:, None] * self.outcome.loadings
+        centre, effects = self.marginal(parameters, lambda basis: basis.T @ loadings)
+        return result - self._log_normalizer(_natural(self.kind, centre), size, effects)
 
 
 class WorkingResponse(CountLaw):
     """This law replaces the likelihood by a normal one, whose mean is linear in the link."""
 
-    def _logp(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
-        mean, variance = self.mean, self.variance
+    def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
+        (level, size, *more), mean, variance = parameters, self.mean, self.variance
         # The variance of a binomial or Poisson count is the slope of its mean in the link.
-        link = np.log(mean**2 / variance) if self.kind == BINOMIAL else np.log(mean)
-        spread: Any = np.sqrt(variance)
-        if self.kind == NEGATIVE_BINOMIAL:
-            eta, spread = eta - pt.log1mexp(eta) + pt.log(size), pt.sqrt(mean + mean**2 / size)
-        elif self.kind == BINOMIAL:
-            eta = eta + pt.log(size)
-        return SigmaPerRow(self.outcome).logp(value, mean + variance * (eta - link), spread)
+        link: Any = np.log(mean)
+        spread = pt.sqrt(mean + mean**2 / size) if self.kind == NEGATIVE_BINOMIAL else variance**0.5
+        if self.kind == BINOMIAL:
+            link = np.log(mean**2 / variance) - pt.log(size)
+
+        def working(level: TensorVariable) -> TensorVariable:
+            return mean + variance * (linear_predictor(self.kind, level, size) - link)
+
+        normal = SigmaPerRow(self.outcome)
+        if self.basis is not None:
+            normal.basis, more = variance[:, None] * self.basis, [working(more[0]), more[1]]
+        return normal.logp(value, working(level), spread, *more)

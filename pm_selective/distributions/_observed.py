@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution
-from pymc.distributions.shape_utils import convert_shape, convert_size, find_size
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
@@ -20,7 +18,7 @@ from pm_selective.distributions._new_rows import RECIPE
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.record import Record
 from pm_selective.events.response import rows_of
-from pm_selective.ops.graph import DataCheck, as_double
+from pm_selective.ops.graph import DataCheck, as_double, is_close
 
 _OTHER_RESPONSE = "observed is not the response that the selection saw"
 _CURE = (
@@ -80,6 +78,22 @@ def difference(values: Array, response: Array) -> str | None:
     return f"{count} of {len(values)} values differ" if count else None
 
 
+def as_transform(record: Record, values: Array) -> Array | None:
+    """Return the values if they are another monotone function of a response that was split.
+
+    The unseen rows are then independent of the selection in any form, such as their logarithm.
+    """
+    response = response_of(record)
+    if record.unseen_rows is None or values.shape != response.shape:
+        return None
+    if not difference(values, response) or not np.ptp(values) > 0:
+        return None
+    # Two classes that are swapped are a mistake far more often than a transform.
+    directions = (1,) if np.isin(response, (0, 1)).all() else (1, -1)
+    steps = (np.diff(each[np.lexsort((each, response))]) for each in np.outer(directions, values))
+    return values if any(np.all(each >= 0) for each in steps) else None
+
+
 def require_response(observed: Any, response: Array) -> None:
     """Raise a ValueError unless the observed values are the response."""
     if how := difference(current_values(observed), response):
@@ -95,11 +109,8 @@ def checked_logp(value: TensorVariable, response: Array, logp: Any) -> TensorVar
     terms = as_double(logp(pt.constant(response)))
     if not any(isinstance(root, SharedVariable) for root in graph_inputs([value])):
         return terms
-    # JAX takes no slice whose length is symbolic.
-    entries = value[pt.minimum(np.arange(len(response)), value.shape[0] - 1)]
-    same = pt.all(abs(entries - pt.constant(response)) <= pt.constant(_tolerance(response)))
     check = DataCheck(ValueError, f"{_OTHER_RESPONSE}. {_CURE}")
-    return check(terms, same, pt.eq(value.shape[0], len(response)))
+    return check(terms, is_close(value, response, _tolerance(response)))
 
 
 class ResponseLaw(Law):
@@ -120,27 +131,3 @@ class ResponseLaw(Law):
         if self.basis is None:
             return parameters[0], None
         return parameters[2], (columns(self.basis), as_double(parameters[3]))
-
-
-class ResponseDistribution(Distribution):
-    """The argument ``selection`` of such a distribution fixes what may be observed."""
-
-    _selection_at: ClassVar[int]
-
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
-        """Add the variable to the model, once ``observed`` is found to be the response."""
-        if observed is not None:
-            at = cls._selection_at
-            record = record_of(args[at] if len(args) > at else kwargs.get("selection"))
-            with refusing(cls.__name__):
-                response = response_of(record)
-            require_response(observed, response)
-            observed = observed if isinstance(observed, Variable) else response.copy()
-        return super().__new__(cls, name, *args, observed=observed, _in_model=True, **kwargs)
-
-    @staticmethod
-    def _batch(shape: Any = None, size: Any = None) -> Any:
-        """Return the leading axes that ``shape`` or ``size`` ask for."""
-        if shape is not None and size is not None:
-            raise ValueError("Pass shape or size, not both.")
-        return find_size(shape=convert_shape(shape), size=convert_size(size), ndim_supp=1)

@@ -71,6 +71,14 @@ def scaled(matrix: Any, factor: Any) -> Any:
     return matrix * factor if factor.ndim == 1 else pt.dot(matrix, factor)
 
 
+def with_effects(cov: Any, effects: Any) -> Any:
+    """Add to a covariance that of any effects, which are as in `Unknowns.integrate`."""
+    if effects is None:
+        return cov
+    columns = scaled(np.ascontiguousarray(effects[0].T), effects[1])
+    return cov + columns.dot(columns.T)
+
+
 @dataclass(frozen=True, eq=False)
 class Unknowns:
     """The gap's normal density is integrated over these variables, which move it along ``columns``.
@@ -230,10 +238,7 @@ class OutcomeDensity:
     def at_covariance(self, gap: Any, cov: Any, effects: Any = None) -> Any:
         """Return ``log h`` for any covariance of the gap, (..., r, r), plus that of ``effects``."""
         gap, size = as_double(gap), len(self.event.gains)
-        if effects is not None:
-            columns = scaled(np.ascontiguousarray(effects[0].T), effects[1])
-            cov = cov + columns.dot(columns.T)
-        factor = inverse_factor(as_double(cov), size)
+        factor = inverse_factor(as_double(with_effects(cov, effects)), size)
         chance, rest = self._unknowns.integrate(
             lambda rows: pt.matmul(rows, factor) @ factor.mT, gap
         )

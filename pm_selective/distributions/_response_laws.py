@@ -10,7 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 from pm_selective._typing import Array, Indices
 from pm_selective.distributions._law import is_symbolic, log, log_indicator
 from pm_selective.distributions._observed import ResponseLaw
-from pm_selective.distributions._outcome import OutcomeDensity, Unknowns
+from pm_selective.distributions._outcome import OutcomeDensity, Unknowns, with_effects
 from pm_selective.distributions._pointwise import cut_terms, given_the_others, normal_terms
 from pm_selective.events.response import NoisyRows, orthonormal
 from pm_selective.numerics import linear
@@ -140,13 +140,15 @@ class HeldOutMvNormal(ResponseLaw):
         return normal_terms(*given_the_others(value - parameters[0], parameters[1]))[:, self.rows]
 
     def logp(self, value: Any, *parameters: Any) -> Any:
-        (mu, cov), seen = parameters, self.seen
+        (mu, cov, *_), seen = parameters, self.seen
         held = log_indicator(abs(value - self.observed)[..., seen] <= 0)
-        margin = _log_mv_normal(self.observed[seen], mu[..., seen], cov[..., seen, :][..., seen])
+        centre, effects = self.marginal(parameters, lambda basis: basis[seen].T)
+        of_seen = with_effects(cov[..., seen, :][..., seen], effects)
+        margin = _log_mv_normal(self.observed[seen], centre[..., seen], of_seen)
         return _log_mv_normal(value, mu, cov) - margin + held
 
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
-        (mu, cov), seen = parameters, self.seen
+        (mu, cov, *_), seen = parameters, self.seen
         draws = mu + rng.standard_normal((count, len(mu))) @ np.linalg.cholesky(cov).T
         draws += (self.observed - draws)[:, seen] @ np.linalg.solve(cov[seen][:, seen], cov[seen])
         draws[:, seen] = self.observed[seen]
@@ -289,15 +291,16 @@ class AnyCovariance(_Normal):
     signature = "(n),(n,n)->(n)"
 
     def logp(self, value: Any, *parameters: Any) -> Any:
-        (mu, cov), outcome = parameters, self.outcome
+        (mu, cov, *_), outcome = parameters, self.outcome
         of_scores = pt.matmul(outcome.loadings.T, as_double(cov).dot(outcome.loadings))
-        overall = outcome.at_covariance(outcome.gap(mu), self._fixed_noise + of_scores)
+        centre, effects = self.marginal(parameters, lambda basis: basis.T @ outcome.loadings)
+        overall = outcome.at_covariance(outcome.gap(centre), self._fixed_noise + of_scores, effects)
         return _log_mv_normal(value, mu, cov) + outcome.given(value) - overall
 
     def pointwise(self, value: Array, *parameters: Array) -> Array:
         return self._terms(*given_the_others(value - parameters[0], parameters[1]))
 
     def draw(self, rng: np.random.Generator, count: int, *parameters: Any) -> Array:
-        mu, cov = parameters
+        mu, cov, *_ = parameters
         draws = mu + rng.standard_normal((count, len(mu))) @ np.linalg.cholesky(cov).T
         return self._conditioned(draws, mu, cov @ self.outcome.loadings, self._fixed_noise, rng)

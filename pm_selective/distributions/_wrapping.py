@@ -1,5 +1,6 @@
 """What a PyMC distribution becomes, given a selection, and with which parameters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,13 @@ from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array, Indices
 from pm_selective.adapters.pymc import name_of
-from pm_selective.distributions._count_laws import CountLaw, Saddlepoint, WorkingResponse
+from pm_selective.distributions._count_laws import (
+    CountLaw,
+    Saddlepoint,
+    WorkingResponse,
+    linear_predictor,
+)
+from pm_selective.distributions._effects import Effects, group_effects, likely_effects
 from pm_selective.distributions._law import Law, as_vectors
 from pm_selective.distributions._new_rows import guarded
 from pm_selective.distributions._observed import ResponseLaw, response_of
@@ -55,6 +62,7 @@ _OTHERWISE = (
     "After pms.holdout with a Split, any distribution with independent rows works. "
     "SelectiveMvNormal, with selection.event(), models the estimates in any family"
 )
+_TRANSFORMED = "a transformed response"
 _MIXTURE = (
     "Student's t has no normaliser here. A normal with one latent scale a row approximates it: "
     'weight = pm.Gamma("weight", nu / 2, nu / 2, shape=n), and then '
@@ -126,19 +134,51 @@ def _one_sigma(sigma: TensorVariable) -> TensorVariable | None:
     return sigma.squeeze() if all(sigma.type.broadcastable) else None
 
 
-def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted: bool) -> Case:
+def _with_effects(law: ResponseLaw, parameters: list[Any], effects: Effects | None) -> Case:
+    if effects is not None:
+        law.basis, parameters = effects.basis, [*parameters, effects.centre, effects.factor]
+        core = "(m)" if effects.factor.ndim == 1 else "(m,q)"
+        law.signature = law.signature.replace("->", f",(n),{core}->")
+    return law, guarded(parameters, len(law.observed))
+
+
+def _effects_in(mu: Any, spread: Any, variables: Sequence[Any], n: int) -> Effects | None:
+    if shared := [rv.name for rv in variables if rv in priors_of(spread)]:
+        raise UnsupportedError(f"the random effect {shared[0]!r} may move the mean alone")
+    return group_effects(mu, mu, variables, n) if variables else None
+
+
+def normal_case(
+    record: Record,
+    mu: Any,
+    sigma: Any,
+    n_points: int,
+    transformed: Array | None = None,
+    variables: Sequence[Any] = (),
+    *,
+    weighted: bool,
+) -> Case:
     """Choose a normal response's law. With ``weighted``, sigma is that of a row of weight 1."""
-    design, observed = rows_of(record.data), response_of(record)
+    design, observed = (
+        rows_of(record.data),
+        response_of(record) if transformed is None else transformed,
+    )
     n, sigma = design.n, as_double(sigma)
     mu, each, one = _rows(mu, n, "mu"), _rows(sigma, n, "sigma"), _one_sigma(sigma)
     if design.weights is not None:
         each, one = (each / design.likelihood.unit, one) if weighted else (each, None)
-    what, can_carve = "a normal with a sigma for each row", len(record.queries) == 1
-    rows = record.conditioning.modelled_rows(what, can_carve=can_carve or one is not None)
+    effects = _effects_in(mu, sigma, variables, n)
+    what, can_carve = (
+        "a normal with a sigma for each row",
+        len(record.queries) == 1 or one is not None,
+    )
+    if effects is not None or transformed is not None:
+        what, can_carve = _TRANSFORMED if effects is None else "rows that share effects", False
+    rows = record.conditioning.modelled_rows(what, can_carve=can_carve)
     if rows is None:
         _require_family(record, "Normal")
-    is_free = rows is None and bool(priors_of(sigma))
-    can_follow = is_free and one is not None and _noise_can_follow(record, mu)
+    is_free = rows is None and bool(priors_of(sigma) or (effects and effects.is_free))
+    can_follow = is_free and one is not None and not effects and _noise_can_follow(record, mu)
     seen = noisy_rows(record.queries, design) if rows is None else NoisyRows(*np.zeros((2, n)))
     law: ResponseLaw
     if seen is None:
@@ -148,27 +188,40 @@ def normal_case(record: Record, mu: Any, sigma: Any, n_points: int, *, weighted:
         variance = record.dispersion / design.likelihood.unit**2
         seen = NoisyRows(variance * seen.precision, variance * seen.pull)
         law, one = HeldOutNormal(observed, seen, None, follows=True), None
-    elif is_free:
+    elif is_free or effects:
         one = one if design.weights is None else None
         columns = _selected_columns(record) if is_free else None
         law = TiedRows(observed, seen, rows, columns, one is not None)
     else:
         law, one = HeldOutNormal(observed, seen, rows), None
-    return law, guarded([mu, each if one is None else one], n)
+    return _with_effects(law, [mu, each if one is None else one], effects)
 
 
-def _mv_normal_case(record: Record, mu: Any, cov: Any, n_points: int) -> Case:
-    design = rows_of(record.data)
-    parameters = guarded([_rows(mu, design.n, "mu"), as_double(cov)], design.n)
-    if cov.type.shape[-1] not in (None, design.n):
-        raise ValueError(f"cov has shape {cov.type.shape}, but the response has {design.n} rows.")
+def _mv_normal_case(
+    record: Record,
+    mu: Any,
+    cov: Any,
+    n_points: int,
+    transformed: Array | None,
+    variables: Sequence[Any],
+) -> Case:
+    n = rows_of(record.data).n
+    parameters = [_rows(mu, n, "mu"), as_double(cov)]
+    if cov.type.shape[-1] not in (None, n):
+        raise ValueError(f"cov has shape {cov.type.shape}, but the response has {n} rows.")
+    effects = _effects_in(parameters[0], cov, variables, n)
     if (rows := record.conditioning.modelled_rows("dependent rows", can_carve=False)) is not None:
-        return HeldOutMvNormal(response_of(record), rows), parameters
+        observed = response_of(record) if transformed is None else transformed
+        return _with_effects(HeldOutMvNormal(observed, rows), parameters, effects)
     _require_family(record, "MvNormal")
-    return AnyCovariance(_normal_outcome(record, n_points, bool(priors_of(cov)))), parameters
+    is_free = bool(priors_of(cov) or (effects and effects.is_free))
+    outcome = _normal_outcome(record, n_points, is_free)
+    return _with_effects(AnyCovariance(outcome), parameters, effects)
 
 
-def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) -> Case:
+def _count_case(
+    record: Record, dist: TensorVariable, kind: int, n_points: int, variables: Sequence[Any]
+) -> Case:
     design, observed = record.data, response_of(record)
     _require_family(record, name_of(dist))
     if np.any(observed % 1):
@@ -198,29 +251,63 @@ def _count_case(record: Record, dist: TensorVariable, kind: int, n_points: int) 
             "selected fit, which is close only near that fit and with many rows for each "
             "coefficient. For an exact likelihood, select with pms.holdout and a Split."
         )
-    return law, guarded([_rows(level, design.n, "p" if kind != POISSON else "mu"), size], design.n)
+    level, effects = _rows(level, design.n, "p" if kind != POISSON else "mu"), None
+    if variables:
+        effects = group_effects(linear_predictor(kind, level, size), level, variables, design.n)
+    return _with_effects(law, [level, size], effects)
 
 
-def case_of(record: Record, dist: TensorVariable, n_points: int) -> Case | Indices:
-    """The distribution and its parameters; or else the rows on which ``dist`` holds as it is."""
+def _kind_of(dist: TensorVariable) -> int | None:
+    return next((kind for cls, kind in _KINDS.items() if isinstance(dist.owner.op, cls)), None)
+
+
+def seeming_effects(record: Record, dist: TensorVariable) -> list[TensorVariable]:
+    """List the variables behind a distribution that look like group effects."""
+    node, kind, predictor = dist.owner, _kind_of(dist), None
+    if isinstance(node.op, NormalRV | MvNormalRV):
+        predictor = node.op.dist_params(node)[0]
+    elif kind is not None:
+        *size, level = map(as_double, node.op.dist_params(node))
+        predictor = linear_predictor(kind, level, size[0] if size else 1.0)
+    columns = np.column_stack([_selected_columns(record), np.ones(record.data.n)])
+    return likely_effects(node.inputs, predictor, columns)
+
+
+def case_of(
+    record: Record,
+    dist: TensorVariable,
+    n_points: int,
+    transformed: Array | None = None,
+    variables: Sequence[Any] = (),
+) -> Case | Indices:
+    """Return the law and its parameters; or else the rows on which ``dist`` holds as it is.
+
+    ``transformed`` is observed in place of the response, and ``variables`` are group effects.
+    """
     node, _ = dist.owner, rows_of(record.data)
     if isinstance(node.op, NormalRV):
         mu, sigma = node.op.dist_params(node)
-        return normal_case(record, mu, sigma, n_points, weighted=False)
+        return normal_case(record, mu, sigma, n_points, transformed, variables, weighted=False)
     if isinstance(node.op, MvNormalRV):
         mu, cov = node.op.dist_params(node)
-        return _mv_normal_case(record, mu, cov, n_points)
-    kind = next((kind for cls, kind in _KINDS.items() if isinstance(node.op, cls)), None)
+        return _mv_normal_case(record, mu, cov, n_points, transformed, variables)
+    kind = _kind_of(dist)
     if node.op.ndim_supp:
         raise UnsupportedError(
             f"the rows of {name_of(dist)} depend on each other. Write normal ones, such as AR "
             "errors, as pm.MvNormal with their covariance"
         )
-    rows = record.conditioning.modelled_rows(name_of(dist), can_carve=kind is not None)
+    what, can_carve = name_of(dist), kind is not None and transformed is None
+    rows = record.conditioning.modelled_rows(what, can_carve=can_carve)
+    if rows is not None and variables:
+        raise UnsupportedError(
+            f"on the unseen rows of a Split, {what} cannot have random effects that the seen rows "
+            "share. Split whole groups, by selecting with clusters=, and pass random_effects=[]"
+        )
     if rows is not None:
         return rows
     if kind is not None:
-        return _count_case(record, dist, kind, n_points)
+        return _count_case(record, dist, kind, n_points, variables)
     if name_of(dist) == "StudentT" and "Normal" in record.data.family.pymc:
         raise UnsupportedError(f"{_MIXTURE}. {_OTHERWISE}")
     takes = " or ".join(f"pm.{each}" for each in record.data.family.pymc)

@@ -1,29 +1,39 @@
 """`adjust` adapts to a selection a model that was written with no thought of one."""
 
-import sys
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import replace_vars_in_graphs
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._keywords import explains_keywords
-from pm_selective._typing import Array
-from pm_selective.adapters.pymc import WithoutStarts
+from pm_selective.adapters.pymc import WithoutStarts, is_bambi_model, is_model, with_settings_of
 from pm_selective.data.estimates import Estimates
+from pm_selective.distributions._effects import named_effects
 from pm_selective.distributions._law import N_POINTS
 from pm_selective.distributions._observed import (
+    as_transform,
     current_values,
     difference,
     record_of,
     refusing,
     response_of,
 )
+from pm_selective.distributions._unseen import only_unseen, unseen_dims, unseen_part
 from pm_selective.distributions._winners import adjusted_estimates
+from pm_selective.distributions._wrapping import seeming_effects
+from pm_selective.distributions.formula import formula_rows
+from pm_selective.distributions.log_likelihood import compute_log_likelihood
 from pm_selective.distributions.selective import Selective, is_distribution
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.events.record import Record
+
+_HARDLY = "so a predictor at the level of the groups is hardly adjusted"
 
 
 def _observed(model: pm.Model, var_name: str | None) -> list[TensorVariable]:
@@ -44,12 +54,16 @@ def _observed(model: pm.Model, var_name: str | None) -> list[TensorVariable]:
     return candidates
 
 
-def _holder(model: pm.Model, response: Array, candidates: list[TensorVariable]) -> TensorVariable:
+def _holder(model: pm.Model, record: Record, var_name: str | None) -> TensorVariable:
     """Find the one observed variable that holds the response."""
-    found = {
-        rv.name: difference(current_values(model.rvs_to_values[rv]), response) for rv in candidates
-    }
-    matches = [name for name, how in found.items() if how is None]
+    with refusing("adjust"):
+        response = response_of(record)
+    candidates = _observed(model, var_name)
+    values = {rv.name: current_values(model.rvs_to_values[rv]) for rv in candidates}
+    found = {name: difference(each, response) for name, each in values.items()}
+    matches = [name for name, how in found.items() if how is None] or [
+        name for name, each in values.items() if as_transform(record, each) is not None
+    ]
     if len(matches) > 1:
         raise ValueError(
             f"Several observed variables hold the selection's response: {quoted(matches)}. Name "
@@ -65,21 +79,75 @@ def _holder(model: pm.Model, response: Array, candidates: list[TensorVariable]) 
     return model[matches[0]]
 
 
-def adjust_pymc(model: pm.Model, selection: Any, var_name: str | None, n_points: int) -> pm.Model:
-    """Copy a PyMC model, and wrap the likelihood of its response in `Selective`."""
+def _wrapped(
+    model: pm.Model,
+    plain: Any,
+    selection: Any,
+    n_points: int,
+    random_effects: Any,
+    found: Sequence[str],
+) -> TensorVariable:
+    """Wrap a likelihood, with the random effects that were named, or else with those found."""
+    record = record_of(selection)
+    transformed = as_transform(record, current_values(model.rvs_to_values[plain]))
+    wrap = partial(
+        Selective._wrap, plain, selection, n_points, _in_model=True, _transformed=transformed
+    )
+    if random_effects is not None:
+        return wrap(_effects=named_effects(model, random_effects))
+    # A split by clusters keeps the groups whole, so the unseen groups are a sample of their own.
+    if record.unseen_rows is not None and record.data.clusters is not None:
+        return wrap()
+    try:
+        selective = wrap(_effects=(effects := named_effects(model, found)))
+    except UnsupportedError as reason:
+        selective = wrap()
+        warn(f"The group effects count as fixed parameters, {_HARDLY}. {reason}")
+        return selective
+    if names := [rv.name for rv in seeming_effects(record, plain) if rv not in effects]:
+        warn(
+            f"{quoted(names)} may hold group effects. They count as fixed parameters, {_HARDLY}. "
+            f"If they were drawn with the data, pass random_effects={[*found, *names]}. If there "
+            "are no such effects, pass random_effects=[]."
+        )
+    return selective
+
+
+def _observe_unseen(graph: Any, observed: TensorVariable, whole: TensorVariable) -> None:
+    """Observe the unseen rows alone. What the model makes of the variable keeps all its rows."""
+    (response, rows), (plain, value, *dims) = unseen_part(whole), observed.owner.inputs
+    value = pt.constant(value.data[rows]) if hasattr(value, "data") else value[rows]
+    unseen = only_unseen(whole)
+    unseen.name = plain.name
+    new = observed.owner.op(unseen, value, *dims)
+    filled = pt.set_subtensor(pt.constant(response.astype(new.dtype))[rows], new)
+    graph.replace(observed, filled, import_missing=True)
+
+
+def adjust_pymc(
+    model: pm.Model,
+    selection: Any,
+    var_name: str | None,
+    n_points: int,
+    random_effects: Any = None,
+    found: Sequence[str] = (),
+) -> pm.Model:
+    """Copy a PyMC model, and wrap the likelihood of its response in `Selective`.
+
+    ``found`` names the group effects that the model is known to have.
+    """
     record = record_of(selection)
     if isinstance(record.data, Estimates):
         observed = _observed(model, var_name)
         return _replaced(model, *adjusted_estimates(model, observed, record, n_points))
-    with refusing("adjust"):
-        response = response_of(record)
-    plain = _holder(model, response, _observed(model, var_name))
+    plain = _holder(model, record, var_name)
     if not is_distribution(plain):
         raise UnsupportedError(
             f"{plain.name!r} is not a plain PyMC distribution. Write it as one, such as pm.Normal. "
             "With pymc.dims, give that the .values of its parameters."
         )
-    return _replaced(model, plain, Selective._wrap(plain, selection, n_points, _in_model=True))
+    selective = _wrapped(model, plain, selection, n_points, random_effects, found)
+    return _replaced(model, plain, selective)
 
 
 def _replaced(model: pm.Model, plain: TensorVariable, selective: TensorVariable) -> pm.Model:
@@ -87,8 +155,14 @@ def _replaced(model: pm.Model, plain: TensorVariable, selective: TensorVariable)
     # PyMC copies no model that has starting values, so they are carried over by hand.
     graph, memo = fgraph_from_model(WithoutStarts(model), inlined_views=True)
     (replacement,) = replace_vars_in_graphs([selective], memo)
-    graph.replace(memo[plain].owner.inputs[0], replacement, import_missing=True)
+    if (rows := unseen_part(selective)[1]) is None:
+        graph.replace(memo[plain].owner.inputs[0], replacement, import_missing=True)
+    else:
+        _observe_unseen(graph, memo[plain], replacement)
     adjusted = model_from_fgraph(graph, mutate_fgraph=True)
+    if rows is not None:
+        dims = model.named_vars_to_dims.get(plain.name)
+        adjusted.named_vars_to_dims[plain.name] = unseen_dims(adjusted, plain.name, dims, rows)
     places = {rv.name: place for place, rv in enumerate(model.free_RVs)}
     adjusted.free_RVs.sort(key=lambda rv: places[rv.name])
     named = {variable: adjusted[name] for name, variable in model.named_vars.items()}
@@ -96,12 +170,17 @@ def _replaced(model: pm.Model, plain: TensorVariable, selective: TensorVariable)
         if isinstance(start, TensorVariable):
             (start,) = replace_vars_in_graphs([start], named)
         adjusted.rvs_to_initial_values[adjusted[rv.name]] = start
-    return adjusted
+    return with_settings_of(model, adjusted)
 
 
 @explains_keywords
 def adjust(
-    model: Any, selection: Any, *, var_name: str | None = None, n_points: int = N_POINTS
+    model: Any,
+    selection: Any,
+    *,
+    var_name: str | None = None,
+    random_effects: Sequence[str] | None = None,
+    n_points: int = N_POINTS,
 ) -> Any:
     """Return a new model, whose likelihood is that of the response given the selection.
 
@@ -109,6 +188,9 @@ def adjust(
     `Selective`. ``model`` itself is untouched: sample the new one, and give that posterior to the
     old one to predict new rows. After `winners` it takes a normal model of the winners' estimates,
     ``selection.event().estimate``.
+
+    Where only the unseen rows of a `Split` count, the new variable
+    holds those alone, under their own labels, and may be a monotone transform of the response.
 
     Parameters
     ----------
@@ -118,6 +200,11 @@ def adjust(
     selection : Selection
     var_name : str, optional
         The variable to wrap, if several hold the response.
+    random_effects : list of str, optional
+        The normal variables that were drawn with the data, such as group intercepts and slopes.
+        They are still sampled, but the probability of the selection is averaged over them. That is
+        exact for a normal response, and approximate for counts. Bambi's group terms are found
+        without it. ``[]`` says that there are none.
     n_points : int, default 128
         As for `Selective`.
 
@@ -140,12 +227,16 @@ def adjust(
     ...     _ = pm.Bernoulli("y", logit_p=selection.design.to_numpy() @ beta, observed=y)
     >>> adjusted = pms.adjust(model, selection)
     """
-    if isinstance(model, pm.Model):
-        return adjust_pymc(model, selection, var_name, n_points)
-    if (bambi := sys.modules.get("bambi")) is not None and isinstance(model, bambi.Model):
+    if is_model(model):
+        return adjust_pymc(model, selection, var_name, n_points, random_effects)
+    if is_bambi_model(model):
         from pm_selective.adapters.bambi import AdjustedModel
 
-        return AdjustedModel(model, lambda built: adjust_pymc(built, selection, var_name, n_points))
+        def of_built(built: pm.Model, found: Sequence[str]) -> pm.Model:
+            return adjust_pymc(built, selection, var_name, n_points, random_effects, found)
+
+        new_rows = partial(formula_rows, record_of(selection))
+        return AdjustedModel(model, of_built, new_rows, compute_log_likelihood)
     raise TypeError(
         f"model must be a pymc.Model or a bambi.Model, got {type(model).__name__}. The call is "
         "pms.adjust(model, selection)."

@@ -14,6 +14,7 @@ from pm_selective.adapters.pymc import is_bambi_model, is_model, set_group
 from pm_selective.distributions._law import LawRV
 from pm_selective.distributions._new_rows import unguarded
 from pm_selective.distributions._observed import current_values
+from pm_selective.distributions._unseen import OnlyUnseenRV
 from pm_selective.errors import UnsupportedError, quoted
 
 # The draws are taken in batches whose parameters hold about this many numbers.
@@ -22,6 +23,7 @@ _BATCH = 2_000_000
 
 def _joint_variable(rv: TensorVariable) -> TensorVariable | None:
     """Return the variable whose law has to supply the terms, or None if PyMC's are right."""
+    rv = rv.owner.inputs[0] if isinstance(rv.owner.op, OnlyUnseenRV) else rv
     op = rv.owner.op
     return rv if isinstance(op, LawRV) and not op.law.is_pointwise else None
 

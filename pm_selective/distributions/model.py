@@ -63,6 +63,26 @@ class _Standardized(Transform):
         return pt.zeros_like(value) + np.log(self.scale)
 
 
+class _FlatModel(pm.Model):
+    """This model gives ``pm.find_hessian`` in the data's units, though "beta" is standardized."""
+
+    def compile_d2logp(self, vars: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        hessian = super().compile_d2logp(vars, *arguments, **keywords)
+        vars = [vars] if isinstance(vars, TensorVariable) else vars
+        chosen = self.continuous_value_vars if vars is None else vars
+
+        def in_units(point: dict[str, Array]) -> Array:
+            units = []
+            for variable in chosen:
+                rv = self.values_to_rvs.get(variable, variable)
+                transform, value = self.rvs_to_transforms[rv], point[self.rvs_to_values[rv].name]
+                is_ours = isinstance(transform, _Standardized)
+                units.extend(transform.scale if is_ours else np.ones(np.size(value)))
+            return hessian(point) / np.outer(units, units)
+
+        return in_units
+
+
 def _suits_defaults(std_error: Array) -> bool:
     """Tell whether the scales are alike and near 1, as PyMC's jitter and tolerances assume."""
     least, most = std_error.min(), std_error.max()
@@ -73,7 +93,7 @@ def flat_model(record: Record, target: Any, normalizer: str) -> pm.Model:
     """Give "beta" a flat prior that starts at the estimate, and observe that as "estimate"."""
     event = build_event(record, target)
     estimate, std_error = event.estimate, event.std_error
-    with pm.Model(coords={"feature": event.labels}, model=None) as model:
+    with _FlatModel(coords={"feature": event.labels}, model=None) as model:
         beta = started_flat(estimate)
         likelihood = SelectiveMvNormal.dist(
             beta, SelectionEvent._of(event), normalizer=normalizer, _in_model=True

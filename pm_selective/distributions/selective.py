@@ -1,111 +1,83 @@
 """`Selective` and `SelectiveNormal` are distributions of the response, given the selection."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous, Distribution, SymbolicRandomVariable
 from pymc.distributions.shape_utils import (
-    change_dist_size,
-    rv_size_is_none,
-    to_tuple,
+    convert_shape,
+    convert_size,
+    find_size,
 )
 from pymc.util import check_dist_not_registered
+from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._typing import Array, Indices
+from pm_selective._typing import Array
 from pm_selective.adapters.pymc import (
-    Labelled,
     name_of,
-    register_logp,
-    register_resize,
-    register_support_point,
 )
-from pm_selective.distributions._law import N_POINTS, LawRV, as_vectors, log_indicator
-from pm_selective.distributions._new_rows import SameRows, data_behind, with_length
+from pm_selective.distributions._law import N_POINTS, LawRV
+from pm_selective.distributions._new_rows import data_behind
 from pm_selective.distributions._observed import (
-    ResponseDistribution,
-    checked_logp,
+    as_transform,
+    current_values,
     record_of,
     refusing,
+    require_response,
     response_of,
 )
+from pm_selective.distributions._unseen import (
+    OnlyUnseenRV,
+    UnseenRowsRV,
+    on_unseen_rows,
+    only_unseen,
+    resized,
+    unseen_dims,
+    unseen_part,
+)
 from pm_selective.distributions._wrapping import case_of, normal_case
-from pm_selective.errors import check_count
-from pm_selective.ops.graph import as_double, is_data
+from pm_selective.errors import check_count, held_back
+
+_FOR_THE_MODEL = ("dims", "initval", "total_size", "transform", "default_transform")
 
 
-class UnseenRowsRV(Labelled, SymbolicRandomVariable):
-    """This Op draws the ``unseen`` rows of any distribution, and keeps the rest as observed.
+class ResponseDistribution(Distribution):
+    """The argument ``selection`` of such a distribution fixes what may be observed."""
 
-    ``in_model`` means what it does for a `LawRV`.
-    """
+    _selection_at: ClassVar[int]
 
-    label = "Selective"
-    observed: Array
-    unseen: Indices
-    in_model: bool
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the variable to the model, once ``observed`` is found to be the response."""
+        if observed is None:
+            return super().__new__(cls, name, *args, _in_model=True, **kwargs)
+        at = cls._selection_at
+        record = record_of(args[at] if len(args) > at else kwargs.get("selection"))
+        with refusing(cls.__name__):
+            response = response_of(record)
+        if (other := as_transform(record, current_values(observed))) is not None:
+            response = kwargs["_transformed"] = other
+        require_response(observed, response)
+        observed = observed if isinstance(observed, Variable) else response.copy()
+        if record.unseen_rows is not None:
+            with held_back():
+                given = {key: each for key, each in kwargs.items() if key not in _FOR_THE_MODEL}
+                rows = unseen_part(cls.dist(*args, **given))[1]
+            if rows is not None:
+                model = pm.modelcontext(None)
+                dims = unseen_dims(model, model.name_for(name), kwargs.get("dims"), rows)
+                observed, kwargs = observed[rows], kwargs | {"dims": dims, "_only_unseen": True}
+        return super().__new__(cls, name, *args, observed=observed, _in_model=True, **kwargs)
 
-
-def _resized(dist: TensorVariable, batch: Any, length: int) -> TensorVariable:
-    """Give ``dist`` one entry a row. If its parameters set that length, they go on doing so.
-
-    New data of another length then reach `SameRows`, which explains what is wrong.
-    """
-    node = dist.owner
-    batch = None if batch is None or len(batch) == 0 else batch
-    if batch is None and isinstance(node.op, RandomVariable):
-        parameters = node.op.dist_params(node)
-        free = node.op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters)
-        if (rows := free.default_output()).ndim and not rows.type.broadcastable[-1]:
-            return rows
-    leading = tuple(dist.shape)[:-1] if batch is None else tuple(batch)
-    return change_dist_size(dist, (*leading, length))
-
-
-def _on_unseen_rows(
-    dist: TensorVariable, data: Any, observed: Array, unseen: Indices, in_model: bool
-) -> TensorVariable:
-    length, inner = len(observed), [each.type() for each in (dist, *data)]
-    rows = SameRows(length)(*inner) if data else with_length(inner[0], length)
-    draws = pt.switch(np.isin(np.arange(length), unseen), rows, observed.astype(dist.dtype))
-    op = UnseenRowsRV(inputs=inner, outputs=[draws], ndim_supp=1)
-    op.observed, op.unseen, op.in_model = observed, unseen, in_model
-    return op(dist, *data)
-
-
-@register_resize(UnseenRowsRV)
-def _change_size(op: UnseenRowsRV, rv: TensorVariable, new_size: Any, expand: bool = False) -> Any:
-    dist, *data = rv.owner.inputs
-    kept = tuple(dist.shape)[:-1] if expand else ()
-    is_given = isinstance(new_size, tuple) or not rv_size_is_none(new_size)
-    batch = tuple(to_tuple(new_size)) if is_given else ()
-    dist = change_dist_size(dist, (*batch, *kept, len(op.observed)))
-    return _on_unseen_rows(dist, data, op.observed, op.unseen, op.in_model)
-
-
-@register_support_point(UnseenRowsRV)
-def _observed_point(op: UnseenRowsRV, rv: TensorVariable, *_: Any) -> TensorVariable:
-    return pt.full(rv.shape, op.observed.astype(rv.dtype))
-
-
-@register_logp(UnseenRowsRV)
-def _logp(op: UnseenRowsRV, values: Any, dist: TensorVariable, *_: Any, **__: Any) -> Any:
-    seen = np.setdiff1d(np.arange(len(op.observed)), op.unseen)
-
-    def logp(value: TensorVariable) -> TensorVariable:
-        value = as_vectors(value, len(op.observed), "The value", "row of the response")
-        same = pt.eq(value.astype(dist.dtype), op.observed.astype(dist.dtype))[..., seen]
-        terms = pm.logp(dist, value.astype(dist.dtype), warn_rvs=False)[..., op.unseen]
-        return terms + log_indicator(same)[..., None]
-
-    (value,) = values
-    is_observed = op.in_model and is_data(value)
-    terms = as_double(checked_logp(value, op.observed, logp) if is_observed else logp(value))
-    return terms if op.in_model else terms.sum(axis=-1)
+    @staticmethod
+    def _batch(shape: Any = None, size: Any = None) -> Any:
+        """Return the leading axes that ``shape`` or ``size`` ask for."""
+        if shape is not None and size is not None:
+            raise ValueError("Pass shape or size, not both.")
+        return find_size(shape=convert_shape(shape), size=convert_size(size), ndim_supp=1)
 
 
 class SelectiveRV(LawRV):
@@ -137,7 +109,8 @@ class Selective(ResponseDistribution):
         are not added: it must hold them. ``Normal`` and ``MvNormal`` are exact after a Gaussian
         selection. ``Bernoulli``, ``Binomial``, ``Poisson`` and ``NegativeBinomial``, after one in
         their family, take :math:`E\, h` from a saddlepoint approximation. After a `Split`, any
-        other distribution with independent rows is exact on the unseen ones.
+        other distribution with independent rows is exact on the unseen ones, and may be of a
+        monotone transform of the response. An observed variable then holds those rows alone.
     selection : Selection
         Made on the rows of a regression, with normal noise, a split, or no randomization.
     n_points : int, default 128
@@ -154,6 +127,7 @@ class Selective(ResponseDistribution):
     --------
     Draws are responses that lead to the same outcome, so they do not predict new rows: use the
     ordinary model for those. Normal draws are exact, and counts come from a Markov chain.
+    Latent group effects count as parameters here: use `adjust` with ``random_effects`` for those.
 
     Examples
     --------
@@ -193,16 +167,20 @@ class Selective(ResponseDistribution):
         n_points: int,
         rng: Any = None,
         _in_model: bool = False,
+        _only_unseen: bool = False,
+        _transformed: Array | None = None,
+        _effects: Sequence[TensorVariable] = (),
         **sizes: Any,
     ) -> TensorVariable:
         record, n_points = record_of(selection), check_count("n_points", n_points)
-        if isinstance(dist.owner.op, LawRV | UnseenRowsRV):
+        if isinstance(dist.owner.op, LawRV | UnseenRowsRV | OnlyUnseenRV):
             raise ValueError(
                 "The distribution is adjusted for a selection already. For several selections, "
                 "join them with pms.combine, and adjust once."
             )
         with refusing("Selective"):
-            case, response = case_of(record, dist, n_points), response_of(record)
+            case = case_of(record, dist, n_points, _transformed, _effects)
+            response = response_of(record) if _transformed is None else _transformed
         length = dist.type.shape[-1] if dist.ndim else None
         if length not in (None, 1, len(response)):
             raise ValueError(
@@ -215,11 +193,13 @@ class Selective(ResponseDistribution):
             op = SelectiveRV(
                 case[0], _in_model, name=f"selective_{name_of(dist)}", dtype=dist.dtype
             )
-            return op.variable(*case[1], size=cls._batch(**sizes), rng=rng)
-        if dist.dtype.startswith("int") and np.any(response % 1):
+            whole = op.variable(*case[1], size=cls._batch(**sizes), rng=rng)
+        elif dist.dtype.startswith("int") and np.any(response % 1):
             raise ValueError("dist is discrete, and the response does not hold whole numbers.")
-        rows = _resized(dist, cls._batch(**sizes), len(response))
-        return _on_unseen_rows(rows, data_behind(dist.owner.inputs), response, case, _in_model)
+        else:
+            rows = resized(dist, cls._batch(**sizes), len(response))
+            whole = on_unseen_rows(rows, data_behind(dist.owner.inputs), response, case, _in_model)
+        return only_unseen(whole) if _only_unseen else whole
 
 
 def is_distribution(variable: Any) -> bool:
@@ -302,7 +282,9 @@ class SelectiveNormal(ResponseDistribution, Continuous):
     ) -> TensorVariable:
         """Return the distribution as an unnamed random variable, outside any model."""
         record, n_points = record_of(selection), check_count("n_points", n_points)
+        transformed, is_cut = kwargs.pop("_transformed", None), kwargs.pop("_only_unseen", False)
         with refusing("SelectiveNormal"):
-            law, parameters = normal_case(record, mu, sigma, n_points, weighted=True)
+            law, parameters = normal_case(record, mu, sigma, n_points, transformed, weighted=True)
         op, rng = SelectiveNormalRV(law, kwargs.pop("_in_model", False)), kwargs.pop("rng", None)
-        return op.variable(*parameters, size=cls._batch(**kwargs), rng=rng)
+        whole = op.variable(*parameters, size=cls._batch(**kwargs), rng=rng)
+        return only_unseen(whole) if is_cut else whole

@@ -14,7 +14,9 @@ from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
 from pm_selective.adapters.pymc import register_default_transform
+from pm_selective.distributions._observed import current_values
 from pm_selective.distributions._random import PythonRandomVariable
+from pm_selective.errors import warn
 from pm_selective.numerics.compile import plain
 from pm_selective.numerics.normal.univariate import (
     LOG_ROOT_TWO_PI,
@@ -26,7 +28,7 @@ from pm_selective.ops.elementwise import (
     log_interval_probability,
     log_rectangle_probability,
 )
-from pm_selective.ops.graph import as_double, as_real, constant_value, finite_part
+from pm_selective.ops.graph import as_double, as_real, constant_value, finite_part, is_data
 
 _REQUIREMENTS = (
     "sigma > 0, noise >= 0 and lower < upper; with outside=True, lower <= upper and a finite bound"
@@ -155,6 +157,22 @@ class SoftTruncatedNormalRV(PythonRandomVariable):
         return np.where(noise > 0, draws, np.clip(draws, lower, upper)).reshape(shape)
 
 
+def _warn_if_excluded(name: str, observed: Any, cut: Any) -> None:
+    given = [observed] if isinstance(observed, TensorVariable) else []
+    if not all(map(is_data, [*given, *cut])):
+        return
+    value, lower, upper, noise, outside = map(current_values, [observed, *cut])
+    within, beyond = (lower < value) & (value < upper), (value < lower) | (upper < value)
+    excluded = np.where(outside, within, beyond) & (noise == 0)
+    if excluded.any():
+        warn(
+            f"The bounds of {name!r} exclude {excluded.sum()} of its {excluded.size} observed "
+            f"values, the first at position {np.argmax(excluded)}, so the likelihood is 0 and "
+            "sampling cannot start. Leave those values out, or pass noise above 0 if a noisy copy "
+            "was tested."
+        )
+
+
 class SoftTruncatedNormal(Continuous):
     r"""A normal variable that is seen only when a noisy copy of it falls between two bounds.
 
@@ -215,6 +233,13 @@ class SoftTruncatedNormal(Continuous):
     """
 
     rv_op = SoftTruncatedNormalRV()
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the variable to the model, and warn if fixed bounds exclude observed values."""
+        variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
+        if observed is not None and isinstance(variable.owner.op, SoftTruncatedNormalRV):
+            _warn_if_excluded(name, observed, variable.owner.inputs[-4:])
+        return variable
 
     @classmethod
     def dist(

@@ -16,7 +16,7 @@ from pm_selective._typing import Array
 
 
 class DataCheck(CheckAndRaise):
-    """This Op checks data that ``pm.set_data`` could swap. JAX freezes data, and skips it."""
+    """This Op checks data that ``pm.set_data`` could swap."""
 
 
 def constant_value(variable: TensorVariable) -> Array | None:
@@ -62,3 +62,11 @@ def is_data(variable: TensorVariable) -> bool:
         or (isinstance(root, SharedVariable) and isinstance(root, TensorVariable))
         for root in graph_inputs([variable])
     )
+
+
+def is_close(data: TensorVariable, expected: Array, tolerance: Any) -> TensorVariable:
+    """Test whether the data still have these values. Their size may have changed too."""
+    flat, size = data.ravel(), expected.size
+    # JAX takes no slice whose length is symbolic.
+    gaps = abs(flat[pt.minimum(np.arange(size), flat.size - 1)] - pt.constant(expected.ravel()))
+    return pt.all(gaps <= pt.constant(np.asarray(tolerance, float))) & pt.eq(flat.size, size)

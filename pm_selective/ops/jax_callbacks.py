@@ -15,8 +15,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.link.jax.dispatch.random import jax_sample_fn
 
-from pm_selective.adapters.pymc import PortableOp
+from pm_selective.adapters.pymc import Labelled, PortableOp
+from pm_selective.errors import UnsupportedError
 from pm_selective.ops.graph import DataCheck, is_connected
 
 Flags = tuple[bool, ...]
@@ -85,5 +87,24 @@ def _funcify(op: PortableOp, node: Apply, **_: Any) -> Callable[..., Any]:
 
 
 @jax_funcify.register(DataCheck)
-def _unchecked(op: DataCheck, **_: Any) -> Callable[..., Any]:
-    return lambda value, *conditions: value
+def _checked(op: DataCheck, **_: Any) -> Callable[..., Any]:
+    """JAX has no assertions, so Python is called back. JAX wraps the error in one of its own."""
+
+    def check(*conditions: Any) -> np.ndarray:
+        if not np.all(conditions):
+            raise op.exc_type(op.msg)
+        return np.zeros((), np.float32)
+
+    def call(value: Any, *conditions: Any) -> Any:
+        zero = jax.ShapeDtypeStruct((), np.float32)
+        return value + jax.pure_callback(check, zero, *conditions, vmap_method="sequential")
+
+    return call
+
+
+@jax_sample_fn.register(Labelled)
+def _no_draws(op: Labelled, node: Apply) -> Any:
+    raise UnsupportedError(
+        f'{op.label} has no draws under JAX. Leave backend="jax" out of the predictive call; a '
+        "posterior from a JAX sampler can be used as it is."
+    )

@@ -1,5 +1,6 @@
 """The adjusted posterior beside the unadjusted."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,15 @@ def _draws(posterior: Any, names: Sequence[str]) -> dict[str, Array]:
             )
             rows[f"{name}[{where}]" if index else name] = variable.values[index].ravel()
     return rows
+
+
+def _reversed(adjusted: dict[str, Array], unadjusted: dict[str, Array]) -> list[str]:
+    """Name the entries whose median has clearly changed its sign."""
+    return [
+        key
+        for key, plain in unadjusted.items()
+        if np.median(adjusted[key]) * np.sign(np.median(plain)) < -0.5 * plain.std()
+    ]
 
 
 @explains_keywords
@@ -98,4 +108,14 @@ def plot_posteriors(
     ax.set_ylim(count - 0.5, -0.5)
     ax.set_xlabel(f"posterior median, quartiles and {100 * level:g}% interval", **style.LITERAL)
     style.legend_above(ax, handles)
+    if names := _reversed(*draws):
+        note = textwrap.fill(
+            f"The adjustment reverses the direction of {quoted(names, 4)}. That happens to what "
+            "only just passed the selection: go by the interval, not by the median's sign.",
+            85,
+        )
+        place: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
+        ax.annotate(
+            note, (0.5, 0), (0, -6), ha="center", va="top", size="small", **place, **style.LITERAL
+        )
     return ax

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from pymc.model.transform import optimization
 from scipy import stats
 
 import pm_selective as pms
@@ -80,10 +81,11 @@ def test_it_wraps_the_likelihood_of_a_copy(kind):
     assert adjusted.compile_logp()(point) == pytest.approx(expected, abs=1e-8)
     assert model.compile_logp()(point) == before != pytest.approx(expected)
     assert adjusted.initial_point() == {"beta": 0.3}
-    assert list(adjusted.named_vars_to_dims["y"]) == ["row"]
-    assert "Selective" in adjusted.str_repr()
+    is_split = kind == "unseen"
+    assert list(adjusted.named_vars_to_dims["y"]) == ["row_unseen" if is_split else "row"]
+    assert "y ~ Selective" in str(adjusted) and "Adjusted for a selection" in str(adjusted)
     draws, total = pm.draw([adjusted["y"], adjusted["total"]], random_seed=0)
-    assert total == pytest.approx(draws.sum()) and draws.dtype == y.dtype
+    assert total == pytest.approx(draws.sum() + is_split * y[:25].sum()) and draws.dtype == y.dtype
 
 
 @pytest.mark.parametrize("kind", LIKELIHOODS)
@@ -91,7 +93,7 @@ def test_new_rows_are_never_predicted_in_silence(kind):
     model = ordinary(kind)
     adjusted = pms.adjust(model, select(kind))
     with warnings.catch_warnings(action="error", category=pms.SelectiveWarning):
-        assert predict(adjusted).shape == (20, 40)
+        assert predict(adjusted).shape == (20, 15 if kind == "unseen" else 40)
     with pytest.warns(pms.SelectiveWarning, match="biased.*pms.adjust"):
         predict(pm.do(adjusted, {"x": np.zeros(40)}))
     adjusted.set_data("x", X[:, 1])
@@ -169,12 +171,6 @@ def test_the_log_likelihood_is_pointwise_where_rows_are_independent():
         posterior([0, 1.0] * 2), model=pms.adjust(ordinary("normal"), noisy), progressbar=False
     )
     assert terms["log_likelihood"]["y"].dims == ("chain", "draw", "row")
-    joint = pm.compute_log_likelihood(
-        posterior([0, 1.0] * 2),
-        model=pms.adjust(ordinary("normal"), select("normal")),
-        progressbar=False,
-    )
-    assert joint["log_likelihood"]["y"].dims == ("chain", "draw")
 
 
 @pytest.mark.parametrize("kind", ["normal", "unseen"])
@@ -233,3 +229,43 @@ def test_plot_shows_both_posteriors():
         pms.plot_posteriors(posterior(draws), posterior(draws), "alpha")
     with pytest.raises(TypeError, match="unadjusted must be"):
         pms.plot_posteriors(posterior(draws), draws)
+
+
+def test_plot_explains_a_reversed_sign():
+    draws = np.linspace(0, 1, 1002)
+    for shift, notes in [(-0.55, 0), (-1.0, 1)]:
+        ax = pms.plot_posteriors(posterior(draws + shift), posterior(draws))
+        assert sum("reverses the direction of 'beta'" in t.get_text() for t in ax.texts) == notes
+        plt.close(ax.figure)
+
+
+def test_it_keeps_the_settings_of_a_model():
+    with pm.Model("study", check_bounds=False) as model:
+        pm.Normal("y", pm.Normal("beta") * X[:, 0], observed=Y)
+    adjusted = pms.adjust(model, select("normal"))
+    assert (adjusted.name, adjusted.check_bounds, adjusted["y"].name) == (
+        "study",
+        False,
+        "study::y",
+    )
+    if hasattr(optimization, "freeze_model"):
+        frozen = optimization.freeze_model(model)
+        again, point = pms.adjust(frozen, select("normal")), {"study::beta": 0.3}
+        assert type(again) is type(frozen)
+        assert again.compile_logp()(point) == pytest.approx(adjusted.compile_logp()(point))
+
+
+def test_a_refusal_names_the_distribution_as_it_was_written():
+    for name, dist in {
+        "ZeroInflatedPoisson": pm.ZeroInflatedPoisson.dist(0.5, 1),
+        "HurdlePoisson": pm.HurdlePoisson.dist(0.5, 1),
+        "HurdleGamma": pm.HurdleGamma.dist(0.5, 1, 1),
+        "NormalMixture": pm.NormalMixture.dist([0.5, 0.5], [0, 1], 1),
+        "OrderedLogistic": pm.OrderedLogistic.dist(X[:, 0], [0, 1]),
+        "OrderedProbit": pm.OrderedProbit.dist(X[:, 0], [0, 1]),
+        "Categorical": pm.Categorical.dist([0.5, 0.5]),
+        "Censored Weibull": pm.Censored.dist(pm.Weibull.dist(1, 1), None, 3),
+        "TruncatedGamma": pm.Truncated.dist(pm.Gamma.dist(1, 1), None, 3),
+    }.items():
+        with pytest.raises(pms.UnsupportedError, match=f"and {name} has no normaliser"):
+            pms.Selective.dist(dist, select("counts"))

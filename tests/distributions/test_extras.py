@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 import pm_selective as pms
+from tests.distributions.test_log_likelihood import as_posterior
 from tests.ops.compiling import PYTHON, function
 from tests.support import ROOT
 
@@ -90,6 +91,64 @@ def test_bambi_model_is_adjusted_whenever_it_is_built(family):
     assert found == pytest.approx(expected) and abs(found - plain) > 0.1
     with pytest.raises(ValueError, match="already"):
         pms.adjust(adjusted, selection)
+
+
+def test_formula_avoids_the_names_that_a_posterior_reserves():
+    names = ["chain", "draw", "sample", "samples", "time_offset"]
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 5)), columns=names)
+    formula, _ = pms.lasso(X, X.sum(axis=1).to_numpy() + ETA, penalty=1e-4).to_formula()
+    assert formula == "y ~ chain_ + draw_ + sample_ + samples_ + time_offset_"
+
+
+@pytest.mark.slow
+@needs("bambi")
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated:FutureWarning")
+def test_bambi_finds_groups_predicts_new_rows_and_labels_the_unseen():
+    bambi, group, rng = import_module("bambi"), np.arange(60) // 10, np.random.default_rng(0)
+    split = pms.Split(rows=np.arange(0, 60, 2))
+    selection = pms.holdout(lambda X, y: [0, 1], DATA, "a y", randomization=split)
+    formula, data = selection.to_formula()
+    draws = {name: rng.uniform(0.5, 1, 2) for name in ("Intercept", *data.columns[:2], "sigma")}
+    with pytensor.config.change_flags(mode=PYTHON, cxx=""):
+        grouped = bambi.Model(f"{formula} + (dose_mg|group)", data.assign(group=group))
+        found = pms.adjust(grouped, selection).backend.model
+        grouped.build()
+        named, fixed = (
+            pms.adjust(grouped.backend.model, selection, random_effects=names)
+            for names in (["1|group", "dose_mg|group"], [])
+        )
+        logps = [each.compile_logp()(found.initial_point()) for each in (found, named, fixed)]
+        assert logps[0] == pytest.approx(logps[1]) != logps[2]
+
+        adjusted, idata = pms.adjust(bambi.Model(formula, data), selection), as_posterior(**draws)
+        pms.compute_log_likelihood(idata, model=adjusted)
+    assert "Adjusted for a selection" in str(adjusted)
+    mean = draws["Intercept"][0] + data.iloc[:, :2] @ [draws[name][0] for name in data.columns[:2]]
+    for rows in (DATA, selection.transform(DATA), data):
+        new = adjusted.predict(idata, data=rows.head(3), inplace=False)["posterior"]["mu"]
+        np.testing.assert_allclose(new[0, 0], mean[:3])
+    expected = stats.norm.logpdf(DATA["a y"], mean, draws["sigma"][0])[1::2]
+    np.testing.assert_allclose(idata["log_likelihood"]["a_y"][0, 0], expected)
+    adjusted.predict(idata, kind="response")
+    for name in ("log_likelihood", "posterior_predictive"):
+        np.testing.assert_array_equal(idata[name]["__obs__"], np.arange(1, 60, 2))
+
+
+@pytest.mark.slow
+@needs("jax")
+@pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
+def test_jax_checks_the_data_and_refuses_to_draw():
+    x, y = DATA["mu"].to_numpy(), DATA["a y"].to_numpy()
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b") * x, observed=pm.Data("response", y))
+    adjusted = pms.adjust(model, pms.holdout(lambda X, y: [0], x[:, None], y, random_seed=0))
+    logp, point = adjusted.compile_logp(mode="JAX"), {"b": 0.3}
+    assert logp(point) == pytest.approx(adjusted.compile_logp(mode=PYTHON)(point))
+    with pytest.raises(pms.UnsupportedError, match="no draws under JAX"):
+        pm.draw(adjusted["y"], mode="JAX")
+    adjusted.set_data("response", y[::-1].copy())
+    with pytest.raises(Exception, match="not the response"):
+        np.asarray(logp(point))
 
 
 def densities(point):

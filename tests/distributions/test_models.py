@@ -127,3 +127,11 @@ def test_model_stands_alone_and_needs_a_selection():
     assert "SelectiveMvNormal" in model.str_repr()
     with pytest.raises(ValueError, match="Nothing was selected"):
         pms.lasso(*weak_data(), penalty=9.0).model()
+
+
+def test_the_hessian_is_in_the_units_of_the_data():
+    selection = weak_selection(weak_data()[0] * np.logspace(-4, 4, 12))
+    with selection.model() as model, pytensor.config.change_flags(mode=PYTHON, cxx=""):
+        curvature = -pm.find_hessian(maximum(model), negate_output=False)
+    std_error = np.linalg.inv(curvature).diagonal() ** 0.5
+    np.testing.assert_allclose(std_error, selection.summary("mle")["std_error"], 0.05)

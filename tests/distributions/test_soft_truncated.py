@@ -7,6 +7,7 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
 from scipy import special, stats
 
+import pm_selective as pms
 from pm_selective import SoftTruncatedNormal
 from tests.numerics import references
 from tests.numerics.references import log_error, log_interval_of_arrays
@@ -188,3 +189,11 @@ def test_bad_parameters(wrong):
 def test_outside_must_be_a_truth_value():
     with pytest.raises(ValueError, match="outside must be True or False"):
         SoftTruncatedNormal.dist(0, 1, outside=0.5)
+
+
+def test_observed_values_that_fixed_bounds_exclude_draw_a_warning():
+    with pm.Model():
+        with pytest.warns(pms.SelectiveWarning, match="exclude 1 of its 3 .* position 1"):
+            pms.SoftTruncatedNormal("a", 0, 1, -2, 2, outside=True, observed=[2, 1, -3])
+        with pytest.warns(pms.SelectiveWarning, match="exclude 2 of its 3"):
+            pms.SoftTruncatedNormal("b", 0, 1, lower=2, observed=pm.Data("data", [2, 1, -3]))
