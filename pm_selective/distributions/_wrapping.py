@@ -1,6 +1,7 @@
 """What a PyMC distribution becomes, given a selection, and with which parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ from pm_selective.errors import UnsupportedError, check_positive, warn
 from pm_selective.events.record import Record
 from pm_selective.events.response import (
     NoisyRows,
+    loosened,
     noisy_rows,
     rows_of,
     selected_fit,
@@ -108,6 +110,10 @@ def _normal_outcome(
     record: Record, n_points: int, is_free: bool, can_follow: bool = False
 ) -> OutcomeDensity:
     """Return the outcome's density, in a form under which a free variance has no plateau."""
+    if is_free and any(query.has_loose_slack for query in record.queries):
+        # Held scores of correlated columns would pin the estimates, so the tables free them too.
+        conditioning = replace(record.conditioning, queries=tuple(map(loosened, record.queries)))
+        record, can_follow = replace(record, conditioning=conditioning), False
     event, columns = record.response_event(), None
     if is_free and event.noise_level == "fixed" and can_follow:
         event = event.following(record.dispersion**0.5)

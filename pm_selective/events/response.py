@@ -24,6 +24,7 @@ from pm_selective.fitting.refit import Refit
 from pm_selective.numerics import linear
 from pm_selective.numerics.linear import Span
 from pm_selective.numerics.solvers.information import DiagonalInformation
+from pm_selective.numerics.sov.windows import Windows
 from pm_selective.randomization.noise import Noise, noise_ratio
 
 _USE_ESTIMATES = "Use SelectiveMvNormal with selection.event(), or selection.model()"
@@ -195,6 +196,22 @@ def noisy_rows(queries: Sequence[Query], design: Design) -> NoisyRows | None:
         scale = noise.scale / design.likelihood.unit
         precision, pull = precision + 1.0 / scale**2, pull + noise.draw / scale
     return NoisyRows(precision, pull)
+
+
+def loosened(query: Query) -> Query:
+    """Integrate out any `Slack.loose`, to second order in the change of the response.
+
+    The chance that such a score stays within its bounds has the slope and the curvature of a held
+    score with more noise, which takes its place.
+    """
+    if query.noise is None or not query.has_loose_slack or query.noise.distribution != "normal":
+        return query
+    (entries, bounds), draw = query.room(), query.noise.draw.copy()
+    _, means, variances = Windows(np.empty(0), *(bounds + draw[entries, None]).T).moments()
+    gains = np.ones(len(draw))
+    gains[entries] = np.sqrt(np.maximum(1.0 - variances, 1e-10))
+    draw[entries] = means / gains[entries]
+    return replace(query, noise=replace(query.noise, draw=draw, scale=query.noise.scale / gains))
 
 
 def _whitened(query: Query, n: int, follows_sigma: bool) -> tuple[Array, Array, Array]:
