@@ -92,11 +92,12 @@ def _check(fit: Any, model: Any, kinds: set[str]) -> None:
         raise UnsupportedError(shared.PENALIZED)
     if "LikelihoodModel" not in kinds or "TimeSeriesModel" in kinds or model.exog is None:
         raise UnsupportedError(
-            f"A {type(fit).__name__} is not the fit of a regression with its data. Pass the "
+            f"This {type(fit).__name__} is not the fit of a regression with its data. Pass the "
             "candidates' part of its estimates and covariance to pms.Estimates."
         )
     reported = (getattr(fit, "mle_retvals", None) or {}).get("converged", True)
-    if not (reported and getattr(fit, "converged", True)):
+    # GLSAR is consistent after any number of rounds.
+    if not (reported and getattr(fit, "converged", True)) and "GLSAR" not in kinds:
         raise shared.unconverged(
             "Raise maxiter, try another method, or remove columns that separate the response."
         )

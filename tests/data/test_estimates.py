@@ -164,6 +164,14 @@ def test_a_penalty_is_a_z_score():
     assert pms.lasso(estimates, penalty=2.0, randomization=None).selected == [0, 2]
 
 
+def test_calibrate_draws_estimates_with_their_covariance(estimates):
+    selection = pms.lasso(estimates, penalty=0.0, randomization=None)
+    check = pms.calibrate(selection, method="naive", level=0.5, repeats=60, random_seed=0)
+    inside = (check.pivots["pivot"] - 0.5).abs() < 0.25
+    assert inside.mean() == pytest.approx(0.5, abs=0.1)
+    assert "normal draws of given estimates" in " ".join(repr(check).split())
+
+
 def test_units_and_the_size_of_the_bread_do_not_matter(estimates):
     units = np.geomspace(1e-6, 1e6, P)
     squares = np.outer(units, units)
@@ -198,7 +206,12 @@ def test_degrees_of_freedom_give_students_interval_where_selection_does_not_bind
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "rank", "keep"),
-    [("lasso", 4, None), ("lasso", 3 * P, "h"), *((rule, 3 * P, None) for rule in RULES)],
+    [
+        ("lasso", 4, None),
+        ("lasso", 3 * P, "h"),
+        ("select", 3 * P, "h"),
+        *((rule, 3 * P, None) for rule in RULES),
+    ],
 )
 def test_calibration_under_a_sandwich(rule, rank, keep):
     if rule == "slope":

@@ -131,6 +131,8 @@ class Sampler:
         within = (
             "" if self.clusters is None else f" (correlation {self.correlation:.2f} in clusters)"
         )
+        if self.family.refitted_as:
+            return f"normal draws of {self.family.description}"
         if self.sigma is None:
             spread = self.family.description.removeprefix(self.family.name)
             return f"{self.family} responses{spread}{within}"
