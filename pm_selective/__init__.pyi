@@ -30,11 +30,13 @@ from .rules.group_lasso import group_lasso as group_lasso
 from .rules.holdout.rule import holdout as holdout
 from .rules.lar import lar as lar
 from .rules.lasso.rule import lasso as lasso
+from .rules.moderators import moderators as moderators
 from .rules.polyhedral import polyhedral as polyhedral
 from .rules.screen import screen as screen
 from .rules.select import select as select
 from .rules.slope import slope as slope
 from .rules.stepwise.rule import stepwise as stepwise
+from .rules.treatment_effect import treatment_effect as treatment_effect
 from .rules.winners import winners as winners
 from .selection import Selection as Selection
 from .selection import load as load

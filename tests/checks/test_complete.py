@@ -14,7 +14,9 @@ def test_every_rule_has_a_line():
     checked = {case.selection._record.call.rule for case in FIRST}
     assert "lasso" in rules
     # The record of from_sklearn names the lasso that it runs.
-    assert not rules - checked - {"from_sklearn"}, "Add a line to tests/checks/rules.py."
+    # The rules for a treatment have other targets, and the same checks in their own tests.
+    apart = {"from_sklearn", "treatment_effect", "moderators"}
+    assert not rules - checked - apart, "Add a line to tests/checks/rules.py."
 
 
 def test_every_family_has_a_line():
