@@ -16,6 +16,7 @@ from pm_selective.events.build import build_event
 from pm_selective.events.event import Event, SelectionEvent, coordinates
 from pm_selective.events.record import Randomizations, Record, randomization_of
 from pm_selective.events.targets.refit import identified, including_intercept
+from pm_selective.events.targets.terms import rows_of_terms
 from pm_selective.inference.table import labels, make_request, summarize
 from pm_selective.randomization.base import Randomization
 from pm_selective.tables.frame import Summary, facts, quantity
@@ -171,7 +172,8 @@ class Selection:
         level
             The intervals' coverage.
         target
-            "selected": the coefficients of the unpenalized fit on the selected columns. "full":
+            "selected": the coefficients of the unpenalized fit on the selected columns. "terms":
+            in the fit on their whole terms, with the main effects of each interaction. "full":
             the same features' coefficients in the fit on all columns; with more columns than rows
             they are debiased, which is approximate. "marginal": each selected column's coefficient
             on its own, beside any kept ones, however many were selected.
@@ -288,13 +290,15 @@ class Selection:
     ) -> pd.Series:
         """Test that several parameters all equal ``null``, from the selective likelihood.
 
-        ``features`` names rows of the table for ``target``, by default all; ``method`` is "mle" or
-        "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The test is
+        ``features`` names terms, or rows of the table for ``target``, by default all; ``method`` is
+        "mle" or "approx_mle". Returns ``statistic``, ``df`` and ``p_value``. The test is
         approximate, like those methods' intervals.
         """
         from pm_selective.inference.table import joint_test
 
-        return joint_test(self._event(target), features, method, null, random_seed)
+        event = self._event(target)
+        features = rows_of_terms(self._record, features, event.names)
+        return joint_test(event, features, method, null, random_seed)
 
     @explains_keywords
     def group_tests(self, method: str = "auto") -> pd.DataFrame:
@@ -438,6 +442,26 @@ class Selection:
         from pm_selective.plots.coefficient import plot_density
 
         return plot_density(self._event(target), feature, beta, ax)
+
+    @explains_keywords
+    def plot_effect(
+        self,
+        term: Hashable,
+        method: str | Sequence[str] = "auto",
+        *,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot a spline with its pointwise band, or a factor's levels, on the data's own axis.
+
+        ``term`` names a term or its variable; all the terms of that variable alone are drawn
+        together, in the model of ``target="terms"``. A curve is relative to its average over the
+        rows, and a factor to its first level. The other arguments are as in `plot`.
+        """
+        from pm_selective.plots.effect import plot_effect
+
+        return plot_effect(self._record, term, method, level, exponentiate, ax)
 
     @explains_keywords
     def plot_curve(self, *, ax: "Axes | None" = None) -> "Axes":

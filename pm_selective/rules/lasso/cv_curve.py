@@ -177,7 +177,9 @@ class Curve:
         design, X = context.design, context.span.matrix
         baseline, self._absorbs = context.baseline, design.absorbed is not None
         if count := len(baseline.columns):  # each fold fits the kept columns anew
-            X, unit = np.hstack([UNSHRUNK * baseline.X, X]), unit.after_free(count)
+            # Where a fold's rows can separate a kept level, any ridge has to hold that too.
+            kept = baseline.X * (UNSHRUNK if design.likelihood.is_quadratic else 1.0)
+            X, unit = np.hstack([kept, X]), unit.after_free(count)
         self._X, self._folds, self._likelihood = (
             np.asfortranarray(X) if count else X,
             folds,
