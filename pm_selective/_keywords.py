@@ -1,12 +1,13 @@
 """A keyword from another library is refused with our name for it."""
 
 import inspect
+import re
 from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from functools import wraps
 from typing import TypeVar, cast
 
-from pm_selective.errors import FROM_A_FIT, quoted
+from pm_selective.errors import FROM_A_FIT, held_back, quoted, warn
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _Instance = TypeVar("_Instance")
@@ -105,6 +106,37 @@ def explains_keywords(function: _Function) -> _Function:
         return function(*args, **keywords)
 
     return cast(_Function, call)
+
+
+def lacks(names: str, instead: str) -> Callable[[_Function], _Function]:
+    """Decorate a call that lacks these arguments, which the advice of shared code may name.
+
+    Any such error or warning then ends by saying which call to use ``instead``.
+    """
+    pattern = re.compile(rf"\b(?:{'|'.join(names.split())})=")
+
+    def completed(message: str) -> str:
+        # Advice that names another call means the arguments of that one.
+        found = dict.fromkeys(pattern.findall(re.split(r"pms\.[a-z_]+\(", message)[0]))
+        return f"{message} This call has no {' or '.join(found)}: {instead}." if found else message
+
+    def decorate(function: _Function) -> _Function:
+        @wraps(function)
+        def call(*args: object, **keywords: object) -> object:
+            try:
+                with held_back() as said:
+                    return function(*args, **keywords)
+            except ValueError as error:
+                if error.args and isinstance(error.args[0], str):
+                    error.args = (completed(error.args[0]), *error.args[1:])
+                raise
+            finally:
+                for message in said:
+                    warn(completed(message))
+
+        return cast(_Function, call)
+
+    return decorate
 
 
 def explains_fields(kind: type[_Instance]) -> type[_Instance]:

@@ -12,7 +12,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pm_selective._keywords import explains_keywords
+from pm_selective._keywords import explains_keywords, lacks
 from pm_selective._typing import Array, Seed
 from pm_selective.data.containers import container_of, read_table, read_vector
 from pm_selective.data.prepare import prepare
@@ -153,6 +153,7 @@ class SelectiveLasso(SelectorMixin, RegressorMixin, BaseEstimator):
         self.random_seed = random_seed
 
     @explains_keywords
+    @lacks("clusters offset trials keep absorb missing", "use pms.lasso(X, y, ...)")
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Select among the columns of ``X``, all numbers, and estimate their coefficients."""
         family = family_of(self.family)

@@ -126,6 +126,10 @@ class Event:
         """Each estimate's distribution, with all else held fixed."""
         self._refuse()
 
+    def require_univariate_laws(self) -> None:
+        """Refuse as `univariate_laws` would, but without any long work."""
+        self.univariate_laws()
+
     def box(self, *, limited: bool = False) -> BoxForm:
         """Return the event as a box under normal noise; if ``limited``, one that SOV can take."""
         self._refuse()

@@ -90,17 +90,22 @@ class Reruns(Conditioning):
             return None
         return "the truncation is from reruns on a grid, which can miss narrow pieces"
 
+    def require_pieces(self, name: str | None) -> None:
+        """Refuse a target for which the rule was not run, if it cannot be run now."""
+        if name not in self.found and self.search is None and self.rule is None:
+            raise UnsupportedError(
+                'a file keeps the reruns for target="selected" alone, and no code for more. Call '
+                "the rule again with the same arguments and random_seed"
+            )
+
     def pieces(self, name: str | None, target: Target, degrees_of_freedom: float) -> Pieces:
         """Run the rule along the lines of the target of this name, unless that was done."""
         # An older file may have pieces for estimates that now get no interval.
         if name in self.found and len(self.found[name][1]) == len(target.names) + 1:
             return self.found[name]
+        self.require_pieces(name)
         search = self.search if self.rule is None else self.rule.search()
-        if search is None:
-            raise UnsupportedError(
-                'a file keeps the reruns for target="selected" alone, and no code for more. Call '
-                "the rule again with the same arguments and random_seed"
-            )
+        assert search is not None
         lines = _Lines.of(target, noise := self.queries[0].noise)
         each = (
             _intervals(search, self.budget, lines)
@@ -123,6 +128,9 @@ class _RerunEvent(QueryEvent):
     @cached_property
     def _pieces(self) -> Pieces:
         return self._reruns.pieces(self._name, self._target, self.degrees_of_freedom)
+
+    def require_univariate_laws(self) -> None:
+        self._reruns.require_pieces(self._name)
 
     def univariate_laws(self) -> UnivariateLaws:
         (pieces, first), noise = self._pieces, self._noise

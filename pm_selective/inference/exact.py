@@ -20,7 +20,7 @@ _LONG = 10
 
 def check(event: Event) -> None:
     """Require normal noise, or none."""
-    event.univariate_laws()
+    event.require_univariate_laws()
 
 
 def infer(event: Event, request: Request) -> Result:

@@ -31,7 +31,7 @@ def _candidates(event: Event) -> Candidates:
 def check(event: Event) -> None:
     """Require what "exact" does, and knowledge of what else could have been reported."""
     _candidates(event)
-    event.univariate_laws()
+    event.require_univariate_laws()
 
 
 class _Pivot:

@@ -83,7 +83,7 @@ class Randomization(ABC):
         return None
 
     def _refusal(self, design: Design) -> str | None:
-        """Why it cannot be applied to these data, with the cure."""
+        """Why it cannot be applied to these data, in one sentence. `resolve` adds the cure."""
         return None
 
     def _fresh(self, design: Design | None) -> Self:

@@ -39,8 +39,7 @@ class ResponseNoise(AddedNoise):
         if design.likelihood.is_quadratic:
             return None
         return (
-            f"ResponseNoise adds normal noise to y, which a {design.family} response cannot take. "
-            "Use GradientNoise or Split."
+            f"ResponseNoise adds normal noise to y, which a {design.family} response cannot take."
         )
 
     def _apply(self, problem: DesignQuadratic, streams: Streams) -> Seen:

@@ -31,7 +31,7 @@ from pm_selective.rules._core import queries
 from pm_selective.rules._core.context import Context, begin
 from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.randomized_data import RandomizedData, randomize
-from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
+from pm_selective.rules._core.reruns import rerunnable, with_reruns
 from pm_selective.selection import Selection
 
 _AUTO_FRACTION = 0.97
@@ -125,7 +125,9 @@ def best_model(
     context = begin(
         X,
         y,
-        Auto([ResponseNoise() if reruns else GradientNoise(_AUTO_FRACTION)]),
+        rerunnable(Auto([ResponseNoise()]), after)
+        if reruns
+        else Auto([GradientNoise(_AUTO_FRACTION)]),
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -142,8 +144,6 @@ def best_model(
         after=after,
         random_seed=random_seed,
     )
-    if reruns:
-        require_rerunnable(context)
     design = context.design
     given = read_candidates(design, candidates)
     if top > len(given):

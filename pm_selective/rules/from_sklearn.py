@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_selective._keywords import explains_keywords
+from pm_selective._keywords import explains_keywords, lacks
 from pm_selective._typing import Array, Indices, RowValues
 from pm_selective.adapters.sklearn.checks import (
     classifies,
@@ -56,6 +56,10 @@ _LOOSEST = 1e-3
 
 
 @explains_keywords
+@lacks(
+    "family clusters covariance randomization offset trials keep absorb",
+    "select anew with pms.select(estimator, X, y, ...)",
+)
 def from_sklearn(
     estimator: Any,
     X: Any = None,

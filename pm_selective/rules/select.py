@@ -5,9 +5,8 @@ from typing import Any
 from pm_selective._keywords import explains_keywords
 from pm_selective._typing import RowValues, Seed
 from pm_selective.data.prepare import with_data
-from pm_selective.errors import UnsupportedError
 from pm_selective.families.base import Family
-from pm_selective.randomization.choice import UNRANDOMIZED, RandomizationArgument, checked
+from pm_selective.randomization.choice import RandomizationArgument
 from pm_selective.rules._core.context import Shared
 from pm_selective.rules._core.reruns import Effort, with_reruns
 from pm_selective.rules.holdout.rule import first_run
@@ -105,18 +104,6 @@ def select(
         random_seed=random_seed,
     )
     effort = Effort(budget, n_jobs, progressbar)
-    asked = checked(randomization)
-    if asked is UNRANDOMIZED:
-        if after is not None:
-            raise UnsupportedError(
-                "Without randomization, select cannot follow another rule. Make that rule a step "
-                "of the selector, or pass randomization=pms.ResponseNoise(0.8)."
-            )
-    elif asked is not None and not (asked._on_response or asked._splits_rows):
-        raise UnsupportedError(
-            f"randomization={randomization!r} adds noise to scores, and a selector takes a "
-            "response. Pass pms.ResponseNoise(0.8), pms.Split(0.8) or None."
-        )
     selection, runner = first_run("select", selector, X, y, given, {"budget": effort.budget})
     if after is not None or selection._record.unseen_rows is not None:
         return selection

@@ -21,6 +21,7 @@ from pm_selective.families.base import Likelihood
 from pm_selective.fitting.baseline import Baseline
 from pm_selective.numerics.groups import Blocks
 from pm_selective.numerics.linear import column_norms
+from pm_selective.randomization.base import Randomization
 from pm_selective.randomization.choice import UNRANDOMIZED, Auto
 from pm_selective.randomization.residual import ResidualNoise
 from pm_selective.randomization.response import ResponseNoise
@@ -29,7 +30,14 @@ from pm_selective.rules._core.randomized_data import Perturbed, SeenLoss, random
 from pm_selective.rules._core.reruns import opaque_query
 from pm_selective.selection import Selection
 
-ON_ROWS = Auto((ResponseNoise(), ResidualNoise()))
+
+def _objection(option: Randomization, design: Design) -> str | None:
+    if not option._on_score:
+        return None
+    return f"{option!r} adds noise to each column's score, which depends on how a group is coded."
+
+
+ON_ROWS = Auto((ResponseNoise(), ResidualNoise()), objection=_objection)
 """Noise on the rows does not depend on how a group is coded."""
 
 
@@ -95,11 +103,6 @@ class GroupStage:
         found, argument = read_groups(groups, design)
         found = found.among(context.columns)
         chosen = context.randomization
-        if chosen._on_score:
-            raise UnsupportedError(
-                f"{chosen!r} adds noise to each column's score, which depends on how a group is "
-                'coded. Leave randomization at "auto", or pass pms.Split(0.8) or None.'
-            )
         if chosen is UNRANDOMIZED and context.earlier is not None:
             raise UnsupportedError(
                 "Without randomization, groups cannot be chosen after another rule. Leave "

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pm_selective.data.design import Design
-from pm_selective.errors import UnsupportedError, check_count, check_jobs, held_back
+from pm_selective.errors import check_count, check_jobs, held_back
 from pm_selective.events.line_search import LEAST_GRID_BUDGET, LineSearch, Outcome
 from pm_selective.events.query import Query, no_variables
 from pm_selective.events.reruns import Reruns
 from pm_selective.events.targets.refit import fit, identified
 from pm_selective.numerics.linear import Span
-from pm_selective.randomization.choice import UNRANDOMIZED
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto
 from pm_selective.randomization.noise import Noise
-from pm_selective.rules._core.context import Context
 from pm_selective.selection import Selection
 
 
@@ -45,15 +45,19 @@ class Effort:
         check_jobs(self.n_jobs)
 
 
-def require_rerunnable(context: Context) -> None:
-    """Refuse the arguments of a rule that go against ``condition_on="selected"``."""
-    on_response = context.randomization is UNRANDOMIZED or context.randomization._on_response
-    if not (on_response and context.design.likelihood.is_quadratic and context.earlier is None):
-        raise UnsupportedError(
-            'condition_on="selected" runs the rule again on other responses. It needs the '
-            "Gaussian family, randomization=pms.ResponseNoise(0.8) or None, and no after=. "
-            "Change those, or leave condition_on out."
-        )
+def rerunnable(auto: Auto, after: Selection | None) -> Auto:
+    """Narrow a rule's randomizations to those that go with ``condition_on="selected"``."""
+
+    def objection(option: Randomization, design: Design) -> str | None:
+        if after is not None or not design.likelihood.is_quadratic:
+            needs = "the Gaussian family" if after is None else "to be the only stage"
+        elif option is UNRANDOMIZED or option._on_response:
+            return auto.objection(option, design)
+        else:
+            needs = "noise on the response, or none"
+        return f'condition_on="selected" runs the rule again on other responses, and needs {needs}.'
+
+    return replace(auto, objection=objection, otherwise="It works if you leave condition_on out.")
 
 
 def with_reruns(

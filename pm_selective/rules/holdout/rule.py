@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ from pm_selective.adapters.sklearn.columns import WithColumns
 from pm_selective.data.design import Design
 from pm_selective.data.fit_design import FitDesign
 from pm_selective.data.prepare import with_data
-from pm_selective.errors import FROM_A_FIT, UnsupportedError
+from pm_selective.errors import FROM_A_FIT
 from pm_selective.events.record import Unavailable
+from pm_selective.families import family_of
 from pm_selective.families.base import Family, Sigma
 from pm_selective.fitting.refit import Refit, unaliased
 from pm_selective.fitting.sigma import estimate_sigma
 from pm_selective.numerics.linear import Span, column_norms
-from pm_selective.randomization.choice import Auto, RandomizationArgument, checked
+from pm_selective.randomization.base import Randomization
+from pm_selective.randomization.choice import UNRANDOMIZED, Auto, RandomizationArgument, checked
 from pm_selective.randomization.noise import Noise
 from pm_selective.randomization.response import ResponseNoise
 from pm_selective.randomization.split import Split
@@ -111,13 +114,6 @@ def holdout(
     >>> table = holdout(best, X, y, random_seed=1).summary()
     """
     X, y = with_data(X, y, data)
-    asked = checked(randomization)
-    if asked is not None and not (asked._on_response or asked._splits_rows):
-        raise UnsupportedError(
-            f"With randomization={randomization!r} the selector would see the response itself, and "
-            "nothing would be held out. Pass pms.ResponseNoise(0.8) or pms.Split(0.8); or use "
-            "pms.select, which takes randomization=None."
-        )
     return first_run(
         "holdout",
         selector,
@@ -155,18 +151,15 @@ def first_run(
     asked = checked(given["randomization"])
     # A split needs no sigma to select, and then has residuals of its own to estimate it from.
     postpones = asked is not None and asked._splits_rows
-    auto = Auto((ResponseNoise(), Split()), for_clusters=Split())
+    otherwise = "" if "Normal" in family_of(given["family"]).pymc else FROM_A_FIT
+    objection = partial(_objection, rule, given.get("after") is not None)
+    auto = Auto((ResponseNoise(), Split()), Split(), objection=objection, otherwise=otherwise)
     context = begin(
         X, y, auto, estimate=(lambda _: _POSTPONED) if postpones else estimate_sigma, **given
     )
-    design, division = context.design, context.randomization
+    design = context.design
     if not isinstance(design, FitDesign):
         design._need_rows(rule)
-    if not (division._splits_rows or design.likelihood.is_quadratic):
-        raise UnsupportedError(
-            f"A selector cannot take a {design.family} response with noise added, nor be run "
-            f"again on one that is moved. Use randomization=pms.Split(0.8). {FROM_A_FIT}"
-        )
     randomized = randomize(context)
     runner = (
         Runner(selector, randomized, (X, y)) if design.has_rows else FitRunner(selector, randomized)
@@ -210,6 +203,25 @@ def first_run(
         details={"selector": name, "built_columns": bool(built.names)},
     )
     return selection, runner
+
+
+def _objection(rule: str, follows: bool, option: Randomization, design: Design) -> str | None:
+    """Say why a selector cannot be run under this randomization, or return None."""
+    if option._splits_rows:
+        return None
+    if option._on_score or (option is UNRANDOMIZED and rule == "holdout"):
+        return (
+            f"With randomization={option!r} the selector would see the response itself, and "
+            "nothing would be held out."
+        )
+    if not design.likelihood.is_quadratic:
+        return (
+            f"A selector cannot take a {design.family} response with noise added, nor be run "
+            "again on one that is moved."
+        )
+    if option is UNRANDOMIZED and follows:
+        return "Without randomization, select cannot follow another rule."
+    return None
 
 
 def _require_room(count: int, n_rows: int, reserved: int, what: str) -> None:

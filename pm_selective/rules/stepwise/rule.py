@@ -21,7 +21,7 @@ from pm_selective.rules._core.criterion import CRITERIA, Criterion
 from pm_selective.rules._core.grouped import ON_ROWS
 from pm_selective.rules._core.queries import require_steps
 from pm_selective.rules._core.randomized_data import randomize
-from pm_selective.rules._core.reruns import require_rerunnable, with_reruns
+from pm_selective.rules._core.reruns import rerunnable, with_reruns
 from pm_selective.rules.stepwise import score_steps
 from pm_selective.rules.stepwise.forward import ForwardEvent, ForwardPath, walk
 from pm_selective.rules.stepwise.groups import select_groups
@@ -115,10 +115,11 @@ def stepwise(
         steps = check_count("steps", steps)
     check_choice("criterion", criterion, CRITERIA)
     reruns = check_choice("condition_on", condition_on, ("order", "selected")) == "selected"
+    auto = ON_ROWS if groups is not None else Auto((ResponseNoise(), Split()))
     context = begin(
         X,
         y,
-        ON_ROWS if groups is not None else Auto((ResponseNoise(), Split())),
+        rerunnable(auto, after) if reruns else auto,
         family=family,
         sample_weight=sample_weight,
         offset=offset,
@@ -135,8 +136,6 @@ def stepwise(
         after=after,
         random_seed=random_seed,
     )
-    if reruns:
-        require_rerunnable(context)
     arguments = {"steps": steps, "criterion": criterion, "condition_on": condition_on}
     if groups is not None:
         return select_groups(context, groups, None if isinstance(steps, str) else steps, arguments)
@@ -190,7 +189,7 @@ def _step_noise(context: Context, randomization: Randomization) -> Noise | None:
     if randomization._replays:
         raise UnsupportedError(
             "stepwise draws GradientNoise anew at each step, so one draw cannot replay it. Leave "
-            "draw out and pass random_seed, or use ResponseNoise."
+            "draw out, and pass random_seed."
         )
     return randomization._on_vector(0, context.quadratic.spread, context.streams, "scores")
 
