@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 import pm_selective as pms
 from pm_selective.errors import held_back
 from pm_selective.events.line_search import LineSearch
-from tests.simulations.doubts import response, series
+from tests.simulations.doubts import costs, response, series
 
 RULES = {
     "lasso": {},
@@ -88,8 +88,7 @@ def follow(rule, given, before=()):
         return [(rule, "circle", *before, result)]
     if (found := proposals(rule, given, result)) == []:
         return [(rule, "no cure", result)]
-    failed = [bad for each in found or () for bad in follow(*each, (*before, result))]
-    return failed
+    return [bad for each in found or () for bad in follow(*each, (*before, result))]
 
 
 @pytest.mark.parametrize("first", [0, pytest.param(40, marks=pytest.mark.slow)])
@@ -128,6 +127,7 @@ def test_a_method_is_refused_before_any_reruns(monkeypatch):
         selection.summary("sov")
 
 
+@pytest.mark.slow
 def test_advice_says_which_call_has_an_argument_that_this_one_lacks():
     values = series(np.random.default_rng(0), 0.9, 4)
     X, y = values[:, 1:], values[:, 0] + values[:, 1]
@@ -136,3 +136,16 @@ def test_advice_says_which_call_has_an_argument_that_this_one_lacks():
     assert caught[0].filename == __file__
     with pytest.warns(pms.SelectiveWarning, match=r"has no clusters=: use pms\.lasso"):
         pms.SelectiveLasso(method="exact", random_state=0).fit(X, y)
+
+
+@pytest.mark.parametrize("rule", ["lasso", "holdout"])
+def test_the_cure_of_a_warning_suits_the_rule(rule):
+    X, y, given, _ = costs("poisson")(np.random.default_rng(0))
+    with held_back() as said:
+        run(rule, given := given | {"X": X, "y": y, "random_seed": 0})
+    cure = proposals(rule, given, said[0])[-1][1]
+    if "ResidualNoise" in said[0]:
+        cure["randomization"] = pms.ResidualNoise(0.8)
+    with held_back() as said:
+        assert run(rule, cure).selected
+    assert not said

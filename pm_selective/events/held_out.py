@@ -46,7 +46,8 @@ class HeldOut:
 def _refusal(reason: str) -> UnsupportedError:
     return UnsupportedError(
         f"This selection has no held-out data: {reason}. They exist after a regression rule with "
-        "randomization=pms.Split(...) or pms.ResponseNoise(...), and no other noise."
+        "randomization=pms.Split(...) or, for the Gaussian family with its parametric covariance, "
+        "pms.ResponseNoise(...), if no stage has other noise."
     )
 
 
@@ -63,7 +64,8 @@ def _noise_on_response(record: Record) -> tuple[np.ndarray, float]:
         if record.covariance != "parametric":
             raise UnsupportedError(
                 "The response can be divided only if all its errors have one variance, and "
-                f"covariance={record.covariance!r} does not assume so. Select with pms.Split(...)."
+                f"covariance={record.covariance!r} does not assume so. Select with pms.Split(...), "
+                "and no other noise in any stage."
             )
         pull, precision = pull + noise.draw / noise.scale, precision + float(noise.scale) ** -2
     return pull, precision

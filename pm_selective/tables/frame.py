@@ -10,15 +10,16 @@ from pm_selective import display
 from pm_selective._typing import Array
 from pm_selective.data.design import Design
 from pm_selective.data.fit_design import FitDesign
-from pm_selective.errors import UnsupportedError, quoted
+from pm_selective.errors import UnsupportedError
 from pm_selective.events.event import Event
 from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import is_column_list
 from pm_selective.inference.methods import METHODS
-from pm_selective.inference.result import Request
+from pm_selective.inference.result import Request, RowNote
 from pm_selective.tables import layout
 
 _ON_THE_SCALE = ["estimate", "lower", "upper", "naive_estimate"]
+_ERRORS = ("naive_std_error", "std_error", "mc_error")
 
 _TARGETS = {
     "selected": "in the selected model",
@@ -124,6 +125,7 @@ def data_facts(record: Record, kind: str) -> dict[str, Any]:
         "family": data.family.description,
         "success": plain(data.success) if data.trials is None else None,
         "n_rows": None if isinstance(data, FitDesign) and not data.knows_n else int(data.n),
+        "n_events": data.family.events(data.observed) if data.has_rows else None,
         "n_dropped": int(data.n_given - data.n),
         "rows_have": display.row_extras(data),
     }
@@ -137,15 +139,27 @@ def _model(record: Record, kind: str) -> str:
     return f"{words} ({refit})".strip() if refit and kind != "full" else words
 
 
-def _reversals(table: pd.DataFrame) -> list[str]:
+def _reversals(table: pd.DataFrame, record: Record, kind: str) -> list[RowNote]:
+    """Note the estimates whose sign is not the naive one, and the cause where that is known."""
     values = dict(zip(table.columns, table.to_numpy().T, strict=True))
     estimate, naive = values["estimate"], values["naive_estimate"]
     far = (estimate * naive < 0) & (abs(estimate) > 0.5 * values["naive_std_error"])
     if not far.any():
         return []
+    chosen = set(record.names) if kind in ("selected", "sequential") else set()
+    if isinstance(data := record.data, Design):
+        chosen -= {data.names[j] for j in data.keep}
+    passed = np.array([name in chosen for name in table.index])
+    start = "The adjustment reverses the direction of {rows}"
+    end = "go by the interval, not by the estimate's sign."
     return [
-        f"The adjustment reverses the direction of {quoted(table.index[far], 4)}. That happens to "
-        "what only just passed the selection: go by the interval, not by the estimate's sign."
+        *RowNote.on(
+            table.index[far & passed].tolist(),
+            f"{start}. That happens to what only just passed the selection: {end}",
+        ),
+        *RowNote.on(
+            table.index[far & ~passed].tolist(), f"{start}, on which the selection bears: {end}"
+        ),
     ]
 
 
@@ -184,7 +198,7 @@ def facts(
         "guarantee": display.guarantee(record, method, further),
         "notes": [
             *said["notes"],
-            *_reversals(table),
+            *_reversals(table, record, kind),
             *table.attrs.get("notes", ()),
             *record.details.get("notes", ()),
         ],

@@ -66,7 +66,8 @@ def _response(facts: Facts) -> str:
     dropped = f" ({facts['n_dropped']} left out)" if facts["n_dropped"] else ""
     extras = f", with {', '.join(facts['rows_have'])}" if facts["rows_have"] else ""
     rows = "" if facts["n_rows"] is None else f"; {facts['n_rows']} rows"
-    return f"{name}{facts['family']}{success}{rows}{dropped}{extras}"
+    events = "" if facts.get("n_events") is None else f"; {facts['n_events']} events"
+    return f"{name}{facts['family']}{success}{rows}{dropped}{extras}{events}"
 
 
 def _tested(facts: Facts) -> str:
@@ -98,7 +99,8 @@ def header(facts: Facts) -> dict[str, str]:
     return {key: value for key, value in lines.items() if value}
 
 
-def _naive_ends(table: pd.DataFrame, facts: Facts) -> np.ndarray:
+def naive_ends(table: pd.DataFrame, facts: Facts) -> np.ndarray:
+    """Return the naive estimates, and their lower and upper limits, as three rows."""
     miss, side = 1.0 - facts["level"], facts["alternative"]
     z = -special.ndtri(miss / 2 if side == "two-sided" else miss)
     quantiles = [0.0, -np.inf if side == "less" else -z, np.inf if side == "greater" else z]
@@ -129,7 +131,7 @@ def blocks(table: pd.DataFrame, facts: Facts) -> list[Block]:
         return [Block("naive", own)]
     if facts["method"] == "wald":  # the naive intervals are the same
         return [Block("effect", own)]
-    return [Block("adjusted", own), Block("naive", as_text(_naive_ends(table, facts)))]
+    return [Block("adjusted", own), Block("naive", as_text(naive_ends(table, facts)))]
 
 
 def _shown(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str], list[str]]:

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import warnings
 from functools import cache
 from xml.etree import ElementTree
 
@@ -196,3 +197,51 @@ def test_the_response_is_the_one_that_was_fitted():
     np.testing.assert_array_equal(selection.response, y[1:] > 0)
     gaussian().response[:] = 0
     np.testing.assert_array_equal(gaussian().response, y)
+
+
+def test_a_note_speaks_only_of_the_rows_that_are_shown():
+    estimates = pd.Series({"far": 6.0, "near": 2.1, "nearer": 2.05})
+    table = pms.winners(estimates, std_errors=1.0, threshold=2.0, two_sided=False).summary("exact")
+    assert "direction of 'near', 'nearer'." in words(pickle.loads(pickle.dumps(table)))
+    assert "near" not in words(table.loc[["far"]]) + table.loc[["far"]]._repr_html_()
+    assert "direction of 'NEAR'." in words(table.loc[["far", "near"]].rename(str.upper))
+    with pd.option_context("display.max_rows", 1):
+        assert "near" not in words(table)
+
+
+def test_only_what_was_chosen_is_said_to_have_just_passed():
+    X, y = np.array([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]] * 3), np.zeros(12)
+    y[:2] = 1.51, -1.51
+    selection = pms.lasso(X, y, penalty=0.25, sigma=1.0, standardize=False, randomization=None)
+    assert "only just passed" in words(selection.summary("exact"))
+    contrast = words(selection.summary("exact", target=[[2.0]]))
+    assert "reverses" in contrast and "only just passed" not in contrast
+
+
+def test_the_header_counts_the_events():
+    times, trials = np.abs(y) + 1, np.full(len(y), 5)
+    for response, given, count in (
+        (y > 1, {"family": "binomial"}, np.sum(y > 1)),
+        (2 * (y > 1), {"family": "binomial", "trials": trials}, 2 * np.sum(y > 1)),
+        ((times, y > 0), {"family": "cox"}, np.sum(y > 0)),
+    ):
+        with warnings.catch_warnings(action="ignore", category=pms.SelectiveWarning):
+            table = pms.lasso(FRAME, response, random_seed=1, **given).summary("naive")
+        assert f"; {count} events" in words(table) and table.attrs["n_events"] == count
+    assert "events" not in words(gaussian().summary("naive"))
+
+
+def test_a_table_for_a_paper_has_the_naive_limits_and_names_its_scales():
+    selection = pms.lasso(FRAME, COUNTS, family="poisson", random_seed=1)
+    table = selection.summary("exact", exponentiate=True, level=0.9)
+    fit = sm.Poisson(COUNTS, selection.design.assign(Intercept=1.0)).fit(disp=0)
+    paper = table.for_paper()
+    limits = np.exp(fit.conf_int(0.1).loc[table.index])
+    np.testing.assert_allclose(paper[["naive_lower", "naive_upper"]], limits, rtol=1e-5)
+    np.testing.assert_allclose(paper["naive_std_error_of_log"], fit.bse[table.index], rtol=1e-5)
+    assert "naive_std_error" in selection.summary("exact").for_paper()
+    header, first, *_ = table.to_csv().splitlines()
+    assert header.endswith("naive_std_error,std_error_scale") and first.endswith(",log")
+    assert "scale" not in table.to_csv(columns=["estimate"]) + table[["estimate"]].to_csv()
+    with pytest.raises(ValueError, match="for_paper"):
+        (2 * table).for_paper()

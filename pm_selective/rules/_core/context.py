@@ -290,7 +290,7 @@ def begin(
     if not design.has_rows and covariance != "parametric":
         raise ValueError(
             f"covariance={covariance!r} needs the rows of the data, and these are "
-            f"{design.stands_for}."
+            f"{design.stands_for}. Leave covariance out, or pass X and y themselves."
         )
     earlier = _earlier_record(arguments["after"], design)
     columns = np.arange(len(design.names)) if earlier is None else earlier.selected

@@ -57,13 +57,15 @@ def warn_of_selection(record: Record, n_columns: int, *, of_sigma: bool) -> None
     design, used = record.data, record.randomization
     parametric = len(record.selected) > 0 and record.covariance == "parametric"
     if parametric and record.sigma is not None and of_sigma:
-        _check_sigma(design, record.sigma)
+        _check_sigma(design, record.sigma, randomized=used is not None)
     # Each cure mends what the later checks would find, so one warning is enough.
     checks = [_dependence] * (design.clusters is None)
     checks += [_dispersion, _variances if record.sigma is None else _errors] * parametric
     for check in checks if len(record.selected) and design.has_rows else ():
         if doubt := check(design, record.selected):
-            warn(doubt)
+            # A split needs no other noise, and may be all that the rule accepts.
+            splits = used is not None and used._splits_rows
+            warn(doubt.replace(SANDWICH_CURE, 'covariance="sandwich"') if splits else doubt)
             break
     if used is not None and (doubt := used._doubt(design)):
         warn(doubt)
@@ -74,7 +76,7 @@ def warn_of_selection(record: Record, n_columns: int, *, of_sigma: bool) -> None
         )
 
 
-def _check_sigma(design: Design, sigma: Sigma) -> None:
+def _check_sigma(design: Design, sigma: Sigma, *, randomized: bool) -> None:
     """Warn if the estimate of sigma has too little to go on."""
     if sigma.fit == "full" and sigma.degrees_of_freedom < _STEADY:
         basis = f"{sigma.degrees_of_freedom:.0f} residual degrees of freedom"
@@ -84,8 +86,8 @@ def _check_sigma(design: Design, sigma: Sigma) -> None:
         return
     warn(
         f"sigma is estimated from only {basis}. The tables allow for that, but roughly, so their "
-        "intervals are long and may be off their level. Pass sigma if you know it, or use "
-        'summary("holdout"), which depends on it least.'
+        "intervals are long and may be off their level. Pass sigma if you know it"
+        + (', or use summary("holdout"), which depends on it least.' if randomized else ".")
     )
 
 

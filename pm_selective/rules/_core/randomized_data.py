@@ -150,6 +150,6 @@ class SeenLoss:
         if not np.ptp(seen.response, axis=0).any():
             raise ValueError(
                 f"y has a single value in the {len(rows)} rows that the split gives to selection. "
-                "Raise the fraction, or use GradientNoise."
+                'Raise the fraction, or for two classes pass strata="response" to the Split.'
             )
         return cls(seen, seen, rows, seen.total_weight / whole.total_weight)

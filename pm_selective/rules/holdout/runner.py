@@ -192,10 +192,12 @@ class Runner:
             if built.names and self._is_partial:
                 raise UnsupportedError(f"{_AS_GIVEN} Return names, or leave them out.")
             if built.names and self._is_split:
+                cure = "Use randomization=pms.ResponseNoise(0.8), under which it sees every row"
+                if not design.likelihood.is_quadratic:
+                    cure = "Add the candidates to X beforehand, and return their names"
                 raise ValueError(
                     f"The selector built the columns {quoted(built.names)} on the rows that it "
-                    "saw, so the held-out rows lack them. Use randomization="
-                    "pms.ResponseNoise(0.8), under which it sees every row."
+                    f"saw, so the held-out rows lack them. {cure}."
                 )
         if context.earlier is not None and (outside or built.names):
             raise ValueError(

@@ -205,12 +205,16 @@ def lasso(
     )
     likelihood = context.design.likelihood
     linear = likelihood.is_quadratic and likelihood.has_equal_variances
-    if condition_on == "variable" and (randomization is not None or after is not None):
-        raise UnsupportedError('condition_on="variable" needs randomization=None, and no after=.')
     if condition_on == "variable" and (tuned or not linear or context.covariance != "parametric"):
         raise ValueError(
             'condition_on="variable" needs the Gaussian family, the parametric covariance, and a '
-            "penalty that is not cross-validated."
+            "penalty that is not cross-validated. Leave condition_on out."
+        )
+    if condition_on == "variable" and (randomization is not None or after is not None):
+        cure = "Pass randomization=None, or leave" if after is None else "Leave"
+        raise UnsupportedError(
+            f'condition_on="variable" needs randomization=None, and no after=. {cure} '
+            "condition_on out."
         )
     if condition_on == "variable" and context.design.keep:
         raise UnsupportedError(
