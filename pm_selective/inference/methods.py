@@ -26,7 +26,7 @@ from pm_selective.inference import (
     sov,
     wald,
 )
-from pm_selective.inference.result import Method, Request, Result, unbounded
+from pm_selective.inference.result import Method, Request, Result, RowNote, unbounded
 
 METHODS = {
     module.METHOD.name: module.METHOD
@@ -99,7 +99,8 @@ def in_part(event: PartialEvent, method: Method) -> Method:
             for values, given in zip(whole.arrays, found.arrays, strict=True):
                 values[rows] = given
         note = f"No interval: {event.reason}. The other rows are not affected.{event.cure}"
-        attrs = found.attrs | {"notes": [*found.attrs.get("notes", ()), note]}
+        notes = RowNote.on([name for j, name in enumerate(event.names) if j not in rows], note)
+        attrs = found.attrs | {"notes": [*found.attrs.get("notes", ()), *notes]}
         return replace(whole, attrs=attrs, degrees_of_freedom=found.degrees_of_freedom)
 
     def log_odds(_: Event, row: int, parameters: Array, request: Request) -> Array:

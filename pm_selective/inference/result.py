@@ -55,7 +55,7 @@ class RowNote(str):
     @classmethod
     def on(cls, rows: Sequence[Hashable], template: str) -> list["RowNote"]:
         """Return the note with these names in the place of ``{rows}``, or none for no rows."""
-        note = cls(template.format(rows=quoted(rows, 4)))
+        note = cls(template.replace("{rows}", quoted(rows, 4)))
         note.template, note.rows = template, list(rows)
         return [note] if len(rows) else []
 

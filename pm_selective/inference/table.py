@@ -13,7 +13,7 @@ from pm_selective.data.containers import as_index, axis_labels
 from pm_selective.errors import check_choice, check_positive, check_share, quoted, warn
 from pm_selective.events.event import Event, Promise
 from pm_selective.inference.methods import choose, require, serving
-from pm_selective.inference.result import Request, Result, unbounded
+from pm_selective.inference.result import Request, Result, RowNote, unbounded
 from pm_selective.numerics import linear
 from pm_selective.seeds import as_seed
 
@@ -143,11 +143,12 @@ def summarize(
     table.attrs.update(method=method, **result.attrs)
     lost = np.isinf(result.columns.get("std_error", 0.0)) & np.isfinite(event.std_error)
     if lost.any() and event.is_determined:
-        note = (
-            f"No interval: the held-out rows alone do not bound {quoted(table.index[lost], 6)}. "
-            "Hold out more, or pool rare levels."
+        notes = RowNote.on(
+            table.index[lost].tolist(),
+            "No interval: the held-out rows alone do not bound {rows}. Hold out more, or pool rare "
+            "levels.",
         )
-        table.attrs["notes"] = [*table.attrs.get("notes", ()), note]
+        table.attrs["notes"] = [*table.attrs.get("notes", ()), *notes]
     return table
 
 

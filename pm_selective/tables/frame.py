@@ -66,9 +66,59 @@ class Summary(pd.DataFrame):
         rows = set(computed.itertuples(index=False, name=None))
         return rows.issuperset(self.itertuples(index=False, name=None))
 
+    def _facts_shown(self) -> dict[Hashable, Any]:
+        """Return the facts, with notes on the printed rows alone, under their present names."""
+        assert self._computed is not None
+        origins: dict[tuple[float, ...], list[Hashable]] = {}
+        for name, *row in self._computed.itertuples(name=None):
+            origins.setdefault(tuple(row), []).append(name)
+        shown = []
+        for name, *row in self.iloc[: pd.get_option("display.max_rows") or None].itertuples():
+            alike = origins[tuple(row)]
+            shown.append((name, name if name in alike else alike[0]))
+        notes: list[str] = []
+        for note in self.attrs["notes"]:
+            if isinstance(note, RowNote):
+                notes += RowNote.on([now for now, was in shown if was in note.rows], note.template)
+            else:
+                notes.append(note)
+        return {**self.attrs, "notes": notes}
+
     def _report(self) -> tuple[pd.DataFrame, layout.Facts, layout.Formatter]:
         """The rows to print, what is said of them, and the function that formats their numbers."""
-        return self, self.attrs, layout.blocks
+        return self, self._facts_shown(), layout.blocks
+
+    def for_paper(self) -> pd.DataFrame:
+        """A plain data frame with the naive limits too, for ``to_csv``, ``to_excel`` or the like.
+
+        Beside ratios, each standard error is of the logarithm, and its name ends in ``_of_log``.
+        """
+        if not self._is_as_computed():
+            raise ValueError(
+                "The table's numbers or columns have changed, so the naive limits cannot be found. "
+                "Call for_paper() first, and change its result."
+            )
+        table = pd.DataFrame(self.to_numpy(copy=True), self.index, self.columns)
+        if "naive_estimate" not in table:
+            return table
+        _, lower, upper = layout.naive_ends(self, self.attrs)
+        after = list(table.columns).index("naive_estimate") + 1
+        table.insert(after, "naive_upper", upper)
+        table.insert(after, "naive_lower", lower)
+        return table.rename(columns={name: f"{name}_of_log" for name in self._logarithmic()})
+
+    def _logarithmic(self) -> list[str]:
+        """Return the columns that stayed on the scale of logarithms when the others left it."""
+        return [name for name in _ERRORS if name in self.columns and self.attrs.get("exponentiate")]
+
+    def to_csv(self, *arguments: Any, **keywords: Any) -> Any:
+        """Write the table as pandas does. Beside ratios, a last column gives the errors' scale."""
+        table, wanted = pd.DataFrame(self), keywords.get("columns")
+        errors = [name for name in self._logarithmic() if wanted is None or name in wanted]
+        if errors and isinstance(keywords.get("header", True), bool):
+            table = table.assign(std_error_scale="log")
+            keywords["columns"] = None if wanted is None else [*wanted, "std_error_scale"]
+        return table.to_csv(*arguments, **keywords)
 
     def __repr__(self) -> str:
         return layout.as_text(*self._report()) if self._is_as_computed() else super().__repr__()
