@@ -35,6 +35,15 @@ def _point_mass(
 
 
 @kernel
+def _joined(total: float, average: float, part: float, centre: float) -> tuple[float, float]:
+    """Add a part to a log mass, and return the new log mass and the new average."""
+    if not part > -np.inf:
+        return total, average
+    total = log_add(total, part)
+    return total, average + (centre - average) * np.exp(part - total)
+
+
+@kernel
 def mass(
     mean: float, start: float, stop: float, slope: float, pieces: Array
 ) -> tuple[float, float]:
@@ -48,9 +57,7 @@ def mass(
             part, centre = _point_mass(mean, start, stop, slope, low)
         else:
             part, centre = soft_mass(mean, start, stop, slope, low, high)
-        if part > -np.inf:
-            total = log_add(total, part)
-            average += (centre - average) * np.exp(part - total)
+        total, average = _joined(total, average, part, centre)
     return total, average
 
 
@@ -60,26 +67,30 @@ def _sides(
 ) -> tuple[float, float]:
     """Return the log mass above 0 less that below, and the same difference of X's averages.
 
-    Where noise alone truncates X, the whole mass has a closed form, and only the lighter side is
-    integrated. Far out, that form would lose digits.
+    Where noise alone truncates X, a piece's whole mass has a closed form, and only the side away
+    from its average is integrated. That side holds at most 1 - 1/e of a log-concave density. Far
+    out, the closed form would lose digits.
     """
-    is_soft = start == -np.inf and stop == np.inf and slope < np.inf
-    if is_soft and abs(mean) < 30.0 and len(pieces) and pieces[0, 0] < pieces[0, 1]:
-        root, total, average = np.sqrt(1.0 + slope * slope), -np.inf, 0.0
-        for piece in range(len(pieces)):
-            low, high = pieces[piece, 0] - slope * mean, pieces[piece, 1] - slope * mean
-            if low < high:
-                part, shift, _ = truncated_moments(low / root, high / root)
-                total = log_add(total, part)
-                average += (mean + slope / root * shift - average) * np.exp(part - total)
-        ends = (start, 0.0) if average > 0.0 else (0.0, stop)
-        light, centre = mass(mean, ends[0], ends[1], slope, pieces)
-        log_share = light - (total + 0.5 * mean * mean + LOG_ROOT_TWO_PI)
-        if -np.inf < log_share < -0.1 and total > -500.0:
-            rest, sign = -np.expm1(log_share), 1.0 if average > 0.0 else -1.0
-            return sign * (np.log(rest) - log_share), sign * (average - centre) / rest
-    log_below, average_below = mass(mean, start, min(stop, 0.0), slope, pieces)
-    log_above, average_above = mass(mean, max(start, 0.0), stop, slope, pieces)
+    is_soft = start == -np.inf and stop == np.inf and slope < np.inf and abs(mean) < 30.0
+    root = np.sqrt(1.0 + slope * slope)
+    log_below, log_above, average_below, average_above = -np.inf, -np.inf, 0.0, 0.0
+    for piece in range(len(pieces)):
+        own, whole, shift = pieces[piece : piece + 1], -np.inf, 0.0
+        if is_soft and own[0, 0] < own[0, 1]:
+            low, high = (own[0, 0] - slope * mean) / root, (own[0, 1] - slope * mean) / root
+            whole, shift, _ = truncated_moments(low, high)
+        if whole > -500.0:
+            whole, average = whole + mean * mean / 2 + LOG_ROOT_TWO_PI, mean + slope / root * shift
+            ends = (start, 0.0) if average > 0.0 else (0.0, stop)
+            light = mass(mean, ends[0], ends[1], slope, own)
+            share = np.exp(light[0] - whole)
+            heavy = whole + np.log1p(-share), (average - share * light[1]) / (1.0 - share)
+            below, above = (light, heavy) if average > 0.0 else (heavy, light)
+        else:
+            below = mass(mean, start, min(stop, 0.0), slope, own)
+            above = mass(mean, max(start, 0.0), stop, slope, own)
+        log_below, average_below = _joined(log_below, average_below, below[0], below[1])
+        log_above, average_above = _joined(log_above, average_above, above[0], above[1])
     return log_above - log_below, average_above - average_below
 
 
