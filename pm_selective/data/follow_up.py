@@ -28,17 +28,20 @@ def _labelled(values: Any, given: Given) -> tuple[Array, pd.Index]:
     return numbers, index if numbered else given.names
 
 
-def _std_errors(given: Any, names: pd.Index) -> Array:
+def _std_errors(given: Any, names: pd.Index, present: np.ndarray) -> Array:
+    """Read the standard errors of the entries of the follow-up that are ``present``."""
     values, index = vector(given, "follow_up_std_errors")
     if index is None and len(values) == 1:
-        return np.full(len(names), values[0])
-    values = values[order(index, names, "follow_up_std_errors", "follow_up")]
+        return np.full(present.sum(), values[0])
+    rows = order(index, names[present], "follow_up_std_errors", "follow_up")
+    if not isinstance(rows, slice) or (index is not None and index.equals(names[present])):
+        return values[rows]
     if len(values) != len(names):
         raise ValueError(
             f"follow_up_std_errors has {len(values)} values for the {len(names)} of follow_up. "
             "Give one for each, or a single number for all."
         )
-    return values
+    return values[present]
 
 
 def read_follow_up(
@@ -50,16 +53,18 @@ def read_follow_up(
     if values is None:
         return None
     numbers, names = _labelled(values, given)
-    positions, errors = given.positions(names, "follow_up"), _std_errors(std_errors, names)
+    positions = given.positions(names, "follow_up")
     present = ~np.isnan(numbers) & (positions >= 0)
-    if (bad := present & ~(np.isfinite(numbers) & np.isfinite(errors) & (errors > 0))).any():
+    errors = _std_errors(std_errors, names, present)
+    numbers, names, positions = numbers[present], names[present], positions[present]
+    if (bad := ~(np.isfinite(numbers) & np.isfinite(errors) & (errors > 0))).any():
         raise ValueError(
             "follow_up needs finite estimates, with finite positive follow_up_std_errors, and "
             f"those of {quoted(names[bad][:100].tolist(), 5)} are not. Correct them, or leave "
             "them out."
         )
-    used = present & np.isin(positions, selected)
-    losers = present & ~used
+    used = np.isin(positions, selected)
+    losers = ~used
     # A replication of the whole scan says nothing against the rule.
     if 0 < 2 * losers.sum() <= len(data.values) - len(selected):
         problem = f"follow_up names {quoted(names[losers][:100].tolist(), 5)}, which did not win"

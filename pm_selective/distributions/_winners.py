@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,6 +12,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Array
 from pm_selective.adapters.pymc import name_of
+from pm_selective.distributions._effects import named_effects
 from pm_selective.distributions._observed import current_values, refusing
 from pm_selective.distributions._priors import shape_of
 from pm_selective.distributions.mv_normal import SelectiveMvNormal
@@ -75,7 +77,7 @@ def _check_effects(model: pm.Model, mu: TensorVariable, count: int) -> None:
         warn(
             f"adjust takes the effects in {quoted(latent)} as fixed. If they were drawn from their "
             "prior along with the estimates, they were selected too, and this posterior is "
-            f"biased. {_ROUTES}."
+            f"biased. {_ROUTES}. If they are fixed, pass random_effects=[]."
         )
 
 
@@ -96,11 +98,17 @@ def _require_covariance(plain: TensorVariable, spread: TensorVariable, event: Ev
 
 
 def adjusted_estimates(
-    model: pm.Model, observed: Sequence[TensorVariable], record: Record, n_points: int
+    model: pm.Model,
+    observed: Sequence[TensorVariable],
+    record: Record,
+    n_points: int,
+    random_effects: Any,
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the variable that holds the winners' estimates, and its law given the selection."""
     if len(record.selected) == 0:
         raise UnsupportedError("Nothing was selected, so there is no estimate to model.")
+    if random_effects is not None and named_effects(model, random_effects):
+        raise UnsupportedError(f"After winners, adjust takes no random_effects. {_ROUTES}.")
     plain, event = _holder(model, observed, record)
     op = plain.owner.op
     with refusing("adjust"):
@@ -112,7 +120,8 @@ def adjusted_estimates(
         is_apart = isinstance(event, SeparableEvent) and isinstance(op, NormalRV)
         if not is_apart:
             _require_covariance(plain, spread, event)
-    _check_effects(model, mu, len(event.names))
+    if random_effects is None:
+        _check_effects(model, mu, len(event.names))
     if is_apart:
         assert isinstance(event, SeparableEvent)
         cut, shape = event.regions, (len(event.names),) * plain.ndim

@@ -138,8 +138,8 @@ def adjust_pymc(
     """
     record = record_of(selection)
     if isinstance(record.data, Estimates):
-        observed = _observed(model, var_name)
-        return _replaced(model, *adjusted_estimates(model, observed, record, n_points))
+        observed, effects = _observed(model, var_name), random_effects
+        return _replaced(model, *adjusted_estimates(model, observed, record, n_points, effects))
     plain = _holder(model, record, var_name)
     if not is_distribution(plain):
         raise UnsupportedError(

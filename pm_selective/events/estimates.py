@@ -70,7 +70,8 @@ class _JointEvent(QueryEvent):
                 return _alone(self.univariate_laws())
         raise UnsupportedError(
             "these estimates have no joint density in closed form. With normal noise or none, "
-            "any one of them has, as in selection.event([name]), and so has any one contrast. "
+            "any one of them has, as in selection.event([name]), and so has one contrast of "
+            "winners that were all followed up, or none. "
             "With an exchangeable prior, give all the candidates an ordinary pm.MvNormal, "
             "which needs no adjustment. If the choice is still yours, select with "
             "randomization=pms.GradientNoise(0.8)"

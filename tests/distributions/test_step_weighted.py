@@ -17,6 +17,7 @@ import pm_selective as pms
 from pm_selective import StepWeightedNormal
 from tests.distributions.test_extras import needs
 from tests.ops.compiling import PYTHON, REWRITTEN, differences, evaluate, function
+from tests.simulations.winners import step_weight_ranks
 from tests.support import shared_file
 
 CUTS, WEIGHTS = np.array([-1.0, 0.5, 2.0]), np.array([0.3, 0.05, 0.6, 1.0])
@@ -177,3 +178,11 @@ def test_jax_gives_the_same_density_and_gradient():
         function(model.value_vars, outputs, "JAX")(*point), expected, strict=True
     ):
         np.testing.assert_allclose(found, value, rtol=1e-10)
+
+
+@pytest.mark.slow
+@needs("nutpie")
+def test_simulation_based_calibration():
+    ranks = step_weight_ranks(25)
+    assert min(stats.kstest(each, "uniform").pvalue for each in ranks[True].T) > 0.001
+    assert stats.kstest(ranks[False][:, 0], "uniform").pvalue < 0.001

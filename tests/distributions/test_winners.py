@@ -76,6 +76,11 @@ def test_adjust_says_which_route_fits():
     for centred in (True, False):
         with pytest.warns(pms.SelectiveWarning, match="'effect' as fixed.*integrate the effects"):
             pms.adjust(hierarchy(WON, centred), hits())
+    with pytest.raises(pms.UnsupportedError, match="integrate the effects out"):
+        pms.adjust(hierarchy(WON), hits(), random_effects=["effect"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pms.SelectiveWarning)
+        pms.adjust(hierarchy(WON), hits(), random_effects=[])
     with pytest.raises(ValueError, match=r"in the order of selection\.selected"):
         pms.adjust(hierarchy(WON[::-1]), hits())
     with pm.Model() as model:
