@@ -377,7 +377,7 @@ def response_for(
 ) -> Any:
     """Put the response of the rows with this `row_index` into the user's container."""
     response = design.family.decode(response)
-    response = response if labels is None else labels[response]
+    response = response if labels is None else labels[response.astype(np.intp)]
     if response.dtype.names:  # no other container holds a structured array
         return response
     name, container = design.response_name, design.container
