@@ -457,7 +457,8 @@ class Selection:
 
         ``term`` names a term or its variable; all the terms of that variable alone are drawn
         together, in the model of ``target="terms"``. A curve is relative to its average over the
-        rows, and a factor to its first level. The other arguments are as in `plot`.
+        rows, and a factor to its first level. After `moderators` it is the treatment's effect
+        itself, with the other moderators at their means. The other arguments are as in `plot`.
         """
         from pm_selective.plots.effect import plot_effect
 

@@ -73,6 +73,9 @@ class PlainEvent(Event):
     def cov(self) -> Array:
         return self._cov
 
+    def density(self) -> NoReturn:
+        self._refuse()
+
     def _refuse(self) -> NoReturn:
         raise UnsupportedError(_NO_ADJUSTMENT)
 

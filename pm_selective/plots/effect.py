@@ -34,9 +34,8 @@ class _Axis(NamedTuple):
     observed: Array | None = None
 
 
-def _variable(record: Record, terms: Terms, name: Hashable) -> tuple[Hashable, Indices]:
+def _variable(design: Design, terms: Terms, name: Hashable) -> tuple[Hashable, Indices]:
     """Return the variable that a term or a variable's name stands for, and its terms' columns."""
-    design = record.data
     variables = frozenset([name] if isinstance(name, Hashable) else [])
     if variables not in terms.variables:
         (term,) = terms.among(design.positions([name], "term"))
@@ -50,9 +49,13 @@ def _variable(record: Record, terms: Terms, name: Hashable) -> tuple[Hashable, I
     return next(iter(variables)), terms.columns(own)
 
 
-def _axis(design: Design, variable: Hashable, columns: Indices) -> _Axis:
-    """Take the places from the data's own rows, so that no formula has to be run again."""
+def _axis(design: Design, variable: Hashable, columns: Indices, *, centred: bool) -> _Axis:
+    """Take the places from the data's own rows, so that no formula has to be run again.
+
+    Levels are compared with the first, unless they are to be ``centred`` as a curve is.
+    """
     values, encoding = design.frame(columns).to_numpy(), design.encoding
+    centre = np.average(values, axis=0, weights=design.weights)
     given: Array | pd.Categorical = values[:, 0]
     if encoding is not None and encoding.terms is not None:
         given = encoding.terms.columns[str(variable)]
@@ -66,10 +69,10 @@ def _axis(design: Design, variable: Hashable, columns: Indices) -> _Axis:
     if isinstance(given, pd.Categorical):
         codes, rows = np.unique(given.codes, return_index=True)
         names = [style.label(given.categories[code]) for code in codes]
-        return _Axis(np.arange(float(len(rows))), values[rows] - values[rows[0]], names)
+        origin = centre if centred else values[rows[0]]
+        return _Axis(np.arange(float(len(rows))), values[rows] - origin, names)
     distinct, rows = np.unique(given.astype(float), return_index=True)
     marks = np.unique(np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], _POINTS)))
-    centre = np.average(values, axis=0, weights=design.weights)
     return _Axis(distinct[marks], values[rows[marks]] - centre, None, distinct)
 
 
@@ -83,8 +86,13 @@ def plot_effect(
 ) -> Axes:
     """See `Selection.plot_effect`."""
     design, what = rows_of(record.data), quantity(record, "terms", exponentiate)
-    terms, model = Terms.of(design), term_columns(record)
-    variable, columns = _variable(record, terms, term)
+    model = fitted = term_columns(record)
+    # After moderators the first coefficient is the average effect, and the others add to it.
+    if first := int("features" in record.details):
+        design = record.details["features"]
+        model = np.array([design.names.index(record.data.names[j]) for j in fitted[1:]], np.intp)
+    terms = Terms.of(design)
+    variable, columns = _variable(design, terms, term)
     if len(columns := np.intersect1d(columns, model)) == 0:
         raise ValueError(
             f"No column of {term!r} was selected, so the model has no such effect. To have it in "
@@ -96,12 +104,13 @@ def plot_effect(
             f"this is the effect of {variable!r} only where those columns are 0. For its effect "
             "elsewhere, use predict."
         )
-    axis = _axis(design, variable, columns)
-    moves = np.abs(axis.contrasts / design.scale[columns]).max(axis=1) > 1e-10
-    matrix = np.zeros((moves.sum(), len(model) + design.has_intercept))
-    matrix[:, np.searchsorted(model, columns)] = axis.contrasts[moves]
+    axis = _axis(design, variable, columns, centred=bool(first))
+    moves = first + np.abs(axis.contrasts / design.scale[columns]).max(axis=1) > 1e-10
+    matrix = np.zeros((moves.sum(), len(fitted) + record.data.has_intercept))
+    matrix[:, :first] = 1.0
+    matrix[:, first + np.searchsorted(model, columns)] = axis.contrasts[moves]
     labels = np.array(axis.levels or [style.number(place) for place in axis.places])[moves]
-    event = build_event(record, Combinations(model, matrix, tuple(labels.tolist())))
+    event = build_event(record, Combinations(fitted, matrix, tuple(labels.tolist())))
     colours, request = style.colours_of(method, event), make_request(event, level=level)
 
     ax, handles = style.axes_or_new(ax), []
@@ -116,7 +125,9 @@ def plot_effect(
         drawn.set_label(style.method_label(name, colours))
         handles.append(drawn)
     ax.axhline(float(exponentiate), color=style.GUIDE, linewidth=0.8, zorder=1)
-    _label(ax, axis, variable, "difference" if what == "coefficient" else what, level)
+    against = "the average" if axis.levels is None else axis.levels[0]
+    what = f"{'difference' if what == 'coefficient' else what} against {against}"
+    _label(ax, axis, variable, f"effect of {record.names[0]}" if first else what, level)
     if exponentiate:
         _ratio_axis(ax)
     style.legend_above(ax, handles)
@@ -147,8 +158,7 @@ def _draw(ax: Axes, axis: _Axis, ends: Array, shift: Array, method: str, colour:
 
 
 def _label(ax: Axes, axis: _Axis, variable: Hashable, what: str, level: float) -> None:
-    against = "the average" if axis.levels is None else axis.levels[0]
-    ax.set_ylabel(f"{what} against {against}\n({100 * level:g}%, pointwise)", **style.LITERAL)
+    ax.set_ylabel(f"{what}\n({100 * level:g}%, pointwise)", **style.LITERAL)
     ax.set_xlabel(style.phrase(variable), **style.LITERAL)
     if axis.levels is not None:
         style.name_ticks(ax, axis.places, axis.levels)

@@ -144,7 +144,7 @@ def moderators(
     return Selection(
         replace(
             record,
-            call=Call("moderators", record.call.arguments | {"treatment": _NO_RERUN}, shown=()),
+            call=Call("moderators", {"penalty": penalty, "treatment": _NO_RERUN}, shown=()),
             caveats=(*record.caveats, "the main effects are cross-fitted"),
             details=record.details | {"features": design, "notes": tuple(notes)},
         )

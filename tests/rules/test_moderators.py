@@ -2,6 +2,7 @@
 
 import runpy
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +60,19 @@ def test_it_finds_the_effect_of_new_rows(tmp_path):
     loaded = pms.load(tmp_path / "moderators.nc")
     pd.testing.assert_frame_equal(loaded.predict(new, 0.999, method="exact"), bands)
     assert repr(loaded.summary("exact")) == repr(selection.summary("exact"))
+
+
+def test_the_plot_shows_the_effect_with_the_other_moderators_at_their_means():
+    data = trial()
+    selection = moderators(data, candidates=["age"], keep="site")
+    for name in ("age", "site"):
+        line = selection.plot_effect(name, "exact").lines[0]
+        places = line.get_xdata()[[0, -1]] if name == "age" else ["u", "w"]
+        rows = [selection.transform(data.assign(**{name: place})).mean() for place in places]
+        expected = selection.summary("exact", target=pd.DataFrame(rows))["estimate"]
+        np.testing.assert_allclose(line.get_ydata()[[0, -1]], expected, rtol=1e-6)
+        assert line.axes.get_ylabel().startswith("effect of rx")
+    plt.close("all")
 
 
 def test_the_default_learner_is_least_squares_and_no_row_fits_itself():
