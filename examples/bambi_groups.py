@@ -22,6 +22,7 @@ def main(draws: int = 1000, chains: int = 4) -> pd.DataFrame:
     formula, data = selection.to_formula()
     print(formula)
     model = bmb.Model(f"{formula} + (1|school)", data.assign(school=school))
+    # The group terms are found, and the probability of the selection is averaged over them.
     adjusted = pms.adjust(model, selection)
     idata = adjusted.fit(
         draws, draws, chains=chains, target_accept=0.95, random_seed=1, progressbar=False

@@ -103,6 +103,20 @@ class CountLaw(ResponseLaw):
     def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
         raise NotImplementedError
 
+    def _numerator(self, value: Any, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
+        terms = value * eta - size * cumulants(self.kind, eta)[0]
+        return (terms + _log_ways(self.kind, value, size)).sum(axis=-1) + self.outcome.given(value)
+
+    def _at_the_fit(self, size: TensorVariable) -> Any:
+        """Return the counts' variance at the fit."""
+        return self.mean + self.mean**2 / size if self.kind == NEGATIVE_BINOMIAL else self.variance
+
+    def _link(self, size: TensorVariable) -> Any:
+        """Return the fit's linear predictor. The mean's slope in that is ``variance``."""
+        if self.kind == BINOMIAL:
+            return np.log(self.mean**2 / self.variance) - pt.log(size)
+        return np.log(self.mean)
+
     def logp(self, value: Any, *parameters: Any) -> Any:
         level, size, *more = map(as_double, parameters)
         most = size if self.kind == BINOMIAL else np.inf
@@ -200,9 +214,7 @@ class Saddlepoint(CountLaw):
             return pt.minimum(eta, -pt.log1p(size / largest))
         return pt.clip(eta, -_FARTHEST, _FARTHEST if self.kind == BINOMIAL else np.log(largest))
 
-    def _log_normalizer(
-        self, eta: TensorVariable, size: TensorVariable, effects: Any
-    ) -> TensorVariable:
+    def _log_normalizer(self, eta: TensorVariable, size: TensorVariable) -> TensorVariable:
         outcome, loadings = self.outcome, self.outcome.loadings
         event, eta = outcome.event, self._within_reach(eta, size)
         noise = np.eye(len(event.gains)) * (event.noise_level != "none")
@@ -215,37 +227,45 @@ class Saddlepoint(CountLaw):
         gain = tilted - size * cumulants(self.kind, eta)[0] - shift * (mean - variance * shift / 2)
         gap = start - (mean - variance * shift).dot(loadings)
         cov = noise + weighted_gram(wide, variance)
-        return gain.sum(axis=-1) + outcome.at_covariance(gap, cov, effects)
+        return gain.sum(axis=-1) + outcome.at_covariance(gap, cov)
 
     def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
         eta, size = _natural(self.kind, parameters[0]), parameters[1]
-        terms = (
-            value * eta - size * cumulants(self.kind, eta)[0] + _log_ways(self.kind, value, size)
-        )
-        result = terms.sum(axis=-1) + self.outcome.given(value)
-        if len(self.outcome.event.gains) == 0:
-            return result
-        # Group effects move the mean counts by their slopes at the fit.
-        loadings = self.variance[:, None] * self.outcome.loadings
-        centre, effects = self.marginal(parameters, lambda basis: basis.T @ loadings)
-        return result - self._log_normalizer(_natural(self.kind, centre), size, effects)
+        result = self._numerator(value, eta, size)
+        return result - self._log_normalizer(eta, size) if len(self.outcome.event.gains) else result
 
 
 class WorkingResponse(CountLaw):
     """This law replaces the likelihood by a normal one, whose mean is linear in the link."""
 
     def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
-        (level, size, *more), mean, variance = parameters, self.mean, self.variance
-        # The variance of a binomial or Poisson count is the slope of its mean in the link.
-        link: Any = np.log(mean)
-        spread = pt.sqrt(mean + mean**2 / size) if self.kind == NEGATIVE_BINOMIAL else variance**0.5
-        if self.kind == BINOMIAL:
-            link = np.log(mean**2 / variance) - pt.log(size)
+        level, size = parameters
+        change = linear_predictor(self.kind, level, size) - self._link(size)
+        mean, spread = self.mean + self.variance * change, self._at_the_fit(size) ** 0.5
+        return SigmaPerRow(self.outcome).logp(value, mean, spread)
 
-        def working(level: TensorVariable) -> TensorVariable:
-            return mean + variance * (linear_predictor(self.kind, level, size) - link)
 
-        normal = SigmaPerRow(self.outcome)
-        if self.basis is not None:
-            normal.basis, more = variance[:, None] * self.basis, [working(more[0]), more[1]]
-        return normal.logp(value, working(level), spread, *more)
+class GroupedCounts(CountLaw):
+    """This law has group effects, and divides the exact numerator by a normal approximation.
+
+    The scores get the weights of the fit. The residuals are restored, so that only the chance of
+    the box is approximated. A saddlepoint without the effects in its tilt has false modes.
+    """
+
+    def _logp(self, value: Any, *parameters: TensorVariable) -> TensorVariable:
+        (level, size, *_), outcome, slopes = parameters, self.outcome, self.variance
+        loadings = slopes[:, None] * outcome.loadings
+        centre, effects = self.marginal(parameters, lambda basis: basis.T @ loadings)
+        link, variance = as_double(self._link(size)), self._at_the_fit(size)
+        change = linear_predictor(self.kind, centre, size) - link
+        # Where the log likelihood falls more slowly than a square, so must the normaliser.
+        fitted = -pt.softplus(pt.log(size) - link) if self.kind == NEGATIVE_BINOMIAL else link
+        eta = _natural(self.kind, centre)
+        rise = cumulants(self.kind, eta)[0] - cumulants(self.kind, fitted)[0]
+        fall = size * rise - self.mean * (eta - fitted)
+        ratio = (2 * fall + 1e-6) / ((slopes * change) ** 2 / variance + 1e-6)
+        gap = outcome.gap(self.mean + slopes * change * pt.sqrt(pt.clip(ratio, 1e-12, 1.0)))
+        noise = np.eye(loadings.shape[1]) * (outcome.event.noise_level != "none")
+        cov = noise + row_covariance(variance, outcome.loadings)
+        result = self._numerator(value, _natural(self.kind, level), size)
+        return result - outcome.at_covariance(gap, cov, effects)

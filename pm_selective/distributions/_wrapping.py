@@ -19,6 +19,7 @@ from pm_selective._typing import Array, Indices
 from pm_selective.adapters.pymc import name_of
 from pm_selective.distributions._count_laws import (
     CountLaw,
+    GroupedCounts,
     Saddlepoint,
     WorkingResponse,
     linear_predictor,
@@ -246,6 +247,13 @@ def _count_case(
     # A mean of 0 or 1 would leave a row without variance.
     mean = np.clip(mean, 1e-8, 1 - 1e-8 if kind == BINOMIAL else np.inf)
     variance = trials * mean * (1 - mean) if kind == BINOMIAL else mean
+    level = _rows(level, design.n, "p" if kind != POISSON else "mu")
+    if variables:
+        effects = group_effects(linear_predictor(kind, level, size), level, variables, design.n)
+        columns = variance[:, None] * _selected_columns(record)
+        outcome = OutcomeDensity(event, observed, variance, n_points, columns)
+        grouped = GroupedCounts(outcome, kind, trials * mean, variance)
+        return _with_effects(grouped, [level, size], effects)
     outcome, scores = OutcomeDensity(event, observed, variance, n_points), len(event.gains)
     law: CountLaw = Saddlepoint(outcome, kind, trials * mean, variance)
     if scores > min(MOST_SCORES, max(design.n / ROWS_A_SCORE, 1)):
@@ -257,10 +265,7 @@ def _count_case(
             "selected fit, which is close only near that fit and with many rows for each "
             "coefficient. For an exact likelihood, select with pms.holdout and a Split."
         )
-    level, effects = _rows(level, design.n, "p" if kind != POISSON else "mu"), None
-    if variables:
-        effects = group_effects(linear_predictor(kind, level, size), level, variables, design.n)
-    return _with_effects(law, [level, size], effects)
+    return law, guarded([level, size], design.n)
 
 
 def _kind_of(dist: TensorVariable) -> int | None:

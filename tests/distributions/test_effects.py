@@ -10,6 +10,7 @@ import pytest
 
 import pm_selective as pms
 from tests.ops.compiling import PYTHON, differences, function
+from tests.simulations.adjusted import group_level
 
 RNG = np.random.default_rng(0)
 N, GROUP, OTHER = 24, np.arange(24) // 6, np.arange(24) % 3
@@ -143,3 +144,26 @@ def test_the_gradient_and_the_draws_given_the_effects():
         for each in (adjusted, pms.adjust(model, selection, random_effects=[]))
     ]
     np.testing.assert_allclose(*draws, atol=0.2)
+
+
+@pytest.mark.slow
+def test_null_predictors_of_the_groups_are_covered():
+    hits, _, naive, _ = zip(*(group_level("gaussian", seed) for seed in range(30)), strict=True)
+    assert np.mean(hits) > 0.8 > np.mean(naive)
+
+
+@pytest.mark.slow
+def test_counts_with_effects_have_no_mode_far_from_the_data():
+    rng, group = np.random.default_rng(0), np.arange(96) // 8
+    X = rng.standard_normal((12, 4))[group]
+    y = rng.poisson(np.exp(0.5 + rng.normal(0, 0.7, 12)[group]))
+    selection = pms.screen(X, y, top=1, family="poisson", random_seed=0)
+    x = selection.design.to_numpy()[:, 0]
+    with pm.Model() as model:
+        eta = pm.Flat("b") * x + pm.Normal("u", 0, 0.7, shape=12)[group]
+        pm.Poisson("y", pt.exp(0.5 + eta), observed=y)
+    adjusted = pms.adjust(model, selection, random_effects=["u"])
+    logp = function(adjusted.value_vars, adjusted.logp())
+    fitted = np.log(y.reshape(12, 8).mean(axis=1) + 0.1) - 0.5
+    near, *far = (logp(b, fitted - b * x[::8]) for b in (0.0, -30.0, -10.0, 10.0))
+    assert max(far) < near - 5

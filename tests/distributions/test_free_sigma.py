@@ -17,6 +17,7 @@ from tests.distributions.test_normal import (
     small_selection,
 )
 from tests.ops.compiling import function
+from tests.simulations.adjusted import free_sigma
 
 POINTS = [(0.5, 0.6), (-0.3, 1.4), (1.0, 30.0)]
 
@@ -69,6 +70,7 @@ def test_after_holdout_only_the_selected_columns_are_held(form):
     assert np.ptp(errors) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:sigma is estimated")
 def test_the_noise_follows_a_sigma_that_the_rule_estimated():
     (X, y), z = small_data(), np.random.default_rng(5).standard_normal(N)
     X, y = X[:, [0, 2, 3]], y
@@ -106,3 +108,13 @@ def test_without_noise_wide_data_draw_a_warning():
     selection = small_selection(None, 20, penalty=0.45)
     with pytest.warns(pms.SelectiveWarning, match="Fix sigma"):
         likelihood(selection, selection.design.to_numpy()[:, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pm_selective.SelectiveWarning")
+def test_vague_priors_cover_at_the_length_of_the_table():
+    cases = [("lasso", 200), ("screen", 200), ("holdout", 10)]
+    found = [free_sigma(*case, seed) for case in cases for seed in range(10)]
+    hits, lengths, naive, _ = map(np.hstack, zip(*filter(None, found), strict=True))
+    assert naive.mean() < 0.82 < hits.mean() < 0.98
+    assert 0.7 < np.median(lengths) < 1.25 and lengths.max() < 2

@@ -83,7 +83,8 @@ def test_nuts_and_what_follows_on_hiv(kind):
         few = idata.isel(draw=slice(20))
         with pytest.warns(pms.SelectiveWarning, match="single observation"):
             pm.compute_log_likelihood(few, progressbar=False, compile_kwargs={"mode": PYTHON})
-        assert few["log_likelihood"][observed.name].shape == (2, 20)
+        pms.compute_log_likelihood(few, compile_kwargs={"mode": PYTHON})
+        assert few["log_likelihood"][observed.name].ndim == 3
         predicted = pm.sample_posterior_predictive(few, random_seed=1, progressbar=False)
     draws = predicted["posterior_predictive"][observed.name]
     data = idata["observed_data"][observed.name]
