@@ -24,7 +24,7 @@ from tests.support import correlated_design, rate
 N, P = 100, 200
 
 
-def sparse_data(rho, repeat, count=5, size=0.8):
+def sparse_data(rho, repeat, count=5, size=0.6):
     """The features, the response, and the positions of the signals, which have random signs."""
     rng = np.random.default_rng([int(100 * rho), count, repeat])
     X = correlated_design(N, P, rho, seed=rng)
