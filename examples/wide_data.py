@@ -1,4 +1,4 @@
-"""More columns than rows: which measurements of a tumour's cells tell its largest nuclei's shape?
+"""More columns than rows: which measurements of a tumour tell how concave its worst nuclei are?
 
 The response is the "worst concavity" of the Wisconsin breast cancer data. The measurements are
 real, but the data are made wide: we take 100 of the 569 tumours, and add the products of all pairs
@@ -24,7 +24,7 @@ def wide_data() -> tuple[pd.DataFrame, pd.Series]:
 
 def main(draws: int = 200) -> pd.DataFrame:
     X, y = wide_data()
-    # Each of these tables is valid, and yet they disagree.
+    # Each seed gives another model.
     for seed in range(4):
         table = pms.lasso(X, y, random_seed=seed).summary()
         found = table.index[table["p_value"] * len(table) <= 0.05].tolist()

@@ -97,7 +97,7 @@ def plot_merged(
     side.tick_params(length=0)
     side.spines["right"].set_visible(False)
     ax.set_xlabel(
-        f"{facts['quantity']}{' per standard deviation' * bool(rescaled)}, with simultaneous "
+        f"{facts['quantity']}{' per standard deviation' * bool(rescaled)}\nwith simultaneous "
         f"{100 * facts['level']:g}% intervals"
         + "\n(? more draws could overturn the verdict)"
         * bool(unsettled.any())
