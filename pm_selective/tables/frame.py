@@ -17,12 +17,14 @@ from pm_selective.events.targets.contrasts import is_column_list
 from pm_selective.inference.methods import METHODS
 from pm_selective.inference.result import Request, RowNote
 from pm_selective.tables import layout
+from pm_selective.tables.notes import model_notes
 
 _ON_THE_SCALE = ["estimate", "lower", "upper", "naive_estimate"]
 _ERRORS = ("naive_std_error", "std_error", "mc_error")
 
 _TARGETS = {
     "selected": "in the selected model",
+    "terms": "in the model of the selected terms, whole",
     "full": "in the full model",
     "marginal": "of each feature on its own, beside any that are kept",
     "sequential": "each in the model at its own step",
@@ -234,6 +236,7 @@ def facts(
     below, above = request.tails
     further = [*event.caveats, *["the LOCO estimates are not linear in y"] * (kind == "loco")]
     said = data_facts(record, kind)
+    modelled = model_notes(record, table.index) if kind in ("selected", "terms", "columns") else []
     return {
         **table.attrs,
         **said,
@@ -248,6 +251,7 @@ def facts(
         "guarantee": display.guarantee(record, method, further),
         "notes": [
             *said["notes"],
+            *modelled,
             *_reversals(table, record, kind),
             *table.attrs.get("notes", ()),
             *record.details.get("notes", ()),

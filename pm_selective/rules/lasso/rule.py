@@ -291,10 +291,15 @@ def _select(
     except NoMinimum:
         if spare_ridge > problem.l2:
             return _select(replace(problem, l2=spare_ridge), randomized, held, 0.0)
+        kept = " If a kept level has few events, pass randomization=pms.GradientNoise(0.8)."
         raise ValueError(
             f"The {randomized.context.design.family} lasso has no solution: the columns separate "
             "y, or nearly so, and the penalty does not keep their coefficients finite. Raise the "
             "penalty, penalize every column, or pass a positive ridge."
+            + kept
+            * bool(
+                randomized.context.design.keep and not randomized.context.randomization._on_score
+            )
         ) from None
 
 
