@@ -1,5 +1,6 @@
 """The lasso."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -71,9 +72,11 @@ def lasso(
     Parameters
     ----------
     X
-        The features: an array, a data frame, or a sparse matrix.
+        The features: an array, a data frame, or a sparse matrix. Or a PyMC model, whose own
+        likelihood is then the loss; its priors play no part, and its noise is `GradientNoise`.
     y
-        The response, the name of a column of ``X``, or a formula.
+        The response, the name of a column of ``X``, or a formula. After a model, the name of its
+        coefficients, or a list of names.
     data
         The data frame, where a formula stands in the place of ``X``.
     penalty
@@ -181,6 +184,31 @@ def lasso(
     if not tuned and (grid is not None or condition_on_curve or not (np.isscalar(cv) and cv == 5)):
         raise ValueError(
             f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
+        )
+    if (pm := sys.modules.get("pymc")) is not None and isinstance(X, pm.Model):
+        from pm_selective.rules.lasso.model import model_lasso, refuse_for_model
+
+        refuse_for_model(
+            family=family != "gaussian",
+            sample_weight=sample_weight is not None,
+            offset=offset is not None,
+            trials=trials is not None,
+            absorb=absorb is not None,
+            sigma=sigma is not None,
+            intercept=intercept is not True,
+            missing=missing != "raise",
+            after=after is not None,
+        )
+        return model_lasso(
+            X,
+            y,
+            **arguments,
+            keep=keep,
+            clusters=clusters,
+            randomization=randomization,
+            covariance=covariance,
+            standardize=standardize,
+            random_seed=random_seed,
         )
     context = begin(
         X,
