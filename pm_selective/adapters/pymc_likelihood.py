@@ -84,7 +84,7 @@ def nuisance_of(model: pm.Model, coefficients: list[TensorVariable]) -> list[Ten
     if discrete := [v.name for v in (*coefficients, *nuisance) if not v.dtype.startswith("float")]:
         raise UnsupportedError(
             f"The likelihood depends on the discrete latent variable {quoted(discrete)}, in which "
-            "it has no derivative. Sum it out, as pm.Mixture and the zero-inflated distributions do."
+            "it has no derivative. Sum it out, as pm.Mixture and pm.ZeroInflatedPoisson do."
         )
     if grouped := [rv.name for rv in nuisance if rv.ndim and _parents(rv, model.free_RVs)]:
         raise UnsupportedError(

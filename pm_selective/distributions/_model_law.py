@@ -20,12 +20,12 @@ from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._typing import Indices
 from pm_selective._work import watched
+from pm_selective.adapters.pymc_copies import copy_of, with_zeros
 from pm_selective.adapters.pymc_likelihood import (
     ModelLikelihood,
     likelihood_of,
     log_likelihoods,
 )
-from pm_selective.adapters.pymc_copies import copy_of, with_zeros
 from pm_selective.distributions._law import FixedBox
 from pm_selective.distributions._observed import refusing
 from pm_selective.errors import check_count, warn
@@ -95,7 +95,7 @@ def _same_refit(likelihood: ModelLikelihood, selected: Indices, known: ModelCond
         if abs(top - known.log_likelihood) < 5e-3 and np.all(gaps < 5e-3 * known.std_error):
             return fit
         reason = (
-            f"on the selected features its maximum is {top:.3f} for {known.log_likelihood:.3f}, and "
+            f"its maximum is {top:.3f} where the selection's is {known.log_likelihood:.3f}, and "
             f"its fit is off by {np.max(gaps / known.std_error, initial=0):.2g} standard errors"
         )
     raise ValueError(f"{_OTHER}: {reason}. {_CURE}")

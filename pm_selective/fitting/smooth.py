@@ -96,7 +96,7 @@ class Surface:
             raise ValueError(
                 "The log likelihood or its gradient is not finite where the coefficients are 0 and "
                 "the other variables are at their starting values. Check the data for missing "
-                "values, give the model an intercept or a link, or set an initval: see model.debug()."
+                "values, give the model an intercept or a link, or set an initval."
             )
 
     def value(self, point: Array) -> float:

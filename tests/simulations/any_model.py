@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special
 
 import pm_selective as pms
 from pm_selective.adapters.pymc_likelihood import likelihood_of

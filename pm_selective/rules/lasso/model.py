@@ -12,6 +12,7 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective._work import watched
+from pm_selective.adapters.fit import Origin
 from pm_selective.adapters.pymc_likelihood import (
     FROM_POSTERIOR,
     coefficients_of,
@@ -20,6 +21,7 @@ from pm_selective.adapters.pymc_likelihood import (
 )
 from pm_selective.data.columns import Columns
 from pm_selective.data.containers import plain, read_only, read_vector, refuse_repeated_names
+from pm_selective.data.fit_design import columns_of
 from pm_selective.errors import UnsupportedError, check_choice, warn
 from pm_selective.events.model_fit import ModelConditioning, RefitDesign
 from pm_selective.events.query import Bounded, Query, Slack
@@ -74,9 +76,7 @@ def _randomization(given: RandomizationArgument) -> Randomization:
 def _columns(names: Sequence[Any], sources: Sequence[Any]) -> Columns:
     names = tuple(map(plain, names))
     refuse_repeated_names(names, "The coefficients' coords")
-    places = {name: place for place, name in enumerate(dict.fromkeys(map(plain, sources)))}
-    source = np.array([places[plain(each)] for each in sources], dtype=np.intp)
-    return Columns(tuple(places), names, source, np.arange(len(names)))
+    return columns_of(names, Origin(terms=dict(zip(names, map(plain, sources), strict=True))))
 
 
 def _clusters(given: RowValues, n: int) -> Indices:
@@ -115,7 +115,7 @@ def _expansion(layout: Layout, refit: Fit, sizing: Sizing, held: Indices) -> Exp
         np.sum(refit.free < layout.surface.size),
         np.isin(refit.free, layout.candidates),
     )
-    inverse, others = linear.inverse(refit.curvature), layout.others(refit)
+    inverse = linear.inverse(refit.curvature)
     slope = np.zeros((len(layout.candidates), count))
     slope[:, is_candidate[:count]] = _profiled(layout, refit, held)
     # What noise selected fits part of the errors, so that the refit's scale is too small. The
@@ -291,6 +291,7 @@ def model_lasso(
         columns=columns,
         response_name=", ".join(rv.name for rv in model.observed_RVs),
         clusters=codes,
+        keep=tuple(kept.tolist()),
         knows_n=True,
     )
     conditioning = ModelConditioning(
