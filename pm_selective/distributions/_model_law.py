@@ -9,7 +9,7 @@ where ``θ`` holds the selected ``β`` and the other parameters, and ``θ̂``, `
 belong to the refit. The adjustment then never outgrows a share of the log likelihood's fall.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -18,7 +18,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
-from pm_selective._typing import Indices
+from pm_selective._typing import Array, Indices
 from pm_selective._work import watched
 from pm_selective.adapters.pymc_copies import copy_of, with_zeros
 from pm_selective.adapters.pymc_likelihood import (
@@ -31,6 +31,8 @@ from pm_selective.distributions._observed import refusing
 from pm_selective.errors import check_count, warn
 from pm_selective.events.model_fit import ModelConditioning
 from pm_selective.events.record import Record
+from pm_selective.events.truncated_gaussian import TruncatedGaussian
+from pm_selective.numerics.sov.box import Box
 from pm_selective.fitting.smooth import Fit, Surface
 from pm_selective.numerics import linear
 from pm_selective.ops.graph import DataCheck, as_double
@@ -47,6 +49,10 @@ _NEW_DATA = (
     "The data of an adjusted model have changed, and its adjustment is for the old ones. Select "
     "and adjust again. To predict new rows, call pm.sample_posterior_predictive."
 )
+
+
+def _surface(of: ModelLikelihood) -> Surface:
+    return Surface(of, of.start, of.size, of.constrained, of.owners)
 
 
 def _entries(likelihood: ModelLikelihood, record: Record) -> list[Indices]:
@@ -70,7 +76,7 @@ def _entries(likelihood: ModelLikelihood, record: Record) -> list[Indices]:
 def _same_refit(likelihood: ModelLikelihood, selected: Indices, known: ModelConditioning) -> Fit:
     """Fit the selected coefficients in this model, and check that it is the selection's fit."""
     size, start = likelihood.size, likelihood.start.copy()
-    surface = Surface(likelihood, likelihood.start, size, likelihood.constrained, likelihood.owners)
+    surface = _surface(likelihood)
     start[selected] = known.estimate
     # The selection's own values lead to the same maximum, where there are several.
     for rv, block in zip(
@@ -115,25 +121,71 @@ def _unchanged(data: list[TensorVariable]) -> list[TensorVariable]:
     return conditions
 
 
-def _log_chance(
-    record: Record, fit: Fit, theta: TensorVariable, fall: TensorVariable, n_points: int
-) -> Any:
-    """Return the box's log probability, where the log likelihood is ``fall`` below its top."""
-    count, known = len(record.selected), record.conditioning
-    assert isinstance(known, ModelConditioning)
-    with refusing("adjust"):
-        cut = known.under_model(record.names, linear.inverse(fit.curvature)[:count, :count])
-    if not len(cut.centre):
-        return 0.0
-    gap = theta - fit.point[fit.free]
+def _log_chance(cut: TruncatedGaussian, fit: Fit, gap: Any, fall: Any, n_points: int) -> Any:
+    """Return the box's log probability, at ``gap`` from the refit and ``fall`` below its top."""
     square = pt.sum(gap.dot(np.linalg.cholesky(fit.curvature)) ** 2)
     ratio = pt.sqrt((2 * pt.maximum(fall, 0.0) + _SMOOTHING) / (square + _SMOOTHING))
-    box, centre = (
-        FixedBox(cut.marginal_box(cut.offset), n_points),
-        cut.centre + cut.slope @ cut.offset,
-    )
-    moved = gap[:count].dot((cut.slope @ cut.gain)[box.order].T)
+    box = FixedBox(cut.marginal_box(cut.offset), n_points)
+    centre = cut.centre + cut.slope @ cut.offset
+    moved = gap[: len(cut.estimate)].dot((cut.slope @ cut.gain)[box.order].T)
     return box.log_probability(centre[box.order] + ratio * moved)
+
+
+class _Tilt(NamedTuple):
+    """What a row's own part in the selection does to its density, given the other rows.
+
+    A row moves the estimates by its influence ``d``, and with them the logarithm of the box's
+    chance given the estimates, by about ``a'd - d'Bd/2``. To second order the first part moves
+    the parameters, by ``shifts``, and the second adds ``gains`` to the terms.
+    """
+
+    shifts: dict[str, tuple[Array, Any]]
+    gains: Array
+
+
+def _tilt(cut: TruncatedGaussian, fit: Fit, likelihood: ModelLikelihood) -> _Tilt:
+    count, surface = len(cut.estimate), _surface(likelihood)
+    weights = linear.inverse(fit.curvature)[:, :count]
+    box = FixedBox(Box.around(cut.centre, cut.noise_cov, cut.lower, cut.upper), 1024)
+
+    def log_chance(moves: Array) -> Array:
+        return box.log_probability((cut.centre + moves @ cut.slope.T)[:, box.order])
+
+    steps, shift = 1e-3 * np.sqrt(weights.diagonal()), np.zeros(len(fit.point))
+    rises = log_chance(np.diag(steps)) - log_chance(-np.diag(steps))
+    shift[fit.free] = weights @ (rises / steps / 2)
+    # B is found from the chance one tenth of a standard error to each side, in pairs.
+    units = np.diag(100 * steps)
+    pairs = (units[:, None] + units).reshape(-1, count) / 2
+    bends = (2 * log_chance(0 * pairs[:1]) - log_chance(pairs) - log_chance(-pairs)).reshape(count, -1)
+    bends = 2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2
+    each = np.arange(len(likelihood(fit.point)[0]))
+    influence = surface.scores(fit.point, fit.free, each) @ weights / (100 * steps)
+    variables = [*likelihood.coefficients, *likelihood.nuisance]
+    transforms = [None] * len(likelihood.coefficients) + likelihood.transforms
+    parts = zip(variables, likelihood.blocks, likelihood.shapes, transforms, strict=True)
+    shifts = {rv.name: (shift[block].reshape(shape), how) for rv, block, shape, how in parts}
+    return _Tilt(shifts, np.sum(influence @ bends * influence, axis=1))
+
+
+def pointwise_terms(model: pm.Model) -> dict[str, TensorVariable]:
+    """Return each observed variable's terms given the selection, if they are not its plain ones."""
+    tilt = getattr(model[POTENTIAL].tag, "tilt", None) if POTENTIAL in model.named_vars else None
+    if tilt is None:
+        return {}
+    values = {}
+    for name, (shift, transform) in tilt.shifts.items():
+        rv = model[name]
+        if transform is None:
+            values[rv] = (rv + shift).astype(rv.dtype)
+        else:
+            moved = transform.forward(rv, *rv.owner.inputs) + shift
+            values[rv] = transform.backward(moved, *rv.owner.inputs).astype(rv.dtype)
+    found, first = {}, 0
+    for rv, terms in zip(model.observed_RVs, log_likelihoods(model, values), strict=True):
+        gains = pt.constant(tilt.gains)[first : (first := first + terms.size)]
+        found[rv.name] = terms + gains.reshape(terms.shape, ndim=terms.ndim)
+    return found
 
 
 def adjust_own(model: pm.Model, record: Record, var_name: str | None, n_points: int) -> pm.Model:
@@ -169,13 +221,18 @@ def adjust_own(model: pm.Model, record: Record, var_name: str | None, n_points: 
         )
     terms = log_likelihoods(adjusted, {rv: rv for rv in adjusted.free_RVs})
     fall = likelihood(fit.point)[0].sum() - sum(each.sum() for each in terms)
-    chance = 0.0
-    if len(selected):
-        chance = _log_chance(record, fit, pt.concatenate(parts)[fit.free], fall, n_points)
+    chance, tilt = 0.0, None
+    if np.any(record.fixed_signs) or (len(selected) and known.queries[0].frees_slack):
+        cov = linear.inverse(fit.curvature)[: len(selected), : len(selected)]
+        with refusing("adjust"):
+            cut = known.under_model(record.names, cov)
+        gap = pt.concatenate(parts)[fit.free] - fit.point[fit.free]
+        chance = _log_chance(cut, fit, gap, fall, n_points)
+        tilt = None if cut.noise_cov is None else _tilt(cut, fit, likelihood)
     # Where the likelihood is 0 the chance is not defined, and is not needed.
     adjustment = pt.switch(pt.isinf(fall), 0.0, -as_double(chance))
     data = set(ancestors(terms, blockers=adjusted.free_RVs))
     if conditions := _unchanged([each for each in adjusted.data_vars if each in data]):
         adjustment = DataCheck(ValueError, _NEW_DATA)(adjustment, *conditions)
-    pm.Potential(POTENTIAL, adjustment, model=adjusted)
+    pm.Potential(POTENTIAL, adjustment, model=adjusted).tag.tilt = tilt
     return adjusted

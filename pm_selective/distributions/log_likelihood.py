@@ -1,6 +1,7 @@
 """`compute_log_likelihood` gives ArviZ one term for each row of a selective variable."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pm_selective._keywords import explains_keywords
 from pm_selective._typing import Array
 from pm_selective.adapters.pymc import is_bambi_model, is_model, set_group
 from pm_selective.distributions._law import LawRV
+from pm_selective.distributions._model_law import pointwise_terms
 from pm_selective.distributions._new_rows import unguarded
 from pm_selective.distributions._observed import current_values
 from pm_selective.distributions._unseen import OnlyUnseenRV
@@ -53,22 +55,28 @@ def _terms(
     value = current_values(model.rvs_to_values[rv]) if law.rows is None else law.observed
     if joint.ndim != 1 or value.ndim != 1:
         raise UnsupportedError(f"{rv.name!r} holds several vectors. Give each its own variable.")
+    outputs = list(map(unguarded, joint.owner.op.dist_params(joint.owner)))
+    return _by_draw(model, rv, outputs, partial(law.pointwise, value), posterior, sample_dims, settings)
+
+
+def _by_draw(
+    model: Any, rv: Any, outputs: Any, pointwise: Any, posterior: xr.Dataset, sample_dims: Any, settings: Any
+) -> xr.DataArray:
+    """Return the terms that ``pointwise`` makes of batches of the outputs, with their labels."""
     sizes = [posterior.sizes[dim] for dim in sample_dims]
     draws = posterior.stack(__sample__=sample_dims, create_index=False).transpose("__sample__", ...)
-    outputs = list(map(unguarded, joint.owner.op.dist_params(joint.owner)))
-    found = [law.pointwise(value, *each) for each in _batches(model, outputs, draws, settings)]
-    terms = np.concatenate(found).reshape(*sizes, -1)
+    terms = np.concatenate([pointwise(*each) for each in _batches(model, outputs, draws, settings)])
     if np.isnan(terms).any():
         raise ValueError(
             f"The log likelihood of {rv.name!r} is not defined at some of these draws. Pass the "
             "posterior of this model."
         )
-    (dim,) = model.named_vars_to_dims.get(rv.name) or (None,)
-    labels = model.coords.get(dim)
-    dim = dim or f"{rv.name}_dim_0"
     coords = {name: posterior[name].values for name in sample_dims}
-    coords[dim] = np.arange(terms.shape[-1]) if labels is None else list(labels)
-    return xr.DataArray(terms, coords, (*sample_dims, dim))
+    given = model.named_vars_to_dims.get(rv.name) or [None] * terms.ndim
+    for axis, (dim, length) in enumerate(zip(given, terms.shape[1:], strict=False)):
+        labels = model.coords.get(dim)
+        coords[dim or f"{rv.name}_dim_{axis}"] = np.arange(length) if labels is None else list(labels)
+    return xr.DataArray(terms.reshape(*sizes, *terms.shape[1:]), coords, tuple(coords))
 
 
 @explains_keywords
@@ -133,8 +141,8 @@ def compute_log_likelihood(
     if backend is not None:
         settings["mode"] = "CVM" if backend == "c" else backend.upper()
     joint = {name: _joint_variable(model[name]) for name in names}
-    terms = xr.Dataset()
-    if ordinary := [name for name in names if joint[name] is None]:
+    terms, tilted = xr.Dataset(), pointwise_terms(model)
+    if not tilted and (ordinary := [name for name in names if joint[name] is None]):
         terms = pm.compute_log_likelihood(
             idata,
             var_names=ordinary,
@@ -148,6 +156,9 @@ def compute_log_likelihood(
         if variable is not None:
             found = _terms(model, model[name], variable, free, list(sample_dims), settings)
             terms[model[name].name] = found
+        elif tilted:
+            rv, dims = model[name], list(sample_dims)
+            terms[rv.name] = _by_draw(model, rv, [tilted[rv.name]], np.asarray, free, dims, settings)
     if not extend_inferencedata:
         return terms
     set_group(idata, "log_likelihood", terms)

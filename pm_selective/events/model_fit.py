@@ -30,6 +30,7 @@ class RefitDesign(FitDesign):
     stands_for = "a model's estimates"
 
     def require_fit(self, columns: Indices) -> None:
+        """Refuse a fit on other columns than the selected ones."""
         if not np.array_equal(np.sort(columns), np.flatnonzero(self.span.norms)):
             raise UnsupportedError(_ONLY_SELECTED)
 

@@ -8,6 +8,7 @@ import numpy as np
 from pm_selective._typing import Array, Indices
 from pm_selective.data.design import Design
 from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.events.model_fit import RefitDesign
 from pm_selective.events.record import Record
 from pm_selective.events.targets.contrasts import INTERCEPT, is_column_list
 from pm_selective.events.targets.covariance import blind_form, check_estimate, from_influence
@@ -30,6 +31,8 @@ def fit(
     ``design`` is the record's, or its unseen rows; only there is a sigma that was not given
     estimated anew. ``with_intercept`` appends the intercept, and needs all columns reported.
     """
+    if isinstance(design, RefitDesign):
+        design.require_fit(columns)
     chosen, model = columns[reported], Refit.of(design, columns, reduce_bias=True)
     if model.separation is not None:
         warn_of(model.separation, design, columns)
