@@ -32,9 +32,9 @@ from pm_selective.errors import check_count, warn
 from pm_selective.events.model_fit import ModelConditioning
 from pm_selective.events.record import Record
 from pm_selective.events.truncated_gaussian import TruncatedGaussian
-from pm_selective.numerics.sov.box import Box
 from pm_selective.fitting.smooth import Fit, Surface
 from pm_selective.numerics import linear
+from pm_selective.numerics.sov.box import Box
 from pm_selective.ops.graph import DataCheck, as_double
 
 POTENTIAL = "selection_adjustment"
@@ -157,7 +157,9 @@ def _tilt(cut: TruncatedGaussian, fit: Fit, likelihood: ModelLikelihood) -> _Til
     # B is found from the chance one tenth of a standard error to each side, in pairs.
     units = np.diag(100 * steps)
     pairs = (units[:, None] + units).reshape(-1, count) / 2
-    bends = (2 * log_chance(0 * pairs[:1]) - log_chance(pairs) - log_chance(-pairs)).reshape(count, -1)
+    bends = (2 * log_chance(0 * pairs[:1]) - log_chance(pairs) - log_chance(-pairs)).reshape(
+        count, -1
+    )
     bends = 2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2
     each = np.arange(len(likelihood(fit.point)[0]))
     influence = surface.scores(fit.point, fit.free, each) @ weights / (100 * steps)

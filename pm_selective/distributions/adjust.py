@@ -16,6 +16,7 @@ from pm_selective.adapters.pymc import WithoutStarts, is_bambi_model, is_model, 
 from pm_selective.data.estimates import Estimates
 from pm_selective.distributions._effects import named_effects
 from pm_selective.distributions._law import N_POINTS
+from pm_selective.distributions._model_law import adjust_own
 from pm_selective.distributions._observed import (
     as_transform,
     current_values,
@@ -31,6 +32,7 @@ from pm_selective.distributions.formula import formula_rows
 from pm_selective.distributions.log_likelihood import compute_log_likelihood
 from pm_selective.distributions.selective import Selective, is_distribution
 from pm_selective.errors import UnsupportedError, quoted, warn
+from pm_selective.events.model_fit import ModelConditioning
 from pm_selective.events.record import Record
 
 _HARDLY = "so a predictor at the level of the groups is hardly adjusted"
@@ -137,6 +139,8 @@ def adjust_pymc(
     ``found`` names the group effects that the model is known to have.
     """
     record = record_of(selection)
+    if isinstance(record.conditioning, ModelConditioning):
+        return adjust_own(model, record, var_name, n_points)
     if isinstance(record.data, Estimates):
         observed, effects = _observed(model, var_name), random_effects
         return _replaced(model, *adjusted_estimates(model, observed, record, n_points, effects))

@@ -56,11 +56,19 @@ def _terms(
     if joint.ndim != 1 or value.ndim != 1:
         raise UnsupportedError(f"{rv.name!r} holds several vectors. Give each its own variable.")
     outputs = list(map(unguarded, joint.owner.op.dist_params(joint.owner)))
-    return _by_draw(model, rv, outputs, partial(law.pointwise, value), posterior, sample_dims, settings)
+    return _by_draw(
+        model, rv, outputs, partial(law.pointwise, value), posterior, sample_dims, settings
+    )
 
 
 def _by_draw(
-    model: Any, rv: Any, outputs: Any, pointwise: Any, posterior: xr.Dataset, sample_dims: Any, settings: Any
+    model: Any,
+    rv: Any,
+    outputs: Any,
+    pointwise: Any,
+    posterior: xr.Dataset,
+    sample_dims: Any,
+    settings: Any,
 ) -> xr.DataArray:
     """Return the terms that ``pointwise`` makes of batches of the outputs, with their labels."""
     sizes = [posterior.sizes[dim] for dim in sample_dims]
@@ -75,7 +83,9 @@ def _by_draw(
     given = model.named_vars_to_dims.get(rv.name) or [None] * terms.ndim
     for axis, (dim, length) in enumerate(zip(given, terms.shape[1:], strict=False)):
         labels = model.coords.get(dim)
-        coords[dim or f"{rv.name}_dim_{axis}"] = np.arange(length) if labels is None else list(labels)
+        coords[dim or f"{rv.name}_dim_{axis}"] = (
+            np.arange(length) if labels is None else list(labels)
+        )
     return xr.DataArray(terms.reshape(*sizes, *terms.shape[1:]), coords, tuple(coords))
 
 
@@ -158,7 +168,9 @@ def compute_log_likelihood(
             terms[model[name].name] = found
         elif tilted:
             rv, dims = model[name], list(sample_dims)
-            terms[rv.name] = _by_draw(model, rv, [tilted[rv.name]], np.asarray, free, dims, settings)
+            terms[rv.name] = _by_draw(
+                model, rv, [tilted[rv.name]], np.asarray, free, dims, settings
+            )
     if not extend_inferencedata:
         return terms
     set_group(idata, "log_likelihood", terms)

@@ -54,7 +54,10 @@ def assert_same(ours, theirs, method="exact"):
     np.testing.assert_allclose(ours.summary(method), theirs.summary(method), rtol=1e-4)
 
 
-@pytest.mark.parametrize("family", RESPONSES)
+@pytest.mark.parametrize(
+    "family",
+    ["binomial", *(pytest.param(each, marks=pytest.mark.slow) for each in ("poisson", "gaussian"))],
+)
 def test_it_is_the_lasso_of_a_glm(family):
     """With a constant sigma the loss is that of least squares over sigma squared."""
     given = {"sigma": 2.0, "penalty": 0.2} if family == "gaussian" else {"penalty": 0.05}
@@ -94,6 +97,7 @@ def test_the_theory_penalty_is_that_of_a_glm_and_new_data_compile_nothing(monkey
     assert_same(ours, theirs)
 
 
+@pytest.mark.slow
 def test_it_is_an_ordinary_selection(tmp_path):
     selection = pms.lasso(glm("binomial"), "beta", keep="h", random_seed=0)
     table = selection.summary("exact")
@@ -112,6 +116,7 @@ def test_it_is_an_ordinary_selection(tmp_path):
             use(selection)
 
 
+@pytest.mark.slow
 def test_the_sandwich_is_that_of_statsmodels():
     sm = pytest.importorskip("statsmodels.api")
     labels = np.arange(N) // 3
@@ -214,7 +219,11 @@ def _potential(eta):
         (_centred, "'u' are group effects.*from_posterior"),
         (_potential, "potential 'more'"),
         (lambda eta: pm.Normal("other") + 0 * Z[:, 0], "No observed variable depends on 'beta'"),
-        (lambda eta: eta + pm.Normal("twin"), "'alpha', 'twin' are not identified"),
+        pytest.param(
+            lambda eta: eta + pm.Normal("twin"),
+            "'alpha', 'twin' are not identified",
+            marks=pytest.mark.slow,
+        ),
         pytest.param(_not_centred, "from_posterior", marks=pytest.mark.slow),
     ],
 )
