@@ -39,7 +39,7 @@ def _free_entries(
 ) -> TensorVariable:
     """Put a new free variable in the place of this one, and return these entries of it.
 
-    Where the prior's entries are independent, the new variable has no others.
+    Where the prior's entries are independent and unbounded, the new variable has no others.
     """
     op, transform = rv.owner.op, model.rvs_to_transforms.pop(rv)
     start = model.rvs_to_initial_values.pop(rv)
@@ -48,7 +48,7 @@ def _free_entries(
     if not len(entries):
         return pt.zeros(0, rv.dtype)
     is_plain = isinstance(op, RandomVariable) and not op.ndim_supp and not any(op.ndims_params)
-    if not is_plain or getattr(transform, "ndim_supp", 0):
+    if not is_plain or transform is not None:
         whole = rv.owner.clone().outputs[rv.index]
         model.register_rv(whole, f"{rv.name}_all", default_transform=transform, initval=start)
         return whole.ravel()[entries]
@@ -61,7 +61,7 @@ def _free_entries(
     elif not (start is None or isinstance(start, str)):
         start = np.broadcast_to(start, shape).ravel()[entries]
     return model.register_rv(
-        part.default_output(), f"{rv.name}_selected", default_transform=transform, initval=start
+        part.default_output(), f"{rv.name}_selected", default_transform=None, initval=start
     )
 
 

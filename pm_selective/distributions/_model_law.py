@@ -51,10 +51,6 @@ _NEW_DATA = (
 )
 
 
-def _surface(of: ModelLikelihood) -> Surface:
-    return Surface(of, of.start, of.size, of.constrained, of.owners)
-
-
 def _entries(likelihood: ModelLikelihood, record: Record) -> list[Indices]:
     """Return, for each variable of coefficients, its entries that were selected."""
     found, first = [], 0
@@ -76,7 +72,7 @@ def _entries(likelihood: ModelLikelihood, record: Record) -> list[Indices]:
 def _same_refit(likelihood: ModelLikelihood, selected: Indices, known: ModelConditioning) -> Fit:
     """Fit the selected coefficients in this model, and check that it is the selection's fit."""
     size, start = likelihood.size, likelihood.start.copy()
-    surface = _surface(likelihood)
+    surface = Surface(likelihood, likelihood.start, size, likelihood.constrained, likelihood.owners)
     start[selected] = known.estimate
     # The selection's own values lead to the same maximum, where there are several.
     for rv, block in zip(
@@ -144,30 +140,36 @@ class _Tilt(NamedTuple):
 
 
 def _tilt(cut: TruncatedGaussian, fit: Fit, likelihood: ModelLikelihood) -> _Tilt:
-    count, surface = len(cut.estimate), _surface(likelihood)
+    count = len(cut.estimate)
     weights = linear.inverse(fit.curvature)[:, :count]
     box = FixedBox(Box.around(cut.centre, cut.noise_cov, cut.lower, cut.upper), 1024)
 
     def log_chance(moves: Array) -> Array:
         return box.log_probability((cut.centre + moves @ cut.slope.T)[:, box.order])
 
-    steps, shift = 1e-3 * np.sqrt(weights.diagonal()), np.zeros(len(fit.point))
-    rises = log_chance(np.diag(steps)) - log_chance(-np.diag(steps))
-    shift[fit.free] = weights @ (rises / steps / 2)
-    # B is found from the chance one tenth of a standard error to each side, in pairs.
-    units = np.diag(100 * steps)
+    # Both a and B come from differences over this share of a standard error.
+    share, shift = 0.02, np.zeros(len(fit.point))
+    steps = share * np.sqrt(weights.diagonal())
+    units = np.diag(steps)
+    shift[fit.free] = weights @ ((log_chance(units) - log_chance(-units)) / steps / 2)
     pairs = (units[:, None] + units).reshape(-1, count) / 2
     bends = (2 * log_chance(0 * pairs[:1]) - log_chance(pairs) - log_chance(-pairs)).reshape(
         count, -1
     )
     bends = 2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2
-    each = np.arange(len(likelihood(fit.point)[0]))
-    influence = surface.scores(fit.point, fit.free, each) @ weights / (100 * steps)
+    values, vectors = np.linalg.eigh(bends)
+    # A row gains (d'Bd + its mean)/2, and that mean follows from the row's own curvature.
+    middle = likelihood(fit.point)[0]
+    gains, step = np.zeros(len(middle)), np.zeros(len(fit.point))
+    for value, vector in zip(values, vectors.T, strict=True):
+        step[fit.free] = weights @ (vector * steps / weights.diagonal())
+        above, below = (likelihood(fit.point + sign * step)[0] for sign in (1, -1))
+        gains += value / share**4 / 2 * ((above - below) ** 2 / 4 - (above - 2 * middle + below))
     variables = [*likelihood.coefficients, *likelihood.nuisance]
     transforms = [None] * len(likelihood.coefficients) + likelihood.transforms
     parts = zip(variables, likelihood.blocks, likelihood.shapes, transforms, strict=True)
     shifts = {rv.name: (shift[block].reshape(shape), how) for rv, block, shape, how in parts}
-    return _Tilt(shifts, np.sum(influence @ bends * influence, axis=1))
+    return _Tilt(shifts, gains)
 
 
 def pointwise_terms(model: pm.Model) -> dict[str, TensorVariable]:

@@ -1,5 +1,6 @@
 """`adjust` after the lasso on a model's own likelihood."""
 
+import runpy
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,9 @@ from scipy import special, stats
 
 import pm_selective as pms
 from tests.simulations import model_posterior
+from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
 
 N = 200
 X = np.random.default_rng(0).standard_normal((N, 3))
@@ -48,7 +52,6 @@ def test_the_adjustment_is_the_chance_of_passing_the_penalty():
     assert [rv.name for rv in model.free_RVs] == ["beta", "alpha"]
 
 
-@pytest.mark.slow
 def test_the_rows_terms_are_those_given_the_other_rows_and_the_selection():
     _, _, adjusted = selected()
     draws = {
@@ -66,7 +69,6 @@ def test_the_rows_terms_are_those_given_the_other_rows_and_the_selection():
     assert correction.sum() == pytest.approx(np.sum(given - mean), abs=0.25)
 
 
-@pytest.mark.slow
 def test_another_likelihood_is_refused():
     model, selection, adjusted = selected()
     for other in (normal(y=Y + X[:, 0]), normal(X[:, [2]]), normal(X[:, :2]), normal(sigma=1.1)):
@@ -80,7 +82,6 @@ def test_another_likelihood_is_refused():
         changed.compile_logp(changed.potentials)(changed.initial_point())
 
 
-@pytest.mark.slow
 def test_a_deterministic_is_zero_where_unselected_and_heavy_tails_do_not_run_away():
     with pm.Model(coords={"feature": list("abc")}) as model:
         z = pm.Normal("z", dims="feature")
@@ -98,9 +99,21 @@ def test_a_deterministic_is_zero_where_unselected_and_heavy_tails_do_not_run_awa
     assert np.all(np.diff([each[1] for each in found]) < -5)
 
 
-@pytest.mark.slow
 def test_posterior_means_are_close_to_the_saddlepoint_ones():
     features, y = model_posterior.data("binomial", 400, 10, np.random.default_rng([400, 0]))
     model = model_posterior.model_of("binomial", features, y)
     error, naive, _ = model_posterior.errors("binomial", model, features, y, 0, draws=1500)
     assert error < 0.12 < naive / 2
+
+
+def test_the_example_of_an_ordinal_outcome():
+    pytest.importorskip("statsmodels")
+    selection, idata = runpy.run_path(str(ROOT / "examples" / "ordinal_model.py"))["main"](150)
+    table, means = selection.summary(), idata["posterior"]["beta"].mean(("chain", "draw"))
+    assert table.loc["selfLR", "lower"] > 0
+    assert np.all(
+        abs(means.sel(selection.coords).values - table["estimate"]) < table["naive_std_error"]
+    )
+    assert np.count_nonzero(means) == len(table) < 8
+    assert idata["log_likelihood"]["party"].shape == (2, 150, 944)
+    assert not idata["sample_stats"]["diverging"].any()

@@ -37,7 +37,7 @@ from pm_selective.rules.lasso.model_sizing import Layout, Sizing, pilot, standar
 from pm_selective.seeds import Streams, as_seed
 from pm_selective.selection import Selection
 
-# With fewer rows or clusters for each fitted parameter, intervals were measured to be too short.
+# With fewer rows for each fitted parameter, or fewer clusters, a fit is far from its normal limit.
 _FEWEST_ROWS, _FEWEST_CLUSTERS = 5, 20
 _NOT_KEPT = Unavailable("the model", "it was made from a model, which it does not keep")
 
