@@ -12,7 +12,6 @@ import pandas as pd
 
 from pm_selective._typing import Array, Indices, RowValues, Seed
 from pm_selective._work import watched
-from pm_selective.adapters.fit import Origin
 from pm_selective.adapters.pymc_likelihood import (
     FROM_POSTERIOR,
     coefficients_of,
@@ -76,7 +75,7 @@ def _randomization(given: RandomizationArgument) -> Randomization:
 def _columns(names: Sequence[Any], sources: Sequence[Any]) -> Columns:
     names = tuple(map(plain, names))
     refuse_repeated_names(names, "The coefficients' coords")
-    return columns_of(names, Origin(terms=dict(zip(names, map(plain, sources), strict=True))))
+    return columns_of(names, dict(zip(names, map(plain, sources), strict=True)))
 
 
 def _clusters(given: RowValues, n: int) -> Indices:

@@ -29,6 +29,7 @@ from pm_selective.rules.lasso import cross_validation
 from pm_selective.rules.lasso.cv_curve import make_grid, storable
 from pm_selective.selection import Selection
 
+_DEFAULT_FAMILY = "gaussian"
 _TUNED = ("cv", "cv_1se")
 _RIDGE_CAVEAT = "a ridge was added once the objective proved unbounded"
 
@@ -189,7 +190,7 @@ def lasso(
         from pm_selective.rules.lasso.model import model_lasso, refuse_for_model
 
         refuse_for_model(
-            family=family != "gaussian",
+            family=family != _DEFAULT_FAMILY,
             sample_weight=sample_weight is not None,
             offset=offset is not None,
             trials=trials is not None,
