@@ -1,5 +1,6 @@
 """Copies of a PyMC model, and changes to such a copy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,12 @@ from pm_selective._typing import Indices
 from pm_selective.adapters.pymc import WithoutStarts
 
 
-def copy_of(model: pm.Model, replacements: dict[Any, Any] | None = None) -> pm.Model:
-    """Copy a model with its starting values, and with other distributions for these variables."""
+def copy_of(model: pm.Model, edit: Callable[[Any, Any], None] | None = None) -> pm.Model:
+    """Copy a model with its starting values. ``edit`` gets its graph, and each variable's copy."""
     # PyMC copies no model that has starting values, so they are carried over by hand.
     graph, memo = fgraph_from_model(WithoutStarts(model), inlined_views=True)
-    for old, new in (replacements or {}).items():
-        (new,) = replace_vars_in_graphs([new], memo)
-        graph.replace(memo[old].owner.inputs[0], new, import_missing=True)
+    if edit is not None:
+        edit(graph, memo)
     copy = model_from_fgraph(graph, mutate_fgraph=True)
     places = {rv.name: place for place, rv in enumerate(model.free_RVs)}
     copy.free_RVs.sort(key=lambda rv: places[rv.name])

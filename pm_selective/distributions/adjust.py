@@ -6,13 +6,13 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import replace_vars_in_graphs
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.tensor.variable import TensorVariable
 
 from pm_selective._keywords import explains_keywords
-from pm_selective.adapters.pymc import WithoutStarts, is_bambi_model, is_model, with_settings_of
+from pm_selective.adapters.pymc import is_bambi_model, is_model, with_settings_of
+from pm_selective.adapters.pymc_copies import copy_of
 from pm_selective.data.estimates import Estimates
 from pm_selective.distributions._effects import named_effects
 from pm_selective.distributions._law import N_POINTS
@@ -140,7 +140,9 @@ def adjust_pymc(
     """
     record = record_of(selection)
     if isinstance(record.conditioning, ModelConditioning):
-        return adjust_own(model, record, var_name, n_points)
+        if random_effects is not None and len(random_effects):
+            raise UnsupportedError("The model that selected has no random_effects. Leave them out.")
+        return with_settings_of(model, adjust_own(model, record, var_name, n_points))
     if isinstance(record.data, Estimates):
         observed, effects = _observed(model, var_name), random_effects
         return _replaced(model, *adjusted_estimates(model, observed, record, n_points, effects))
@@ -156,24 +158,19 @@ def adjust_pymc(
 
 def _replaced(model: pm.Model, plain: TensorVariable, selective: TensorVariable) -> pm.Model:
     """Copy the model, with another distribution for one observed variable."""
-    # PyMC copies no model that has starting values, so they are carried over by hand.
-    graph, memo = fgraph_from_model(WithoutStarts(model), inlined_views=True)
-    (replacement,) = replace_vars_in_graphs([selective], memo)
-    if (rows := unseen_part(selective)[1]) is None:
-        graph.replace(memo[plain].owner.inputs[0], replacement, import_missing=True)
-    else:
-        _observe_unseen(graph, memo[plain], replacement)
-    adjusted = model_from_fgraph(graph, mutate_fgraph=True)
+    rows = unseen_part(selective)[1]
+
+    def replace(graph: Any, memo: dict[Any, Any]) -> None:
+        (replacement,) = replace_vars_in_graphs([selective], memo)
+        if rows is None:
+            graph.replace(memo[plain].owner.inputs[0], replacement, import_missing=True)
+        else:
+            _observe_unseen(graph, memo[plain], replacement)
+
+    adjusted = copy_of(model, replace)
     if rows is not None:
         dims = model.named_vars_to_dims.get(plain.name)
         adjusted.named_vars_to_dims[plain.name] = unseen_dims(adjusted, plain.name, dims, rows)
-    places = {rv.name: place for place, rv in enumerate(model.free_RVs)}
-    adjusted.free_RVs.sort(key=lambda rv: places[rv.name])
-    named = {variable: adjusted[name] for name, variable in model.named_vars.items()}
-    for rv, start in model.rvs_to_initial_values.items():
-        if isinstance(start, TensorVariable):
-            (start,) = replace_vars_in_graphs([start], named)
-        adjusted.rvs_to_initial_values[adjusted[rv.name]] = start
     return with_settings_of(model, adjusted)
 
 
@@ -193,8 +190,12 @@ def adjust(
     old one to predict new rows. After `winners` it takes a normal model of the winners' estimates,
     ``selection.event().estimate``.
 
-    Where only the unseen rows of a `Split` count, the new variable
-    holds those alone, under their own labels, and may be a monotone transform of the response.
+    Where only the unseen rows of a `Split` count, the new variable holds those alone, under their
+    own labels, and may be a monotone transform of the response.
+
+    After ``lasso(model, "beta")`` it takes that model, or one with the same likelihood on the
+    selected features. The unselected coefficients become 0, and an approximate adjustment is added
+    as a potential. Predictive draws are then ordinary ones: new responses, which no selection saw.
 
     Parameters
     ----------
@@ -203,7 +204,8 @@ def adjust(
         ordinary one.
     selection : Selection
     var_name : str, optional
-        The variable to wrap, if several hold the response.
+        The variable to wrap, if several hold the response. After the lasso on a model, the
+        coefficients, if they now have another name.
     random_effects : list of str, optional
         The normal variables that were drawn with the data, such as group intercepts and slopes.
         They are still sampled, but the probability of the selection is averaged over them. That is

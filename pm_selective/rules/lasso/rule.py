@@ -186,7 +186,7 @@ def lasso(
         raise ValueError(
             f'cv, grid and condition_on_curve need penalty="cv" or "cv_1se", got {penalty!r}.'
         )
-    if (pm := sys.modules.get("pymc")) is not None and isinstance(X, pm.Model):
+    if _is_model(X):
         from pm_selective.rules.lasso.model import model_lasso, refuse_for_model
 
         refuse_for_model(
@@ -309,6 +309,15 @@ def lasso(
         ridge=float(unit.l2 if problem is asked else problem.l2 / n),
         details=details,
     )
+
+
+def _is_model(X: Any) -> bool:
+    """Tell whether this is a PyMC model, without importing PyMC if the user has not."""
+    if "pymc" not in sys.modules:
+        return False
+    from pm_selective.adapters.pymc import is_model
+
+    return is_model(X)
 
 
 def _select(
