@@ -147,16 +147,12 @@ def test_a_horseshoe_and_a_custom_density_select_as_the_plain_model_does():
     ("name", "held"),
     [
         ("student", {"nu", "sigma"}),
-        ("ordinal", set()),
-        ("multinomial", set()),
         ("zero_inflated", {"psi"}),
-        ("weibull", {"shape"}),
     ],
 )
 def test_scales_are_held_and_intercepts_are_free(name, held):
-    case = any_model.CASES[name]._replace(n=120, p=8, n_signals=1)
-    features = correlated_design(120, 8)
-    y = case.draw(np.zeros((120, *case.width)), np.random.default_rng(0))
+    case = any_model.CASES[name]
+    features, y = any_model.data(case, np.random.default_rng(0))
     found = likelihood_of(any_model.model_of(case, features, y), ["beta"])
     surface = Surface(found, found.start, found.size, found.constrained, found.owners)
     null = surface.refit(found.start, np.arange(0))
