@@ -23,6 +23,7 @@ PARTS = (
     "reruns",
     "nuts",
     "adjusted",
+    "any_model",
     "posterior",
     "start_up",
     "growth",
