@@ -132,7 +132,7 @@ def refuse_collinear(X: Array, names: Sequence[Hashable]) -> None:
 def refuse_separation(names: Sequence[Hashable], variances: Array, spreads: Array) -> None:
     """Refuse log ratios that were on their way to infinity when the fit stopped."""
     if (endless := variances * spreads**2 > _ENDLESS**2).any():
-        listed = quoted([names[j] for j in np.flatnonzero(endless)])
+        listed = quoted([names[j] for j in np.flatnonzero(endless).tolist()])
         raise unconverged(
             f"The columns {listed} separate the response, or are nearly collinear. Remove or pool "
             "them."

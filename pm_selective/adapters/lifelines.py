@@ -50,7 +50,7 @@ def read(fit: Any, pick: Pick) -> Reading:
     spreads = np.asarray(getattr(fit, "_norm_std", np.zeros(len(names))), dtype=float)
     shared.refuse_separation([names[j] for j in chosen], cov.diagonal()[chosen], spreads[chosen])
     weights = np.asarray(fit.weights, dtype=float)
-    doubts = shared.too_few(weights @ np.asarray(fit.event_observed), "events", len(names))
+    doubts = shared.too_few(float(weights @ np.asarray(fit.event_observed)), "events", len(names))
     if np.any(weights % 1):
         doubts.append(
             "The weights are not whole numbers. If they are sampling weights, the fit's plain "

@@ -33,7 +33,7 @@ def imputations(fit: Any) -> list[Any]:
 
 def read(fit: Any, pick: Pick) -> Reading:
     """Read the candidates, or refuse a fit that cannot be used."""
-    model = getattr(fit, "model", None)
+    model: Any = getattr(fit, "model", None)
     kinds = lineage(model, "statsmodels")
     _check(fit, model, kinds)
     # A multinomial model has a column of parameters for each class, and orders its covariance so.
@@ -49,7 +49,7 @@ def read(fit: Any, pick: Pick) -> Reading:
     varies = np.ptp(model.exog, axis=0) > 0
     if kinds & {"OrdinalGEE", "NominalGEE"}:  # their designs repeat each row, once for each class
         n = len(model.endog_orig)
-        varies &= [not name.startswith(("I(y>", "Intercept[", "const[")) for name in names]
+        varies &= [not str(name).startswith(("I(y>", "Intercept[", "const[")) for name in names]
     default = np.array([j for j, column in columns.items() if varies[column]], dtype=np.intp)
     chosen = pick(names, terms, default)
     own = {j: columns[j] for j in chosen.tolist() if j in columns}
@@ -251,11 +251,12 @@ def _events(fit: Any, kinds: set[str]) -> tuple[float, str] | None:
     if "QuantReg" in kinds:
         return n * min(fit.q, 1 - fit.q), "rows beyond the quantile"
     if kinds & {"MultinomialModel", "OrderedModel", "OrdinalGEE", "NominalGEE"}:
-        return len(y) - np.unique(y, return_counts=True)[1].max(), "rows outside the largest class"
+        largest = float(np.unique(y, return_counts=True)[1].max())
+        return len(y) - largest, "rows outside the largest class"
     counts = np.ones(n) * getattr(model, "freq_weights", 1.0)
     if "BinaryModel" in kinds or family == "Binomial":
         counts = counts * getattr(model, "n_trials", 1.0) * getattr(model, "var_weights", 1.0)
-        return min(counts @ y, counts @ (1 - y)), "events"
+        return min(float(counts @ y), float(counts @ (1 - y))), "events"
     if "CountModel" in kinds or family in ("Poisson", "NegativeBinomial"):
         return float((counts * getattr(model, "var_weights", 1.0)) @ y), "events"
     if kinds & {"RegressionModel", "MixedLM"} or family == "Gaussian":

@@ -73,7 +73,7 @@ def _is_several(value: Any, table: Table) -> bool:
     """Tell whether these are several columns, or their names, and not one value a row."""
     if isinstance(value, list | tuple):
         return 1 < len(value) < min(4, len(table.data))
-    return len(shape := getattr(value, "shape", ())) == 2 and shape[1] > 1
+    return getattr(value, "ndim", 1) == 2 and value.shape[1] > 1
 
 
 def absorbed_sets(table: Table, absorb: Any) -> dict[str, object]:

@@ -39,7 +39,7 @@ class FitRunner:
         self._seen = Estimates._of_design(
             design,
             context.columns,
-            sum(root.T @ root for root in roots),
+            np.vstack(roots).T @ np.vstack(roots),
             (X * scale).T @ (X * scale),
         )
         self.selector = selector
