@@ -248,7 +248,7 @@ class PartialLikelihood(Likelihood):
         scores = self._hazards(fitted)
         own = np.abs(scores.residual / self.unit)
         given, tiny = own if residual is None else np.abs(residual), 1e-7 * own.mean()
-        gains = 1.0 - ((given < tiny) & (own > 100 * tiny))
+        gains: Array = np.where((given < tiny) & (own > 100 * tiny), 0.0, 1.0)
         if clusters is not None and span.matrix.size:
             parts = scores.influence(self.bread(fitted).root_solve(span.basis))
             gains *= jackknife_gains(parts, span.basis, clusters)

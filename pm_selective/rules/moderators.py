@@ -113,8 +113,10 @@ def moderators(
     X, y, treatment = with_treatment(*with_data(X, y, data), treatment)
     if isinstance(propensity, str):
         X, propensity = _without_column(X, propensity)
-    seed, rows = seeds.as_seed(random_seed), {"clusters": clusters, "sample_weight": sample_weight}
-    design = prepare(X, y, missing=missing, keep=keep, **rows)
+    seed = seeds.as_seed(random_seed)
+    design = prepare(
+        X, y, missing=missing, keep=keep, clusters=clusters, sample_weight=sample_weight
+    )
     own = treatment_columns(design, treatment, "List the features alone, as in 'y ~ age + sex'.")
     if len(own) > 1:
         raise ValueError(
