@@ -45,7 +45,9 @@ def _holder(
     """Find the variable that holds the winners' pooled or first estimates, and their event."""
     data = record.data
     stages = [record] + [replace(record, data=replace(data, follow_up=None))] * bool(data.follow_up)
-    for event in (build_event(stage, "full") for stage in stages):
+    for event in (
+        build_event(stage, target) for stage in stages for target in ("selected", "full")
+    ):
         found = [rv for rv in observed if _holds(model, rv, event.estimate, event.std_error)]
         if len(found) > 1:
             raise ValueError(
@@ -91,7 +93,7 @@ def _require_covariance(plain: TensorVariable, spread: TensorVariable, event: Ev
             return
     raise UnsupportedError(
         "the errors of these estimates must be those with which they were selected, so write "
-        "pm.MvNormal with cov=selection.event('full').cov. Only independent estimates in a "
+        "pm.MvNormal with cov=selection.event().cov. Only independent estimates in a "
         "pm.Normal may have a sigma of their own. With an exchangeable prior, give all the "
         "candidates an ordinary hierarchy, which needs no adjustment"
     )

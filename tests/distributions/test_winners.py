@@ -59,7 +59,7 @@ def test_adjust_truncates_effects_that_are_integrated_out():
     assert log_likelihood(adjusted)(0.8, 0.3) == pytest.approx(
         first_stage(0.3, np.hypot(0.8, ERRORS[WON]))
     )
-    assert adjusted.named_vars_to_dims["d"] == ("feature",)
+    assert list(adjusted.named_vars_to_dims["d"]) == ["feature"]
 
 
 def test_adjust_says_which_route_fits():
@@ -137,3 +137,17 @@ def test_a_follow_up_of_correlated_winners_multiplies_their_likelihood(noise):
         pm.Normal("d", pm.Flat("beta", shape=3), event.std_error, observed=event.estimate)
     with pytest.raises(pms.UnsupportedError, match=r"pm\.MvNormal with cov="):
         pms.adjust(model, both)
+
+
+@pytest.mark.parametrize("target", ["selected", "full"])
+def test_adjust_finds_either_target_after_a_penalty(target):
+    noise = pms.ResponseNoise(0.8, draw=np.zeros(5))
+    selection = pms.winners(VALUES, cov=COV, penalty=3.3, randomization=noise)
+    event = selection.event(target)
+    with pm.Model() as model:
+        pm.MvNormal(
+            "d", pm.Flat("beta", shape=len(event.names)), event.cov, observed=event.estimate
+        )
+    np.testing.assert_allclose(
+        pms.adjust(model, selection)["d"].owner.op.law.observed, event.estimate
+    )
