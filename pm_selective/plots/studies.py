@@ -84,7 +84,7 @@ def plot_merged(
     for rows, colour, dashes, label in kinds:
         if rows.any():
             lower, upper = np.clip(ends[rows, 1:], left, right).T
-            ax.hlines(places[rows], lower, upper, color=colour, linestyles=dashes)
+            ax.hlines(places[rows], lower, upper, color=colour, ls=dashes)
             ax.plot(ends[rows, 0], places[rows], "o", color=colour, markersize=5)
             handles.append(Line2D([], [], color=colour, ls=dashes, marker="o", ms=5, label=label))
     ax.axvline(0.0, color=style.GUIDE, linewidth=0.8)
