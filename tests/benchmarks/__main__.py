@@ -29,6 +29,7 @@ PARTS = (
     "growth",
     "samplers",
     "many",
+    "merged",
 )
 
 if __name__ == "__main__":
