@@ -14,6 +14,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 PARTS = (
     "tables",
     "large_tables",
+    "follow_up",
     "kernels",
     "selecting",
     "cross_validation",
