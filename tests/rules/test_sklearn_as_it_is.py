@@ -187,6 +187,10 @@ WRAPPED = {
 @pytest.mark.parametrize("name", WRAPPED)
 def test_weights_reach_every_part(name, routing):
     """The heavy rows follow the first column, and the many others the second."""
+    if sklearn.__version__[:4] in ("1.7.", "1.8.") and (
+        name == "columns" or (routing and name == "earlier step")
+    ):
+        pytest.skip("Its routing does not enter a selector that is a step of a pipeline.")
     with sklearn.config_context(enable_metadata_routing=routing):
         weighted = pms.holdout(
             WRAPPED[name], Z, MIXED, sample_weight=1 + 99.0 * HEAVY, randomization=SEEN

@@ -144,7 +144,7 @@ class RepeatableFit:
 
     def __init__(self, estimator: Any, seed: int, *, routed: bool = False) -> None:
         self._estimator, self._seed, self._draws_globally = estimator, seed, False
-        self._routed = routed
+        self.routed = routed
 
     def __call__(self, *data: Any, **per_row: Array) -> Any:
         """Return a copy of the estimator, fitted to a copy of these data."""
@@ -152,7 +152,7 @@ class RepeatableFit:
         from sklearn.feature_selection import mutual_info_classif, mutual_info_regression
 
         def fitted(copy: Any) -> Any:
-            with config_context(enable_metadata_routing=self._routed or None):
+            with config_context(enable_metadata_routing=self.routed or None):
                 copy.fit(*deepcopy(data), **deepcopy(per_row))
             return copy
 

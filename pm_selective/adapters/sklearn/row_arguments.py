@@ -18,10 +18,14 @@ _MOST_WAYS = 16
 
 
 class Passed(NamedTuple):
-    """The keywords of a fit, and whether they need metadata routing."""
+    """The keywords of a fit, and whether they need metadata routing.
+
+    Where routing was our own choice, ``otherwise`` has the keywords for a fit that fails under it.
+    """
 
     keywords: dict[str, Array]
     routed: bool = False
+    otherwise: dict[str, Array] | None = None
 
 
 def named(function: Any, offered: dict[str, Array]) -> dict[str, Array]:
@@ -88,7 +92,11 @@ def _request(part: Any, method: str) -> Any:
     own = get_routing_for_object(part)
     if isinstance(own, MetadataRouter):
         if (route := dict(own).get("$self_request")) is None:
-            return False
+            return (
+                None
+                if method == "score" and hasattr(part, "score") and hasattr(part, "steps")
+                else False
+            )
         own = route.router
     return getattr(own, method).requests.get(_WEIGHTS, False if is_estimator(part) else None)
 
@@ -130,10 +138,10 @@ def passed(estimator: Any, offered: dict[str, Array]) -> Passed:
     keywords, reached = _by_prefix(estimator, offered)
     with suppress(NotImplementedError):  # a part has no routing
         asks = any(_request(part, "fit") for part in _estimators(estimator))
-        if get_config()["enable_metadata_routing"] or asks or not reached:
+        if (asks := asks or get_config()["enable_metadata_routing"]) or not reached:
             if _WEIGHTS in offered:
                 _request_weights(estimator)
-            return Passed(_requested(estimator, offered), routed=True)
+            return Passed(_requested(estimator, offered), True, None if asks else keywords)
     return Passed(keywords)
 
 

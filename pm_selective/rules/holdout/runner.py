@@ -90,7 +90,9 @@ class Runner:
             selector = seeded_clone(selector, rng)
         elif isinstance(selector, Selector) and selector.random_seed is None:
             selector = replace(selector, random_seed=int(rng.integers(2**63)))
-        self._per_row, routed = self._passed(selector, row_arguments(design, self._rows))
+        self._per_row, routed, self._unrouted = self._passed(
+            selector, row_arguments(design, self._rows)
+        )
         self._seeded, self._configured = selector, as_configured()
         self._fit = RepeatableFit(selector, int(rng.integers(2**31)), routed=routed)
         self.fitted: Any = None
@@ -122,6 +124,9 @@ class Runner:
         try:
             return self._fit(self._X, y, **self._per_row)
         except (TypeError, ValueError) as error:
+            if self._unrouted is not None and change is None:  # some parts cannot be routed to
+                self._per_row, self._unrouted, self._fit.routed = self._unrouted, None, False
+                return self._call(None)
             if response.ndim == 1:
                 raise
             raise UnsupportedError(
