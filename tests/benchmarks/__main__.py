@@ -22,6 +22,7 @@ PARTS = (
     "sparse",
     "absorbing",
     "reruns",
+    "treatment",
     "nuts",
     "adjusted",
     "any_model",
