@@ -43,7 +43,7 @@ class Penalty(NamedTuple):
     @classmethod
     def none(cls, size: int) -> "Penalty":
         """Return the penalty that is 0."""
-        return cls(*np.zeros((3, size)), np.zeros(size, dtype=bool))
+        return cls(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size, dtype=bool))
 
     def at(self, point: Array) -> float:
         """Return its value."""
