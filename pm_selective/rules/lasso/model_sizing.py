@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pm_selective._typing import Array, Indices
 from pm_selective.adapters.pymc_likelihood import FROM_POSTERIOR, ModelLikelihood
@@ -90,7 +91,9 @@ class Layout:
         root = (vectors * np.sqrt(np.abs(values))) @ vectors.T
         return Sizing(fit, root * lengths / column_norms(root), information, values[0] > -1e-5)
 
-    def penalty(self, l1: Array, l2: Array | float, noise: Array | float, signs: Array) -> Penalty:
+    def penalty(
+        self, l1: Array, l2: Array | float, noise: Array | float, signs: NDArray[np.bool_]
+    ) -> Penalty:
         """Spread the candidates' penalty over all parameters. ``signs`` marks positive ones."""
         penalty = Penalty.none(len(self.surface.start))
         for whole, part in zip(penalty, (l1, l2, noise, signs), strict=True):
