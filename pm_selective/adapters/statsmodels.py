@@ -17,6 +17,7 @@ _RATIOS = {
     "rate": {"CountModel", "ConditionalPoisson"},
     "hazard": {"PHReg"},
 }
+_COUNTS = {"CountModel", "Poisson", "NegativeBinomial"}
 # These begin the names of parameters that stand before those of the design's columns.
 _OTHER_PARTS = ("inflate_", "zm_")
 # A last step of more standard errors than this is no convergence.
@@ -34,7 +35,8 @@ def imputations(fit: Any) -> list[Any]:
 def read(fit: Any, pick: Pick) -> Reading:
     """Read the candidates, or refuse a fit that cannot be used."""
     model: Any = getattr(fit, "model", None)
-    kinds = lineage(model, "statsmodels")
+    # A GLM goes by the classes of its family too, which are statsmodels' and not ours.
+    kinds = lineage(model, "statsmodels") | lineage(getattr(model, "family", None), "statsmodels")
     _check(fit, model, kinds)
     # A multinomial model has a column of parameters for each class, and orders its covariance so.
     estimate = np.asarray(fit.params, dtype=float).ravel(order="F")
@@ -145,7 +147,7 @@ def _inverse_bread(fit: Any, kinds: set[str]) -> Array:
 
 def _ratio_of(model: Any, kinds: set[str]) -> str:
     if "GLM" in kinds:
-        counts = type(model.family).__name__ in ("Poisson", "NegativeBinomial")
+        counts = kinds & _COUNTS
         link = type(model.family.link).__name__.lower()
         return {"logit": "odds", "log": "rate" if counts else "mean"}.get(link, "")
     if "OrderedModel" in kinds:
@@ -245,7 +247,6 @@ def _events(fit: Any, kinds: set[str]) -> tuple[float, str] | None:
     """Count what limits the normal approximation; None for least squares, which needs none."""
     model = fit.model
     y, n = np.asarray(getattr(model, "endog_orig", model.endog)), len(model.exog)
-    family = type(getattr(model, "family", None)).__name__
     if "PHReg" in kinds:
         return float(np.sum(model.status)), "events"
     if "QuantReg" in kinds:
@@ -254,11 +255,11 @@ def _events(fit: Any, kinds: set[str]) -> tuple[float, str] | None:
         largest = float(np.unique(y, return_counts=True)[1].max())
         return len(y) - largest, "rows outside the largest class"
     counts = np.ones(n) * getattr(model, "freq_weights", 1.0)
-    if "BinaryModel" in kinds or family == "Binomial":
+    if kinds & {"BinaryModel", "Binomial"}:
         counts = counts * getattr(model, "n_trials", 1.0) * getattr(model, "var_weights", 1.0)
         return min(float(counts @ y), float(counts @ (1 - y))), "events"
-    if "CountModel" in kinds or family in ("Poisson", "NegativeBinomial"):
+    if kinds & _COUNTS:
         return float((counts * getattr(model, "var_weights", 1.0)) @ y), "events"
-    if kinds & {"RegressionModel", "MixedLM"} or family == "Gaussian":
+    if kinds & {"RegressionModel", "MixedLM", "Gaussian"}:
         return None
     return float(counts.sum()), "rows"
