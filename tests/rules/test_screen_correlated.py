@@ -48,6 +48,7 @@ def screened(rule, n=50, p=12):
     ("method", "tolerance"), [("sov", 0.02), pytest.param("mcmc", 0.15, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("rule", [{}, {"top": 1}, {"top": 3}])
+@pytest.mark.filterwarnings("ignore:The intervals of .* times the naive ones")
 def test_the_pivot_is_that_of_the_selected_set(rule, method, tolerance):
     found, grid, density, error = screened(rule)
 

@@ -120,6 +120,7 @@ def copies():
     return pms.screen(frame, 2 * X[:, 60] + y - SIGNAL, top=1, sigma=1.0, randomization=noise)
 
 
+@pytest.mark.filterwarnings("ignore:.* draws gave warnings")
 def test_near_copies_split_their_votes_unless_they_are_a_group(copies):
     assert findings(merged(copies, 60)) == []
     table, label = merged(copies, 60, groups=0.9), "x | minus | cents"
