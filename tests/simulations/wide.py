@@ -132,9 +132,9 @@ def lengths(repeats, draws):
         "lar": partial(pms.lar, steps=3),
     }
     print("A split that holds out a fifth gives 2.24.")
-    for family in ("gaussian", "binomial", "cox"):
+    for family, supported in {"gaussian": 5, "binomial": 3, "cox": 2}.items():
         for n, p in ((300, 30), (100, 300)):
-            ratios = {name: [] for name in list(rules)[: None if family == "gaussian" else 3]}
+            ratios = {name: [] for name in list(rules)[:supported]}
             for seed in range(repeats):
                 rng = np.random.default_rng([4, seed])
                 X = 0.5**0.5 * (rng.standard_normal((n, p)) + rng.standard_normal((n, 1)))
