@@ -47,7 +47,9 @@ def batched(model):
     start, points = model.initial_point(), pt.matrix("points")
     ends = np.cumsum([0, *(start[each.name].size for each in model.value_vars)])
     parts = {
-        each: points[:, first:last] if each.ndim else points[:, first]
+        each: pt.specify_shape(points[:, first:last], (None, int(last - first)))
+        if each.ndim
+        else points[:, first]
         for each, first, last in zip(model.value_vars, ends, ends[1:], strict=False)
     }
     logp = model.logp()
