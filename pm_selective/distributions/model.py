@@ -72,7 +72,7 @@ class _FlatModel(pm.Model):
         chosen = self.continuous_value_vars if vars is None else vars
 
         def in_units(point: dict[str, Array]) -> Array:
-            units = []
+            units: list[float] = []
             for variable in chosen:
                 rv = self.values_to_rvs.get(variable, variable)
                 transform, value = self.rvs_to_transforms[rv], point[self.rvs_to_values[rv].name]
