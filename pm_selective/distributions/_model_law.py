@@ -29,7 +29,7 @@ from pm_selective.adapters.pymc_likelihood import (
 from pm_selective.distributions._law import FixedBox
 from pm_selective.distributions._observed import refusing
 from pm_selective.errors import check_count, warn
-from pm_selective.events.model_fit import ModelConditioning
+from pm_selective.events.model_fit import ModelConditioning, VariablesLaw
 from pm_selective.events.record import Record
 from pm_selective.events.truncated_gaussian import TruncatedGaussian
 from pm_selective.fitting.smooth import Fit, Surface
@@ -117,14 +117,13 @@ def _unchanged(data: list[TensorVariable]) -> list[TensorVariable]:
     return conditions
 
 
-def _log_chance(cut: TruncatedGaussian, fit: Fit, gap: Any, fall: Any, n_points: int) -> Any:
+def _log_chance(law: VariablesLaw, fit: Fit, gap: Any, fall: Any, n_points: int) -> Any:
     """Return the box's log probability, at ``gap`` from the refit and ``fall`` below its top."""
     square = pt.sum(gap.dot(np.linalg.cholesky(fit.curvature)) ** 2)
     ratio = pt.sqrt((2 * pt.maximum(fall, 0.0) + _SMOOTHING) / (square + _SMOOTHING))
-    box = FixedBox(cut.marginal_box(cut.offset), n_points)
-    centre = cut.centre + cut.slope @ cut.offset
-    moved = gap[: len(cut.estimate)].dot((cut.slope @ cut.gain)[box.order].T)
-    return box.log_probability(centre[box.order] + ratio * moved)
+    box = FixedBox(Box.around(law.centre, law.cov, law.lower, law.upper), n_points)
+    moved = gap[: law.slope.shape[1]].dot(law.slope[box.order].T)
+    return box.log_probability(law.centre[box.order] + ratio * moved)
 
 
 class _Tilt(NamedTuple):
@@ -231,7 +230,9 @@ def adjust_own(model: pm.Model, record: Record, var_name: str | None, n_points: 
         with refusing("adjust"):
             cut = known.under_model(record.names, cov)
         gap = pt.concatenate(parts)[fit.free] - fit.point[fit.free]
-        chance = _log_chance(cut, fit, gap, fall, n_points)
+        chance = _log_chance(
+            known.given_subgradient or VariablesLaw.of(cut), fit, gap, fall, n_points
+        )
         tilt = None if cut.noise_cov is None else _tilt(cut, fit, likelihood)
     # Where the likelihood is 0 the chance is not defined, and is not needed.
     adjustment = pt.switch(pt.isinf(fall), 0.0, -as_double(chance))

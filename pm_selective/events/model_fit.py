@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from pm_selective.data.fit_design import FitDesign
 from pm_selective.errors import UnsupportedError
 from pm_selective.events.conditioning import Conditioning, Estimand
 from pm_selective.events.event import Event
+from pm_selective.events.query import Query
 from pm_selective.events.query_event import QueryEvent
 from pm_selective.events.targets.target import Target
 from pm_selective.events.truncated_gaussian import TruncatedGaussian
 from pm_selective.numerics.linear import Span
+from pm_selective.randomization.noise import Noise
 
 _ONLY_SELECTED = (
     'A selection from a model holds one fit, so its targets are "selected" and contrasts of the '
@@ -41,6 +43,38 @@ class RefitDesign(FitDesign):
         )
 
 
+class VariablesLaw(NamedTuple):
+    """The bounded variables are ``N(centre + slope @ (β - estimate), cov)`` before truncation."""
+
+    centre: Array
+    slope: Array
+    cov: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, cut: TruncatedGaussian) -> "VariablesLaw":
+        """Return their law in a table's event, which also holds the unselected scores."""
+        centre, slope = cut.centre + cut.slope @ cut.offset, cut.slope @ cut.gain
+        return cls(centre, slope, cut.marginal_cov, cut.lower, cut.upper)
+
+    @classmethod
+    def given_subgradient(
+        cls, query: Query, noise: Noise, score: Array, root: Array, slope: Array
+    ) -> "VariablesLaw":
+        """Return their law if the selected model is true, with only the subgradient held.
+
+        At the refit the candidates have this ``score``, whose covariance is ``root' root``, and
+        whose mean moves with the coefficients by ``slope``.
+        """
+        total = root.T @ root + noise.scale**2 * np.eye(len(score))
+        weighted = np.linalg.solve(total, query.directions).T
+        cov, (value, lower, upper) = np.linalg.inv(weighted @ query.directions), query.variables
+        centre, keep = value - cov @ weighted @ (noise.values + score), np.isfinite(lower)
+        parts = centre[keep], (cov @ weighted @ slope)[keep], cov[np.ix_(keep, keep)]
+        return cls(*parts, lower[keep], upper[keep])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelConditioning(Conditioning):
     """The outcome of one lasso on a likelihood, with what `adjust` needs to know that again.
@@ -57,6 +91,8 @@ class ModelConditioning(Conditioning):
         The refit's other variables, unconstrained.
     is_robust
         Whether the table has a sandwich covariance.
+    given_subgradient
+        The law of the variables for a posterior, if there is noise and the subgradient is held.
     """
 
     variables: dict[str, int]
@@ -66,6 +102,7 @@ class ModelConditioning(Conditioning):
     slope: Array
     nuisance: dict[str, Array]
     is_robust: bool
+    given_subgradient: VariablesLaw | None = None
 
     def event(self, estimand: Estimand) -> Event:
         if estimand.name not in (None, "selected"):

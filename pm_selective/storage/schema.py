@@ -78,6 +78,7 @@ CLASSES = {
     "span": "numerics.linear.Span",
     "split": "randomization.split.Split",
     "unavailable": "events.record.Unavailable",
+    "variables_law": "events.model_fit.VariablesLaw",
     "unseen_rows": "events.conditioning.UnseenRows",
 }
 STORED_AS = {"outcome_1": {"call": "recipe", "regions": "cuts"}}

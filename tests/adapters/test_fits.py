@@ -187,7 +187,10 @@ REFUSED = {
         lambda: OLS.fit_regularized(alpha=0.1, refit=True),
         lambda: LOGIT.fit_regularized(alpha=0.01, disp=0),
         lambda: smf.glm("hit ~ a + b", FRAME, family=BINOMIAL).fit_constrained("a = b"),
-        lambda: smf.mixedlm("y ~ a", FRAME, groups="g").fit_regularized(alpha=1.0, maxit=1),
+        # From arrays, since this method of statsmodels fails on the labels of pandas 3.
+        lambda: sm.MixedLM(OLS.endog, OLS.exog, FRAME["g"].to_numpy()).fit_regularized(
+            alpha=1.0, maxit=1
+        ),
         lambda: smf.gee("y ~ a + b", "g", FRAME).fit_regularized(0.01),
     ],
     "did not converge": [

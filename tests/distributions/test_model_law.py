@@ -99,6 +99,23 @@ def test_a_deterministic_is_zero_where_unselected_and_heavy_tails_do_not_run_awa
     assert np.all(np.diff([each[1] for each in found]) < -5)
 
 
+def test_a_normal_model_with_correlated_columns_left_out_has_the_exact_density():
+    features, y = model_posterior.data("gaussian", 100, 10, np.random.default_rng([100, 0]))
+    model = model_posterior.model_of("gaussian", features, y)
+    ours, noise = pms.lasso(model, "beta", random_seed=0), pms.GradientNoise(0.8)
+    theirs = pms.lasso(
+        features, y, penalty=ours.penalty, sigma=1.0, randomization=noise, random_seed=0
+    )
+    assert 0 < len(ours.selected) < 10 and ours.selected == theirs.selected
+    small = model_posterior.model_of("gaussian", features[:, ours.selected], y)
+    points = 0.2 * np.random.default_rng(0).standard_normal((5, len(ours.selected) + 1))
+    exact, found = (
+        model_posterior.log_density(pms.adjust(*pair))(points)
+        for pair in ((small, theirs), (model, ours))
+    )
+    assert np.ptp(exact - found) < 0.02
+
+
 def test_posterior_means_are_close_to_the_saddlepoint_ones():
     features, y = model_posterior.data("binomial", 400, 10, np.random.default_rng([400, 0]))
     model = model_posterior.model_of("binomial", features, y)

@@ -31,7 +31,7 @@ def misses(table, reference):
 def lone_column(distribution, estimate, hard_cut=None):
     """A selection with standard error 1, and its pivot's log odds by quadrature."""
     x = np.tile([1.0, -1.0], 8)[:, None]
-    y, shared = estimate * x[:, 0] + np.repeat([4.0, -4.0], 8), {"sigma": 4.0}
+    y, shared = estimate * x[:, 0] + np.tile([4.0, 4.0, -4.0, -4.0], 4), {"sigma": 4.0}
     if hard_cut is not None:
         shared["after"] = pms.lasso(x, y, penalty=hard_cut, randomization=None, **shared)
     noise = pms.GradientNoise(0.8, distribution, draw=[0.9])

@@ -24,7 +24,7 @@ import pm_selective as pms
 from tests.ops.compiling import function
 from tests.support import correlated_design, projection, rate
 
-N, LEVEL = 100, 0.9
+N, LEVEL, SIZE = 100, 0.9, 3.0
 ENDS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
 
 
@@ -132,16 +132,35 @@ def free_sigma(rule, p, seed, given=False, nuts=False):
     return hits, lengths, abs(naive - truth) < special.ndtri(ENDS[1]) * error, effective
 
 
-def without_effects(compiled, design, y, points):
+def _terms(family, eta, means, points):
+    """A group's score and curvature in its linear predictor, from the mean of its 8 rows."""
+    if family == "gaussian":
+        weight = 8 * np.exp(-2 * points[:, [4]]) * np.ones(20)
+        return (means - eta) * weight, weight
+    if family == "binomial":
+        return 8 * (means - special.expit(eta)), 8 * special.expit(eta) * special.expit(-eta)
+    size = np.inf if family == "poisson" else SIZE
+    fitted, damping = np.exp(eta), 1 / (1 + np.exp(eta) / size)
+    return 8 * (means - fitted) * damping, 8 * fitted * (1 + means / size) * damping**2
+
+
+def working(family, means):
+    """The groups' working response and their rows' weights."""
+    if family == "binomial":
+        share = (8 * means + 0.5) / 9
+        return special.logit(share), share * (1 - share)
+    return (means, np.ones(20)) if family == "gaussian" else (np.log(means + 0.1), means + 0.1)
+
+
+def without_effects(compiled, family, design, y, points):
     """Integrate the effects out by Laplace's method, which is exact for a normal response."""
     eta, means = points[:, :3] @ design.T, y.reshape(20, 8).mean(axis=1)
-    prior, is_normal = np.exp(-2 * points[:, [3]]), points.shape[1] == 5
-    u = (means if is_normal else np.log(means + 0.1)) - eta
+    prior, is_normal = np.exp(-2 * points[:, [3]]), family == "gaussian"
+    u = working(family, means)[0] - eta
     for _ in range(1 if is_normal else 12):
-        fitted = eta + u if is_normal else np.exp(eta + u)
-        weight = 8 * np.exp(-2 * points[:, [4]]) * np.ones(20) if is_normal else 8 * fitted
-        slope = (means - fitted) * (weight if is_normal else 8) - prior * u
-        u = u + np.minimum(slope / (weight + prior), np.inf if is_normal else 2.0)
+        score, weight = _terms(family, eta + u, means, points)
+        step = (score - prior * u) / (weight + prior)
+        u = u + (step if is_normal else np.clip(step, -2.0, 2.0))
     joint = compiled(np.hstack([points[:, :4], u, points[:, 4:]]))
     return joint - 0.5 * np.log(weight + prior).sum(axis=1)
 
@@ -151,21 +170,30 @@ def group_level(family, seed, effects=("u",), nuts=False):
     rng, group = np.random.default_rng(seed), np.arange(160) // 8
     X, u = rng.standard_normal((20, 10))[group], 0.7 * rng.standard_normal(20)[group]
     is_normal = family == "gaussian"
-    y = u + rng.standard_normal(160) if is_normal else rng.poisson(np.exp(0.5 + u))
+    y = {
+        "gaussian": lambda: u + rng.standard_normal(160),
+        "poisson": lambda: rng.poisson(np.exp(0.5 + u)),
+        "binomial": lambda: rng.binomial(1, special.expit(1.5 * u)),
+        "negative_binomial": lambda: rng.negative_binomial(SIZE, SIZE / (SIZE + np.exp(0.5 + u))),
+    }[family]()
     selection = pms.screen(X, y, top=2, family=family, random_seed=seed)
     with pm.Model(check_bounds=False) as model:
         eta = selection.design.to_numpy() @ pm.Normal("beta", 0, 2, shape=2)
         eta += pm.Normal("alpha", 0, 10) + pm.Normal("u", 0, pm.HalfNormal("s"), shape=20)[group]
         if is_normal:
             pm.Normal("y", eta, pm.HalfNormal("sigma", 2), observed=y)
-        else:
+        elif family == "binomial":
+            pm.Bernoulli("y", logit_p=eta, observed=y)
+        elif family == "poisson":
             pm.Poisson("y", pm.math.exp(eta), observed=y)
+        else:
+            pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=SIZE, observed=y)
     adjusted = pms.adjust(model, selection, random_effects=effects, n_points=64)
     # The guess is the penalized fit of a working response, and the scale is its error.
     design = np.column_stack([selection.design, np.ones(160), np.eye(20)[group]])
-    weights = np.ones(160) if is_normal else np.bincount(group, y + 0.1)[group] / 8
+    response, weights = (each[group] for each in working(family, np.bincount(group, y) / 8))
     cov = np.linalg.inv(design.T * weights @ design + np.diag([0.25, 0.25, 0.01] + [2.0] * 20))
-    fit = cov @ design.T @ (y if is_normal else weights * np.log(weights))
+    fit = cov @ design.T @ (weights * response)
     order = [0, 1, 2, 23, *range(3, 23), 24][: 24 + is_normal]
     scale = block_diag(np.linalg.cholesky(cov), 0.2, 0.06)[np.ix_(order, order)]
     guess = np.r_[fit, np.log(0.7), 0.0][order]
@@ -173,7 +201,7 @@ def group_level(family, seed, effects=("u",), nuts=False):
     if effects:
         kept = [0, 1, 2, 3, 24][: 4 + is_normal]
         compiled, start = batched(adjusted)
-        density = partial(without_effects, compiled, design[::8, :3], y), start[kept]
+        density = partial(without_effects, compiled, family, design[::8, :3], y), start[kept]
         guess, scale = guess[kept], scale[np.ix_(kept, kept)]
     (lower, upper), effective = intervals(adjusted, guess, scale, rng, 2, nuts, density)
     error = special.ndtri(ENDS[1]) * cov.diagonal()[:2] ** 0.5
@@ -205,10 +233,10 @@ def main():
             for rule in RULES
         }
     else:
-        family = "gaussian" if options.study == "groups" else "poisson"
+        counts = ("binomial", "negative_binomial", "poisson")
         cases = {
-            f"random_effects={names}": partial(group_level, family, effects=names)
-            for names in (["u"], [])
+            family: partial(group_level, family)
+            for family in (counts if options.study == "counts" else ["gaussian"])
         }
     print("| case | data sets | coverage | length | naive coverage | effective draws |")
     print("|---" * 6 + "|")

@@ -5,6 +5,7 @@ coefficients, with the intercepts and the kept coefficients profiled out.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from pm_selective.data.columns import Columns
 from pm_selective.data.containers import plain, read_only, read_vector, refuse_repeated_names
 from pm_selective.data.fit_design import columns_of
 from pm_selective.errors import UnsupportedError, check_choice, warn
-from pm_selective.events.model_fit import ModelConditioning, RefitDesign
+from pm_selective.events.model_fit import ModelConditioning, RefitDesign, VariablesLaw
 from pm_selective.events.query import Bounded, Query, Slack
 from pm_selective.events.record import Call, Record, Unavailable
 from pm_selective.families.model import OwnLikelihood
@@ -102,10 +103,12 @@ class Expansion(NamedTuple):
     """The estimates' covariance; and the candidates' scores as ``slope @ estimates`` plus a rest.
 
     ``rest`` is the covariance of that rest with the estimates, which is 0 if the model is true.
+    ``overfit`` is the refit's curvature over the one that the lasso saw.
     """
 
     cov: Array
     slope: Array
+    overfit: float
     rest: Array | float = 0.0
 
 
@@ -127,7 +130,7 @@ def _expansion(layout: Layout, refit: Fit, sizing: Sizing, held: Indices) -> Exp
     if not layout.is_robust:
         spent = len(sizing.fit.free) - len(held) if len(held) else 0
         widening = max(overfit, 1.0) * layout.n / max(layout.n - spent, 1)
-        return Expansion(widening * inverse[:count, :count], slope / overfit)
+        return Expansion(widening * inverse[:count, :count], slope / overfit, overfit)
     if units <= count + 1:
         raise ValueError(
             f"The covariance of {count} coefficients cannot be estimated from {units} clusters. "
@@ -140,7 +143,9 @@ def _expansion(layout: Layout, refit: Fit, sizing: Sizing, held: Indices) -> Exp
     rest, sizes = scores.T @ influence, sizing.errors[:, None]
     noise = np.sum((scores.T / sizes) ** 2, axis=0) @ influence**2
     total = np.maximum(np.sum((rest / sizes) ** 2, axis=0), np.maximum(noise, 1e-300))
-    return Expansion(influence.T @ influence, slope / overfit, rest * (1.0 - noise / total))
+    return Expansion(
+        influence.T @ influence, slope / overfit, overfit, rest * (1.0 - noise / total)
+    )
 
 
 def _variables(
@@ -293,6 +298,13 @@ def model_lasso(
         keep=tuple(kept.tolist()),
         knows_n=True,
     )
+    law = None
+    if noise is not None and slack.held and is_active.any():
+        seen = expansion.overfit * scale  # this puts the refit's scores in the query's units
+        at_refit = replace(layout, is_robust=False).sizing(refit).root / seen
+        score = likelihood(refit.point)[1][candidates] / seen
+        slope = expansion.slope / scale[:, None]
+        law = VariablesLaw.given_subgradient(query, noise, score, at_refit, slope)
     conditioning = ModelConditioning(
         (query,),
         variables={name: len(each) for name, each in zip(names, likelihood.blocks, strict=False)},
@@ -305,6 +317,7 @@ def model_lasso(
             for rv, block in zip(likelihood.nuisance, likelihood.blocks[len(names) :], strict=True)
         },
         is_robust=is_robust,
+        given_subgradient=law,
     )
     caveats = ["a ridge was added once the objective proved unbounded"] * bool(ridge is None and l2)
     caveats += ["the covariance is a sandwich estimate"] * is_robust
