@@ -17,7 +17,8 @@ from pm_selective.numerics.sov.simd import LANES, combine_rows
 PROGRAM = """
 import numpy as np, pm_selective as pms
 X = np.random.default_rng(0).normal(size=(40, 3))
-selection = pms.lasso(X, X[:, 0] + X[:, 1] / 2 + np.sin(np.arange(40)), sigma=1.0, random_seed=0)
+y = X[:, 0] + X[:, 1] / 2 + np.sin(np.arange(40) ** 2)
+selection = pms.lasso(X, y, sigma=1.0, random_seed=0)
 ends = [selection.summary(method)[["lower", "upper"]].to_numpy() for method in ("exact", "sov")]
 """
 

@@ -201,5 +201,14 @@ def test_it_covers_under_confounding_where_a_forced_column_does_not(name):
 
 @pytest.mark.slow
 def test_the_example():
-    plain, adjusted = runpy.run_path(str(ROOT / "examples/observational_effect.py"))["main"]()
-    assert adjusted["lower"].item() > plain  # the controls explain much of the raw association
+    example = runpy.run_path(str(ROOT / "examples/observational_effect.py"))
+    plain, adjusted = example["main"]()
+    # Least squares on all ten features and their products needs no selection.
+    data = pytest.importorskip("statsmodels.datasets.star98").load_pandas().data
+    features = data[example["FEATURES"].split()].to_numpy()
+    first, second = np.triu_indices(10, 1)
+    products = features[:, first] * features[:, second]
+    X = np.column_stack([data["PTRATIO"], np.ones(len(data)), features, products])
+    full = np.linalg.lstsq(X, 100 * data["NABOVE"] / (data["NABOVE"] + data["NBELOW"]))[0][0]
+    assert adjusted["lower"].item() < full < adjusted["upper"].item()
+    assert abs(adjusted["estimate"].item() - full) < abs(plain - full)
