@@ -349,6 +349,10 @@ class Likelihood(ABC):
         """Whether a fit is so far from the edge that the columns cannot separate the response."""
         return True
 
+    def one_column_separates(self, X: Array) -> bool:
+        """Tell cheaply whether some column separates on its own. False proves nothing."""
+        return False
+
     def separating(self, X: Array) -> Indices | None:
         """The columns that make the unpenalized fit infinite, or None."""
         return None

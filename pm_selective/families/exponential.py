@@ -116,6 +116,16 @@ class IndependentRows(Likelihood):
     def is_moderate(self, fitted: Array) -> bool:
         return bool(np.max(self.family.edge(self.response) * self.predictor(fitted)) < _MODERATE)
 
+    def one_column_separates(self, X: Array) -> bool:
+        sides = self.family.edge(self.response)
+        if not self.intercept or not sides.any() or abs(sides.sum()) == len(sides):
+            return False
+        # A row that lies at no edge counts on both sides, so it must lie on the threshold.
+        plain = X / self.unit[:, None]
+        low, high = plain[sides <= 0], plain[sides >= 0]
+        apart = (low.max(axis=0) <= high.min(axis=0)) | (high.max(axis=0) <= low.min(axis=0))
+        return bool(np.any(apart & (np.ptp(plain, axis=0) > 0)))
+
     def separating(self, X: Array) -> Indices | None:
         sides = self.family.edge(self.response)
         columns = np.column_stack([X / self.unit[:, None], np.full(len(X), float(self.intercept))])

@@ -25,7 +25,9 @@ def score_root(model: Refit, X: Array) -> Span:
 def pilot_fit(design: Design) -> tuple[Indices, Refit]:
     """Fit all columns without a penalty, or where they are too many, those that a lasso selects."""
     half = min(design.n_units, design.room + design.intercept) / 2
-    if len(design.names) + design.intercept <= half:
+    is_small = len(design.names) + design.intercept <= half
+    # A level without events is common in a large factor, and the fit is slow to find it out.
+    if is_small and not design.likelihood.one_column_separates(design.X):
         columns = _independent(design, np.arange(len(design.names)))
         with suppress(ValueError):  # they separate the response
             return columns, Refit.of(design, columns)

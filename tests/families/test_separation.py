@@ -68,3 +68,15 @@ def test_separation_in_the_held_out_rows_alone():
         pms.holdout(lambda X, y: [0], X, y, family="binomial", randomization=split), "auto"
     )
     assert np.all(found[["lower", "upper", "p_value"]] == [-np.inf, np.inf, 1.0])
+
+
+@pytest.mark.parametrize("family", [pms.families.Poisson(), pms.families.Binomial()], ids=str)
+def test_the_quick_check_of_one_column_agrees_with_the_linear_program(family):
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(60):
+        x, y = rng.integers(-1, 2, (6, 1)) + 0.3, rng.integers(0, 2, 6).astype(float)
+        if np.ptp(x) and np.ptp(y):
+            likelihood = family.bind(y, True)
+            seen.add(quick := likelihood.one_column_separates(x))
+            assert quick == (likelihood.separating(x) is not None)
+    assert seen == {True, False}
