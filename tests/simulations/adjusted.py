@@ -216,6 +216,11 @@ def report(label, results):
         f"{100 * rate(naive)[0]:.0f} | {np.median(effective):.0f} |",
         flush=True,
     )
+    # In some forty dimensions the weights collapse, and the intervals shrink to a few draws.
+    sound = [each for each, count in zip(hits, effective, strict=True) if count >= 20]
+    if 0 < len(sound) < len(hits):
+        coverage = f"{100 * rate(sound)[0]:.1f} ± {100 * rate(sound)[1]:.1f}"
+        print(f"| the same, with 20 effective draws or more | {len(sound)} | {coverage} | | | |")
 
 
 def main():
