@@ -16,7 +16,7 @@ from pm_selective.adapters.pymc_likelihood import likelihood_of
 from pm_selective.fitting.smooth import Surface
 from pm_selective.rules.lasso.model_sizing import held_parameters
 from tests.calibration import assert_calibrated, simulate
-from tests.simulations import any_model
+from tests.simulations import any_model, model_posterior
 from tests.support import correlated_design
 
 N, NAMES = 150, list("abcdefgh")
@@ -37,13 +37,7 @@ Y = RESPONSES["binomial"]
 def glm(family):
     with pm.Model(coords={"feature": NAMES}) as model:
         eta = pm.Normal("alpha") + pm.Data("X", X) @ pm.Normal("beta", dims="feature")
-        y = pm.Data("response", RESPONSES[family])
-        if family == "binomial":
-            pm.Bernoulli("y", logit_p=eta, observed=y)
-        elif family == "poisson":
-            pm.Poisson("y", pt.exp(eta), observed=y)
-        else:
-            pm.Normal("y", eta, 2.0, observed=y)
+        model_posterior.observe(family, eta, RESPONSES[family], sigma=2.0)
     return model
 
 

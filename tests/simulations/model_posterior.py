@@ -16,16 +16,20 @@ import pm_selective as pms
 from tests.support import correlated_design
 
 
+def observe(family, eta, y, sigma=1.0):
+    y = pm.Data("response", y)
+    if family == "binomial":
+        pm.Bernoulli("y", logit_p=eta, observed=y)
+    elif family == "poisson":
+        pm.Poisson("y", pt.exp(eta), observed=y)
+    else:
+        pm.Normal("y", eta, sigma, observed=y)
+
+
 def model_of(family, X, y):
     with pm.Model() as model:
         eta = pm.Flat("alpha") + pm.Data("X", X) @ pm.Flat("beta", shape=X.shape[1])
-        y = pm.Data("response", y)
-        if family == "binomial":
-            pm.Bernoulli("y", logit_p=eta, observed=y)
-        elif family == "poisson":
-            pm.Poisson("y", pt.exp(eta), observed=y)
-        else:
-            pm.Normal("y", eta, 1.0, observed=y)
+        observe(family, eta, y)
     return model
 
 
